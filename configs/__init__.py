@@ -1,0 +1,1 @@
+"""Ready analyses, installed as package data."""

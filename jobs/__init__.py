@@ -1,0 +1,1 @@
+"""SLURM templates, installed as package data."""

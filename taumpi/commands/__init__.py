@@ -1,0 +1,1 @@
+"""One module a command: read products, share out tasks, write products."""

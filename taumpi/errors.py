@@ -1,0 +1,17 @@
+"""The one exception that stands for a user's mistake."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+
+class UserError(ValueError):
+    """Bad input. The commands print the message, without a traceback, and exit with status 2."""
+
+
+@contextmanager
+def blame(where: object) -> Iterator[None]:
+    """Put `where`, a config key or a file, in front of any UserError raised inside."""
+    try:
+        yield
+    except UserError as error:
+        raise UserError(f"{where}: {error}") from None

@@ -1,0 +1,151 @@
+"""How the config names a file: a path, or a table that says what the file's header does not."""
+
+import glob
+import os
+from pathlib import Path
+from typing import Annotated, Any, ClassVar, Literal, Self
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationInfo,
+    model_validator,
+)
+
+from taumpi.files.units import to_microkelvin
+
+
+class Section(BaseModel):
+    """A table of the config. Unknown keys and values of the wrong type are errors."""
+
+    model_config = ConfigDict(extra="forbid", strict=True, frozen=True, allow_inf_nan=False)
+    shorthand: ClassVar[str | None] = None  # the key that a bare string stands for
+
+    @model_validator(mode="before")
+    @classmethod
+    def _expand(cls, value: Any) -> Any:
+        return cls.from_text(value) if isinstance(value, str) else value
+
+    @classmethod
+    def from_text(cls, text: str) -> Any:
+        return {cls.shorthand: text} if cls.shorthand else text
+
+    def require_one(self, *keys: str) -> None:
+        if sum(getattr(self, key) is not None for key in keys) != 1:
+            raise ValueError(f"give exactly one of {', '.join(keys)}")
+
+
+class Pattern(str):
+    """A glob, as opposed to the path of one file."""
+
+
+def _expanded(text: Any) -> str:
+    if not isinstance(text, str) or not text:
+        raise ValueError("expected a path in quotes")
+    return os.path.expanduser(os.path.expandvars(text))
+
+
+def _path(text: Any, info: ValidationInfo) -> Path:
+    return Path(os.path.normpath(os.path.join(info.context or "", _expanded(text))))
+
+
+def _pattern(text: Any, info: ValidationInfo) -> Pattern:
+    return Pattern(os.path.normpath(os.path.join(glob.escape(str(info.context or "")), _expanded(text))))
+
+
+def _known_unit(unit: str) -> str:
+    if to_microkelvin(unit) is None:
+        raise ValueError(f"{unit!r} is not a unit that taumpi knows: use K_CMB, mK_CMB or uK_CMB")
+    return unit
+
+
+def _spelling(**aliases: str) -> BeforeValidator:
+    def normalise(value: Any) -> Any:
+        word = value.lower().replace("_", "") if isinstance(value, str) else value
+        return aliases.get(word, word) if isinstance(word, str) else word
+
+    return BeforeValidator(normalise)
+
+
+Location = Annotated[Path, BeforeValidator(_path)]
+Unit = Annotated[str, AfterValidator(_known_unit)]
+Positive = Annotated[float, Field(gt=0)]
+Ordering = Annotated[Literal["ring", "nested"], _spelling(nest="nested")]
+Convention = Annotated[Literal["cosmo", "iau"], _spelling()]
+Coordinates = Annotated[
+    Literal["galactic", "ecliptic", "equatorial"], _spelling(g="galactic", e="ecliptic", c="equatorial")
+]
+Dtype = Literal["float32", "float64", "<f4", "<f8", ">f4", ">f8"]
+
+
+class PixelLayout(Section):
+    shorthand = "path"
+    ordering: Ordering | None = None
+    dtype: Dtype | None = None
+
+
+class MapFormat(PixelLayout):
+    unit: Unit | None = None
+    check_unit: bool = True
+    convention: Convention | None = None
+    coordinates: Coordinates | None = None
+    columns: Annotated[list[str], Field(min_length=1, max_length=3)] | None = None
+    pixel_window: bool = True  # the pixels are averages, not point samples
+
+
+class MapFile(MapFormat):
+    path: Location
+
+
+class MapFiles(MapFormat):
+    path: Annotated[str, BeforeValidator(_expanded), AfterValidator(_pattern)]
+
+
+class MatrixFile(PixelLayout):
+    path: Location
+    unit: Unit | None = None
+    check_unit: bool = True
+    convention: Convention | None = None
+    inverse: bool = False
+
+
+class TableFile(Section):
+    shorthand = "path"
+    path: Location
+    form: Annotated[Literal["cl", "dl"], _spelling()] | None = None
+    unit: Unit | None = None
+    check_unit: bool = True
+    columns: list[str] | None = None  # names for all the columns, in place of the header's
+    column: str | None = None  # the one to read
+
+
+class MaskSpec(PixelLayout):
+    path: Location | None = None
+    galactic_fsky: Annotated[float, Field(gt=0, le=1)] | None = None
+    apodise_deg: Annotated[float, Field(ge=0)] = 5.0
+    threshold: Annotated[float, Field(gt=0, le=1)] = 0.5
+    coordinates: Coordinates | None = None
+    column: str | None = None
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        self.require_one("path", "galactic_fsky")
+        return self
+
+
+class WindowSpec(Section):
+    shape: Literal["cosine", "none"] | None = None
+    fwhm_arcmin: Positive | None = None
+    path: Location | None = None
+
+    @classmethod
+    def from_text(cls, text: str) -> Any:
+        return {"path" if "." in text else "shape": text}
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        self.require_one("shape", "fwhm_arcmin", "path")
+        return self

@@ -1,0 +1,172 @@
+"""HDF5 products: stamped, checksummed, and written under a temporary name and then renamed.
+
+A product is a tree of dicts. Arrays become datasets, and numbers and text become attributes. Datasets are
+contiguous, so the ranks of a node can map one copy of a large one.
+"""
+
+import json
+import os
+import zlib
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
+from functools import cache
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from taumpi import __version__
+from taumpi.arrays import Array
+from taumpi.errors import UserError
+
+FORMAT_VERSION = 1
+PACKAGES = ("numpy", "scipy", "camb", "ducc0", "h5py", "emcee", "cobaya", "tensorflow", "tensorflow-cpu")
+Tree = dict[str, Any]
+
+
+class DamagedProduct(UserError):
+    """A file that cannot be read, or whose contents do not match their checksums."""
+
+
+@cache
+def versions() -> dict[str, str]:
+    found = {"taumpi": __version__}
+    for package in PACKAGES:
+        try:
+            found[package] = metadata.version(package)
+        except metadata.PackageNotFoundError:
+            continue
+    return found
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Report a failure to write, such as a full disk, as the user's to mend."""
+    try:
+        yield
+    except OSError as error:
+        cause = os.strerror(error.errno) if error.errno else str(error)
+        raise UserError(f"{path} cannot be written: {cause}. Mend that and run again; finished work is kept.") from None
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Yield a temporary name, which becomes `path` only once it is whole and on the disk."""
+    temporary = path.with_name(f".{path.name}.{os.getpid()}.tmp")
+    with writing(path):
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            yield temporary
+            with open(temporary, "rb") as file:
+                os.fsync(file.fileno())
+            temporary.replace(path)
+        finally:
+            temporary.unlink(missing_ok=True)
+
+
+def write_text(path: Path, text: str) -> None:
+    with replacing(path) as temporary:
+        temporary.write_text(text, encoding="utf-8")
+
+
+@contextmanager
+def creating(path: Path, tree: Mapping[str, Any]) -> Iterator[h5py.File]:
+    """Write `tree` and yield the file, still open."""
+    # Through a Python file a full disk is an ordinary OSError, and HDF5 takes no lock.
+    with replacing(path) as temporary, open(temporary, "w+b", buffering=0) as raw:
+        guarded = _Guarded(raw)
+        with h5py.File(guarded, "w", libver=("v110", "v110"), alignment_threshold=1, alignment_interval=64) as file:
+            _store(file, {**tree, "format_version": FORMAT_VERSION, "versions": json.dumps(versions())})
+            yield file
+        if guarded.error:
+            raise guarded.error
+
+
+class _Guarded:
+    """A file that holds back its first write error, because HDF5 can crash while cleaning up after one."""
+
+    def __init__(self, raw: Any) -> None:
+        self.raw = raw
+        self.error: OSError | None = None
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.raw, name)
+
+    def write(self, data: Any) -> None:
+        view = memoryview(data).cast("B")
+        try:
+            while len(view) and not self.error:
+                view = view[self.raw.write(view) :]
+        except OSError as error:
+            self.error = error
+
+    def truncate(self, size: int) -> None:
+        try:
+            self.raw.truncate(size)
+        except OSError as error:
+            self.error = self.error or error
+
+
+def write_product(path: Path, tree: Mapping[str, Any]) -> None:
+    with creating(path, tree):
+        pass
+
+
+def checksum(array: Array, start: int = 0) -> int:
+    return zlib.crc32(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data, start)
+
+
+def _store(group: h5py.Group, tree: Mapping[str, Any]) -> None:
+    for key, value in tree.items():
+        if isinstance(value, Mapping):
+            _store(group.create_group(key, track_order=True), value)
+        elif isinstance(value, np.ndarray):
+            value = np.ascontiguousarray(value)
+            group.create_dataset(key, data=value).attrs["crc32"] = checksum(value)
+        elif isinstance(value, list):
+            group.attrs[key] = np.array(value, h5py.string_dtype())
+        elif value is not None:
+            group.attrs[key] = value
+
+
+@contextmanager
+def opened(path: Path) -> Iterator[h5py.File]:
+    try:
+        with h5py.File(path, "r", locking=False) as file:
+            version = file.attrs["format_version"]
+            if version > FORMAT_VERSION:
+                raise UserError(f"{path} has format {version}, from a newer taumpi than this one. Upgrade taumpi.")
+            yield file
+    except UserError:
+        raise
+    except (FileNotFoundError, PermissionError, IsADirectoryError) as error:
+        raise UserError(f"{path} cannot be read: {os.strerror(error.errno or 0)}.") from None
+    except (OSError, KeyError, RuntimeError, ValueError, TypeError):
+        raise DamagedProduct(f"{path} is damaged: it is truncated, or is not a taumpi product.") from None
+
+
+def attributes(node: h5py.Group) -> Tree:
+    return {key: value.tolist() if isinstance(value, np.ndarray | np.generic) else value for key, value in node.attrs.items()}
+
+
+def read_stamp(path: Path) -> Tree:
+    """Return the top-level attributes alone."""
+    with opened(path) as file:
+        return attributes(file)
+
+
+def read_product(path: Path, only: Collection[str] | None = None, *, mapped: bool = False, verify: bool = True) -> Tree:
+    """Return the tree, or its attributes and the members named in `only`. `mapped` arrays are read-only views of the file."""
+
+    def load(node: Any) -> Any:
+        if isinstance(node, h5py.Group):
+            return attributes(node) | {key: load(node[key]) for key in node}
+        array = np.asarray(np.memmap(path, node.dtype, "r", node.id.get_offset(), node.shape)) if mapped and node.nbytes > 1 << 16 else node[()]
+        if verify and "crc32" in node.attrs and checksum(array) != node.attrs["crc32"]:
+            raise DamagedProduct(f"{path} is damaged: {node.name[1:]} does not match its checksum.")
+        return array
+
+    with opened(path) as file:
+        return attributes(file) | {key: load(file[key]) for key in file if only is None or key in only}

@@ -1,0 +1,1 @@
+"""Scans in τ, validation, MCMC and the Cobaya adapter."""

@@ -1,0 +1,1 @@
+"""SimLow, momento, DELFI, the pixel likelihood and published tables, behind one protocol."""

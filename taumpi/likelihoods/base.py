@@ -1,0 +1,63 @@
+"""What every likelihood offers."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from taumpi.arrays import Array, Matrix, Spectra, Vector
+from taumpi.errors import UserError
+
+
+@dataclass(frozen=True, kw_only=True)
+class Likelihood(ABC):
+    """The likelihood of the `spectra` measured at `lmin` ≤ ℓ ≤ `lmax`."""
+
+    method: ClassVar[str]
+    spectra: list[str]
+    lmin: int
+    lmax: int
+
+    @property
+    def ell(self) -> Vector:
+        return np.arange(self.lmin, self.lmax + 1)
+
+    @property
+    def requirements(self) -> dict[str, int]:
+        """The theory spectra that the likelihood responds to, each with its highest ℓ."""
+        return {name.lower(): self.lmax for name in self.spectra}
+
+    @abstractmethod
+    def log_likelihood(self, cls: Mapping[str, ArrayLike]) -> float:
+        """Return ln L up to a constant. `cls` holds C_ℓ in µK² from ℓ = 0, under "tt", "te" and "ee"."""
+
+    def scan(self, skies: Spectra) -> Matrix:
+        """Return ln L (sky, τ) over the theory grid for other skies' spectra, (sky, ℓ) from ℓ = 2."""
+        raise UserError(f"a {self.method} likelihood holds one data set and cannot judge other skies.")
+
+    def _theory(self, cls: Mapping[str, ArrayLike]) -> dict[str, Array]:
+        """Check a caller's spectra, and return those that matter under upper-case names."""
+        given = {name.upper(): values for name, values in cls.items()}
+        theory = {name.upper(): np.asarray(given[name.upper()], float) for name in self.requirements
+                  if name.upper() in given}  # fmt: skip
+        for name in (*self.spectra, *theory):
+            if name not in theory or theory[name].ndim != 1 or len(theory[name]) <= self.lmax:
+                raise UserError(f'this likelihood needs cls["{name.lower()}"]: C_ℓ in µK² for ℓ = 0 to {self.lmax}.')
+        return theory
+
+
+def select(skies: Spectra, spectra: list[str], ell: Vector) -> Array:
+    """Join some spectra and multipoles of arrays that start at ℓ = 2 into one vector a sky."""
+    return np.concatenate([skies[name][..., ell - 2] for name in spectra], axis=-1)
+
+
+def is_covariance(theory: Spectra) -> bool:
+    """Say whether T and E could have these spectra."""
+    if not all(np.isfinite(values).all() for values in theory.values()):
+        return False
+    if any((theory[name] < 0).any() for name in ("TT", "EE") if name in theory):
+        return False
+    return not {"TT", "TE", "EE"} <= set(theory) or bool((theory["TE"] ** 2 <= theory["TT"] * theory["EE"]).all())

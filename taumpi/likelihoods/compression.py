@@ -1,0 +1,70 @@
+"""The statistics that DELFI learns: the spectra themselves, or their scores in τ at the fiducial."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import gammaln, kve
+
+from taumpi.arrays import Array, Matrix, Spectra, Vector
+from taumpi.spectra.theory import TheoryGrid
+
+
+def variance_gamma(estimate: Array, ell: int, cross: float, first: float, second: float) -> Array:
+    """Return ln P of a full-sky cross-spectrum of two fields whose auto-spectra include their noise."""
+    modes, product = 2 * ell + 1, first * second
+    rho = cross / np.sqrt(product)
+    if 1 - rho**2 < 1e-10:  # the same field twice: χ²
+        scaled = modes * np.maximum(estimate / cross, 1e-300) / 2
+        return (ell - 0.5) * np.log(scaled) - scaled - gammaln(ell + 0.5) + np.log(modes / (2 * cross))
+    rate = modes / ((1 - rho**2) * np.sqrt(product))
+    size = np.maximum(np.abs(estimate), 1e-3 / rate)  # K_ℓ overflows towards 0, where the density is flat
+    norm = gammaln(ell + 0.5) + (2 * ell * np.log(2) + np.log(np.pi * (1 - rho**2)) + (ell + 1) * np.log(product)) / 2
+    bessel = np.log(kve(ell, rate * size)) - rate * size
+    return (ell + 1) * np.log(modes) + ell * np.log(size) - norm + bessel + rate * rho * estimate
+
+
+@dataclass(frozen=True)
+class Compression:
+    """Each input passes through its tabulated function, if there are tables, and then through `matrix`."""
+
+    matrix: Matrix  # (input, statistic)
+    nodes: Matrix | None = None  # (input, node)
+    values: Matrix | None = None
+
+    def __call__(self, inputs: Matrix) -> Matrix:
+        if self.nodes is not None and self.values is not None:
+            inputs = np.column_stack([np.interp(*row) for row in zip(inputs.T, self.nodes, self.values, strict=True)])
+        return inputs @ self.matrix
+
+
+def momento_score(theory: TheoryGrid, covariance: Matrix, spectra: Sequence[str], ell: Vector) -> Compression:
+    """Return one statistic, (dC/dτ)ᵀ Cov⁻¹ Ĉ, which weighs every multipole and spectrum with the full covariance."""
+    slope = theory.interpolate(theory.fiducial_tau, derivative=1)
+    return Compression(np.linalg.solve(covariance, np.concatenate([slope[name][ell] for name in spectra]))[:, None])
+
+
+def variance_gamma_scores(theory: TheoryGrid, noise: Matrix, spectra: Sequence[str], ell: Vector) -> Compression:
+    """Return one statistic a spectrum, Σ_ℓ ∂ ln P/∂τ. `noise` is the two maps' EE N_ℓ, (2, ℓ) from ℓ = 2."""
+    slope, step = theory.interpolate(theory.fiducial_tau, derivative=1), 1e-5
+    sides = [{name: cl + sign * step * slope[name] for name, cl in theory.fiducial.items()} for sign in (1, -1)]
+
+    def spectra_of(cl: Spectra, name: str, at: int) -> tuple[float, float, float]:
+        tt, ee, (noise_a, noise_b) = cl["TT"][at], cl["EE"][at], noise[:, at - 2]
+        # TE correlates T with the mean of the two E maps.
+        autos = {"TT": (tt, tt), "TE": (tt, ee + (noise_a + noise_b) / 4), "EE": (ee + noise_a, ee + noise_b)}
+        return cl[name][at], *autos[name]
+
+    nodes, values = [], []
+    for name in spectra:
+        for at in ell:
+            _, first, second = spectra_of(theory.fiducial, name, at)
+            points = np.sqrt(first * second / (2 * at + 1)) * np.sinh(np.linspace(-9, 9, 1001))
+            above, below = (spectra_of(side, name, at) for side in sides)
+            if name == "TT":  # the χ² score is linear, and so extends to the negative values of a cut sky
+                score = (at + 0.5) * (points - first) / first**2 * slope[name][at]
+            else:
+                score = (variance_gamma(points, at, *above) - variance_gamma(points, at, *below)) / (2 * step)
+            nodes.append(points)
+            values.append(score)
+    return Compression(np.repeat(np.eye(len(spectra)), len(ell), axis=0), np.array(nodes), np.array(values))

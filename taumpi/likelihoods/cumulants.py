@@ -1,0 +1,63 @@
+"""Cumulants up to the fourth of the products y of weighted modes, on a cut sky.
+
+Each y_α is a quadratic form uᵀP_αu in Gaussian modes of covariance Σ, so its cumulants are traces of
+products of P_αΣ. Only the rows of P_αΣ at one multipole are filled. Stacking those rows, and the matching
+columns, gives one matrix K with tr(P_αΣ P_βΣ P_γΣ) = tr(K_αβ K_βγ K_γα), and likewise at any order.
+"""
+
+from collections.abc import Mapping, Sequence
+from itertools import product
+
+import numpy as np
+
+from taumpi.arrays import Array, Matrix, Vector
+from taumpi.sky.harmonics import modes_of
+from taumpi.spectra.estimator import TERMS
+
+
+def trace_matrix(
+    blocks: Mapping[tuple[str, str], Matrix], spectra: Sequence[str], ell: Vector
+) -> tuple[Matrix, Vector]:
+    """Return K from the covariance of the modes by pair of slots, and the first row of each statistic."""
+    slots = sorted({slot for slot, _ in blocks})
+    covariance = np.block([[blocks[first, second] for second in slots] for first in slots])
+    count = len(covariance) // len(slots)
+    rows, columns, weights, starts = [], [], [], []
+    for name, multipole in product(spectra, ell):
+        starts.append(len(rows))
+        halves = [*TERMS[name], *(term[::-1] for term in TERMS[name])]  # P is symmetric
+        for p, q in sorted(set(halves)):
+            for mode in range(count)[modes_of(multipole)]:
+                rows.append(slots.index(q) * count + mode)
+                columns.append(slots.index(p) * count + mode)
+                weights.append(halves.count((p, q)) / 4)
+    return np.array(weights)[:, None] * covariance[np.ix_(rows, columns)], np.array(starts)
+
+
+def first_cumulant(k: Matrix, starts: Vector) -> Vector:
+    return np.add.reduceat(k.diagonal(), starts)
+
+
+def second_cumulant(k: Matrix, other: Matrix, starts: Vector) -> Matrix:
+    """Return the covariance if `other` is `k`, and half its derivative if `other` is that of `k`."""
+    traces = np.add.reduceat(np.add.reduceat(k * other.T, starts, axis=0), starts, axis=1)
+    return traces + traces.T
+
+
+def higher_cumulants(k: Matrix, starts: Vector) -> tuple[Array, Array]:
+    """Return the third and fourth cumulants."""
+    count = len(starts)
+    blocks = [slice(start, stop) for start, stop in zip(starts, [*starts[1:], len(k)], strict=True)]
+    paths = np.empty((count + 1, *k.shape))  # K_·β K_β· for each β, then K itself
+    for path, block in zip(paths, blocks, strict=False):
+        np.matmul(k[:, block], k[block], out=path)
+    paths[-1] = k
+    traces = np.empty((count, count + 1, count, count + 1))
+    for i, first in enumerate(blocks):
+        for j, second in enumerate(blocks[: i + 1]):
+            there = paths[:, first, second].reshape(count + 1, -1)
+            back = paths[:, second, first].transpose(0, 2, 1).reshape(count + 1, -1)
+            traces[i, :, j] = there @ back.T
+            traces[j, :, i] = traces[i, :, j].T
+    loops = traces[:, :-1, :, :-1]
+    return 8 * traces[:, :-1, :, -1], 16 * (loops + loops.transpose(0, 1, 3, 2) + loops.transpose(0, 2, 1, 3))

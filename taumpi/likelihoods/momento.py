@@ -1,0 +1,95 @@
+"""momento: the likelihood that the moments of the spectra imply (Gratton 2017, arXiv:1708.08479).
+
+Along the line C(a) = C_fiducial + a Δ,  d ln L / da = (X − ⟨X⟩)ᵀ Cov(X)⁻¹ d⟨X⟩/da.  In the linear mode X is
+the estimated spectra, so ln L is linear in the data: ln L = slope · (Ĉ − C_fiducial) + offset.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from taumpi.arrays import Array, Matrix, Spectra, Vector
+from taumpi.likelihoods.base import Likelihood, is_covariance, select
+from taumpi.likelihoods.moments import MomentTensor, build_tensor, varied_spectra
+from taumpi.spectra.estimator import Modes, Unmixing
+from taumpi.spectra.theory import TheoryGrid
+
+GAUSS = np.polynomial.legendre.leggauss(14)
+
+
+def path_rule(quadrature: str, variance_ratio: Vector) -> tuple[Vector, Vector]:
+    """Return nodes and weights on 0 ≤ a ≤ 1, given each statistic's variance at a = 1 over that at a = 0.
+
+    The integrand has poles just outside the interval, where a variance would reach zero. "gauss" maps the
+    two nearest to infinity first. "romberg" is the paper's rule with a step of 0.25.
+    """
+    if quadrature == "romberg":
+        return np.linspace(0, 1, 5), np.array([7, 32, 12, 32, 7]) / 90
+    largest, smallest = np.sqrt(max(variance_ratio.max(), 1.2)), np.sqrt(np.clip(variance_ratio.min(), 1e-12, 0.8))
+    left, right = -1 / (largest - 1), 1 / (1 - smallest)
+    start, stop = np.log(-left / right), np.log((1 - left) / (right - 1))
+    fraction = 1 / (1 + np.exp(-(start + stop) / 2 - (stop - start) / 2 * GAUSS[0]))
+    return left + (right - left) * fraction, (right - left) * fraction * (1 - fraction) * (stop - start) / 2 * GAUSS[1]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Momento(Likelihood):
+    method = "momento"
+    quadrature: str
+    fiducial: dict[str, Array]  # C_ℓ from ℓ = 0
+    tensor: MomentTensor
+    observed: Vector
+    grid_slope: Matrix  # (τ, statistic)
+    grid_offset: Vector
+
+    @property
+    def requirements(self) -> dict[str, int]:
+        return {name.lower(): self.lmax for name in varied_spectra(self.spectra)}
+
+    def integrate(self, theory: Spectra) -> tuple[Vector, float]:
+        """Return the slope and offset of ln L at `theory`, which is C_ℓ from ℓ = 0."""
+        window = slice(self.lmin, self.lmax + 1)
+        change = {name: theory[name][window] - cl[window] for name, cl in self.fiducial.items()}
+        shift = np.concatenate([change[name] for name in self.spectra])
+        constant, (linear, quadratic) = self.tensor.constant, self.tensor.along(change)
+        a, weights = path_rule(self.quadrature, 1 + (linear.diagonal() + quadratic.diagonal()) / constant.diagonal())
+        covariance = constant + a[:, None, None] * (linear + a[:, None, None] * quadratic)
+        gradient = np.linalg.solve(covariance, shift[None, :, None])[..., 0]
+        return weights @ gradient, -float((weights * a) @ gradient @ shift)
+
+    def _residual(self, statistics: Array) -> Array:
+        return statistics - np.concatenate([self.fiducial[name][self.lmin : self.lmax + 1] for name in self.spectra])
+
+    def log_likelihood(self, cls: Mapping[str, ArrayLike]) -> float:
+        theory = self.fiducial | self._theory(cls)
+        if not is_covariance({name: cl[self.lmin : self.lmax + 1] for name, cl in theory.items()}):
+            return -np.inf
+        try:
+            slope, offset = self.integrate(theory)
+        except np.linalg.LinAlgError:  # no variance at all in some multipole
+            return -np.inf
+        return float(slope @ self._residual(self.observed) + offset)
+
+    def scan(self, skies: Spectra) -> Matrix:
+        return self._residual(select(skies, self.spectra, self.ell)) @ self.grid_slope.T + self.grid_offset
+
+
+def build_momento(
+    modes: Modes, unmixing: Unmixing, theory: TheoryGrid, data: Spectra, *, spectra: list[str], ell: Vector,
+    quadrature: str = "gauss",
+) -> Momento:  # fmt: skip
+    likelihood = Momento(
+        spectra=spectra,
+        lmin=int(ell[0]),
+        lmax=int(ell[-1]),
+        quadrature=quadrature,
+        fiducial={name: theory.fiducial[name] for name in varied_spectra(spectra)},
+        tensor=build_tensor(modes, unmixing, theory.fiducial, spectra, ell),
+        observed=select(data, spectra, ell),
+        grid_slope=np.empty(0),
+        grid_offset=np.empty(0),
+    )
+    slope, offset = zip(*(likelihood.integrate(theory.at(i)) for i in range(len(theory.tau))), strict=True)
+    return replace(likelihood, grid_slope=np.array(slope), grid_offset=np.array(offset))

@@ -1,0 +1,81 @@
+"""The exact Gaussian likelihood of a pair's Q and U maps, reduced to the E modes that vary.
+
+With C = C₀ + V D Vᵀ, V those modes and D their C_ℓ, only b = VᵀC₀⁻¹x and H = VᵀC₀⁻¹V are needed:
+ln L = ½ bᵀ G b − ½ ln |1 + D H|,  G = (D⁻¹ + H)⁻¹.  White noise regularises the maps' covariance; it is
+added to the data in expectation, bbᵀ → bbᵀ + Cov(b_white), so that no random draw enters the result.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.linalg import cho_factor, cho_solve
+from scipy.linalg.blas import dsymm
+from scipy.linalg.lapack import dpotrf, dpotri
+
+from taumpi.arrays import Matrix, Spectra, Vector, add_to_diagonal
+from taumpi.errors import UserError
+from taumpi.likelihoods.base import Likelihood, is_covariance
+from taumpi.sky import harmonics as sky
+from taumpi.spectra.estimator import Geometry
+from taumpi.spectra.theory import TheoryGrid
+
+
+@dataclass(frozen=True, kw_only=True)
+class PixelLikelihood(Likelihood):
+    method = "pixel"
+    projection: Matrix  # b from the pixels of A then B, each Q then U on the mask
+    information: Matrix  # H
+    regularisation: Matrix  # Cov(b_white)
+    observed: Vector  # b
+    grid: Matrix  # EE (τ, ℓ from 0)
+
+    def _evaluate(self, cl: Vector, modes: Matrix) -> Vector:
+        """Return ln L for each column b of `modes`."""
+        root = np.sqrt(np.repeat(cl[self.ell], 2 * self.ell + 1))
+        scale = np.outer(root, root)
+        factor, _ = dpotrf(add_to_diagonal(self.information * scale, 1).T, lower=True, overwrite_a=True)
+        log_determinant = 2 * np.log(factor.diagonal()).sum()
+        lower = dpotri(factor, lower=True, overwrite_c=True)[0] * scale.T  # G's lower triangle
+        trace = 2 * np.vdot(lower.T, self.regularisation) - lower.diagonal() @ self.regularisation.diagonal()
+        return ((modes * dsymm(1, lower, modes, lower=True)).sum(axis=0) + trace - log_determinant) / 2
+
+    def log_likelihood(self, cls: Mapping[str, ArrayLike]) -> float:
+        cl = self._theory(cls)["EE"]
+        return float(self._evaluate(cl, self.observed[:, None])[0]) if is_covariance({"EE": cl[self.ell]}) else -np.inf
+
+    def scan(self, skies: Spectra) -> Matrix:
+        """This one takes maps: skies["pixels"], shaped (sky, pixel)."""
+        modes = (skies["pixels"] @ self.projection.T).T
+        return np.column_stack([self._evaluate(cl, modes) for cl in self.grid])
+
+
+def build_pixel(
+    geometry: Geometry, noise: Sequence[Matrix], theory: TheoryGrid, pixels: Vector, *, ell: Vector
+) -> PixelLikelihood:
+    e_modes, b_modes = sky.polarised_harmonics(geometry.polarisation_mask, geometry.window[1])
+    varied = e_modes[:, sky.mode_count(ell[0] - 1) : sky.mode_count(ell[-1])]
+    rest = theory.fiducial["EE"].copy()
+    rest[ell] = 0
+    white = geometry.polarisation_regularisation**2
+    noise_a, noise_b = (add_to_diagonal(np.array(covariance), white) for covariance in noise)
+    try:
+        # The inverse-noise-weighted mean of the maps, x_A + share (x_B − x_A), holds all that they say of the sky.
+        share = cho_solve(cho_factor(noise_a + noise_b), noise_a).T
+        fixed = noise_a - share @ noise_a + sky.isotropic_covariance(e_modes, rest)
+        weighted = cho_solve(cho_factor(fixed + sky.isotropic_covariance(b_modes, theory.fiducial["BB"])), varied).T
+    except np.linalg.LinAlgError:
+        raise UserError("the maps' covariance is singular. Raise sky.regularisation_uk.polarisation.") from None
+    from_b = weighted @ share
+    projection = np.hstack([weighted - from_b, from_b])
+    return PixelLikelihood(
+        spectra=["EE"],
+        lmin=int(ell[0]),
+        lmax=int(ell[-1]),
+        projection=projection,
+        information=weighted @ varied,
+        regularisation=white * (projection @ projection.T),
+        observed=projection @ pixels,
+        grid=theory.spectra["EE"],
+    )

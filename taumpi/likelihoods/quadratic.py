@@ -1,0 +1,121 @@
+"""momento's quadratic mode, in which X holds the statistics and all their pairwise products.
+
+The statistics are the coupled y_ℓ, not Ĉ_ℓ = F⁻¹y: each involves only the modes of its own multipole, which
+is what makes the fourth cumulant affordable. Their mean includes what leaks in from higher multipoles.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.interpolate import CubicSpline
+
+from taumpi.arrays import Array, Matrix, Spectra, Vector
+from taumpi.likelihoods.base import Likelihood, is_covariance, select
+from taumpi.likelihoods.cumulants import first_cumulant, higher_cumulants, second_cumulant, trace_matrix
+from taumpi.likelihoods.momento import path_rule
+from taumpi.likelihoods.moments import varied_spectra
+from taumpi.sky.harmonics import mode_count
+from taumpi.spectra.estimator import Modes, Unmixing, slots_of
+from taumpi.spectra.theory import TheoryGrid
+
+GRID_NODES = 40  # ln L is smooth in τ, so a longer grid is splined through this many of its points
+
+
+@dataclass(frozen=True, kw_only=True)
+class QuadraticMomento(Likelihood):
+    """ln L is a polynomial of second order in the data, x = y − ⟨y⟩_fiducial, held as zᵀHz with z = (1, x)."""
+
+    method = "momento"
+    quadrature: str
+    fiducial: dict[str, Array]
+    modes: Modes  # cut to ℓ ≤ lmax
+    unmixing: Unmixing
+    observed: Vector  # z
+    grid_polynomial: Array  # H at each τ
+
+    @property
+    def requirements(self) -> dict[str, int]:
+        return {name.lower(): self.modes.band_limit for name in varied_spectra(self.spectra)}
+
+    def statistics(self, skies: Spectra) -> Array:
+        """Return z. A multipole that was not measured counts as fiducial."""
+        names, ell = self.unmixing.spectra, self.unmixing.ell
+        excess = np.nan_to_num(select(skies, names, ell) - np.concatenate([self.fiducial[n][ell] for n in names]))
+        x = excess @ self.unmixing.fisher[self.unmixing.index(self.spectra, self.ell)].T
+        return np.concatenate([np.ones_like(x[..., :1]), x], axis=-1)
+
+    def integrate(self, theory: Spectra) -> Matrix:
+        """Return H at `theory`."""
+        start, starts = trace_matrix(self.modes.covariance(self.fiducial), self.spectra, self.ell)
+        end, _ = trace_matrix(self.modes.covariance(theory), self.spectra, self.ell)
+        ratio = second_cumulant(end, end, starts).diagonal() / second_cumulant(start, start, starts).diagonal()
+        nodes, weights = path_rule(self.quadrature, ratio)
+        return np.tensordot(weights, [_gradient(start, end - start, starts, a) for a in nodes], 1)
+
+    def log_likelihood(self, cls: Mapping[str, ArrayLike]) -> float:
+        size = self.modes.band_limit + 1
+        theory = {name: cl[:size].copy() for name, cl in self.fiducial.items()}
+        for name, cl in self._theory(cls).items():
+            theory[name][2 : len(cl)] = cl[2:size]
+        if not is_covariance({name: theory[name][2:] for name in varied_spectra(self.spectra)}):
+            return -np.inf
+        try:
+            return float(self.observed @ self.integrate(theory) @ self.observed)
+        except np.linalg.LinAlgError:
+            return -np.inf
+
+    def scan(self, skies: Spectra) -> Matrix:
+        z = self.statistics(skies)
+        return np.column_stack([((z @ polynomial) * z).sum(axis=1) for polynomial in self.grid_polynomial])
+
+
+def _gradient(start: Matrix, change: Matrix, starts: Vector, a: float) -> Matrix:
+    """Return d ln L / da as a polynomial H in z. X = (d, d_i d_j) is centred on the mean at `a`."""
+    k = start + a * change
+    k2, (k3, k4) = second_cumulant(k, k, starts), higher_cumulants(k, starts)
+    shift, count = first_cumulant(change, starts), len(starts)
+    i, j = np.triu_indices(count)
+    products = k4[i, j][:, i, j] + k2[i][:, i] * k2[j][:, j] + k2[i][:, j] * k2[j][:, i]
+    covariance = np.block([[k2, k3[:, i, j]], [k3[:, i, j].T, products]])
+    derivative = np.concatenate([shift, 2 * second_cumulant(k, change, starts)[i, j]])
+    scale = np.sqrt(covariance.diagonal())
+    multipliers = np.linalg.solve(covariance / np.outer(scale, scale), derivative / scale) / scale
+    about_mean = np.zeros((count + 1, count + 1))
+    about_mean[0, 0] = -multipliers[count:] @ k2[i, j]
+    about_mean[0, 1:], about_mean[1 + i, 1 + j] = multipliers[:count], multipliers[count:]
+    centring = np.eye(count + 1)
+    centring[1:, 0] = -a * shift
+    return centring.T @ about_mean @ centring
+
+
+def build_quadratic(
+    modes: Modes, unmixing: Unmixing, theory: TheoryGrid, data: Spectra, *, spectra: list[str], ell: Vector,
+    quadrature: str = "gauss",
+) -> QuadraticMomento:  # fmt: skip
+    slots, count = slots_of(spectra), mode_count(int(ell[-1]))
+    likelihood = QuadraticMomento(
+        spectra=spectra,
+        lmin=int(ell[0]),
+        lmax=int(ell[-1]),
+        quadrature=quadrature,
+        fiducial=theory.fiducial,
+        modes=Modes(
+            {slot: np.array(modes.response[slot][:count]) for slot in slots},
+            {key: np.array(n[:count, :count]) for key, n in modes.noise.items() if set(key.split(",")) <= set(slots)},
+            modes.band_limit,
+        ),
+        unmixing=unmixing,
+        observed=np.empty(0),
+        grid_polynomial=np.empty(0),
+    )
+    varied, last = varied_spectra(spectra), len(theory.tau) - 1
+    nodes = np.arange(last + 1) if last < GRID_NODES else np.unique(np.rint(np.linspace(0, 1, GRID_NODES) ** 1.5 * last))
+    nodes = nodes.astype(int)
+    polynomials = [likelihood.integrate(theory.fiducial | {n: theory.spectra[n][i] for n in varied}) for i in nodes]
+    return replace(
+        likelihood,
+        observed=likelihood.statistics(data),
+        grid_polynomial=CubicSpline(theory.tau[nodes], polynomials)(theory.tau),
+    )

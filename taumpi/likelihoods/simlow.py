@@ -1,0 +1,67 @@
+"""SimLow: a product over ℓ of one-dimensional likelihoods fitted to simulated EE spectra.
+
+At each ℓ and τ, ln P(Ĉ | C) is fitted to the simulations. Evaluated at the data, these fits trace
+ln L against C_ℓ, and the same form is fitted to that.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from taumpi.arrays import Array, Matrix, Spectra, Vector
+from taumpi.likelihoods.base import Likelihood, is_covariance
+from taumpi.likelihoods.tailed_cubic import TailedCubic, fit_curves
+
+
+@dataclass(frozen=True, kw_only=True)
+class SimLow(Likelihood):
+    method = "simlow"
+    theory: Matrix  # C_ℓ (ℓ, τ)
+    densities: TailedCubic  # ln P(Ĉ), (ℓ, τ)
+    ks_distance: Matrix  # (ℓ, τ), between each density and its simulations
+    curves: TailedCubic  # ln L(C_ℓ) of the data, (ℓ)
+    misfit: Vector  # (ℓ), the weighted rms of each curve about its points
+
+    def by_multipole(self, cl: Array) -> Array:
+        """Return ln L of each multipole for C_ℓ shaped (..., ℓ)."""
+        return self.curves(cl)
+
+    def log_likelihood(self, cls: Mapping[str, ArrayLike]) -> float:
+        cl = self._theory(cls)["EE"][self.ell]
+        return float(self.by_multipole(cl).sum()) if is_covariance({"EE": cl}) else -np.inf
+
+    def scan(self, skies: Spectra) -> Matrix:
+        total = np.zeros((len(skies["EE"]), self.theory.shape[1]))
+        for row, ell in enumerate(self.ell):
+            curves, _ = _fit_in_cl(self.theory[row], self.densities[row], skies["EE"][:, ell - 2])
+            total += curves(self.theory[row][:, None]).T
+        return total
+
+
+def _fit_in_cl(cl: Vector, densities: TailedCubic, observed: Vector) -> tuple[TailedCubic, Vector]:
+    """Return ln L(C_ℓ) for each observed Ĉ at one multipole, and the misfits."""
+    points = densities(observed[:, None])
+    # Far below the peak the points come from extrapolated tails, and matter least.
+    weights = (1 + points.max(axis=1, keepdims=True) - points) ** -4.0
+    curves = fit_curves(cl, points, weights)
+    residual = curves(cl[:, None]).T - points
+    return curves, np.sqrt((weights * residual**2).sum(axis=1) / weights.sum(axis=1))
+
+
+def build_simlow(
+    ell: Vector, theory: Matrix, densities: TailedCubic, ks_distance: Matrix, observed: Vector
+) -> SimLow:
+    """Join the fitted densities (ℓ, τ) with the data's Ĉ at the multipoles `ell`."""
+    fits = [_fit_in_cl(theory[row], densities[row], observed[row : row + 1]) for row in range(len(ell))]
+    return SimLow(
+        spectra=["EE"],
+        lmin=int(ell[0]),
+        lmax=int(ell[-1]),
+        theory=theory,
+        densities=densities,
+        ks_distance=ks_distance,
+        curves=TailedCubic.stack([curves[0] for curves, _ in fits]),
+        misfit=np.array([misfit[0] for _, misfit in fits]),
+    )

@@ -1,0 +1,1 @@
+"""Noise covariance models and their fit to simulations."""

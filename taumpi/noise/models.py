@@ -1,0 +1,62 @@
+"""Noise covariances of Q then U on the mask's pixels, in µK²."""
+
+import numpy as np
+from scipy.linalg.lapack import dpotrf, dpstrf
+
+from taumpi.arrays import Array, Mask, Matrix, Vector, add_to_diagonal
+from taumpi.sky import harmonics as sky
+from taumpi.sky.masks import regrade
+
+
+def white_spectrum(uk_arcmin: float, lmax: int) -> Vector:
+    return np.full(lmax + 1, np.radians(uk_arcmin / 60) ** 2)
+
+
+def from_spectrum(spectrum: Vector, mask: Mask, window: Vector) -> Matrix:
+    """Return the covariance of isotropic noise with this N_ℓ in E and in B, seen through the window."""
+    from_e = sky.isotropic_covariance(sky.harmonics("E", mask, window), spectrum)
+    (qq, qu), (uq, uu) = (np.split(half, 2, axis=1) for half in np.split(from_e, 2))
+    return from_e + np.block([[uu, -uq], [-qu, qq]])  # B is E turned by 45°
+
+
+def noise_density(variance: Array, nside: int) -> Array:
+    """Turn pixel variances (component, pixel) into variance × pixel area, averaged to at most `nside`."""
+    target = min(nside, sky.nside_of(variance.shape[-1]))
+    return np.array([regrade(component, target) for component in variance], float) * 4 * np.pi / variance.shape[-1]
+
+
+def from_variance(density: Array, mask: Mask, window: Vector) -> Matrix:
+    """Return the covariance of uneven white noise after smoothing with spin-2 harmonics.
+
+    `density` is QQ, QU and UU variance × pixel area, on a grid at least twice as fine as the mask's.
+    """
+    nside, fine, lmax = sky.nside_of(len(mask)), sky.nside_of(density.shape[-1]), len(window) - 1
+    smoothing, pixels = window[sky.alm_ells(lmax)] * (sky.alm_ells(lmax) >= 2), np.flatnonzero(mask)
+    qq, qu, uu = density
+    rows = []
+    for batch in np.array_split(np.arange(2 * len(pixels)), -(-len(pixels) // 32)):
+        # Each row is the response to one pixel: smooth it, weight it by the variance, and smooth it back.
+        impulses = np.zeros((len(batch), 2, len(mask)))
+        impulses[np.arange(len(batch)), batch // len(pixels), pixels[batch % len(pixels)]] = len(mask) / (4 * np.pi)
+        q, u = sky.synthesise(sky.analyse(impulses, lmax) * smoothing, fine).transpose(1, 0, 2)
+        weighted = np.stack([qq * q + qu * u, qu * q + uu * u], axis=1)
+        rows.append(sky.synthesise(sky.analyse(weighted, lmax) * smoothing, nside)[..., mask].reshape(len(batch), -1))
+    return np.concatenate(rows)
+
+
+def is_positive(covariance: Matrix, regularisation: float) -> bool:
+    """Say whether the covariance is positive definite once the weights' white noise, in µK, is added."""
+    slack = regularisation**2 + 1e-6 * np.abs(covariance.diagonal()).max()  # float32 files are common
+    return dpotrf(add_to_diagonal(covariance.copy(), slack).T, lower=True, overwrite_a=True)[1] == 0
+
+
+def square_root(covariance: Matrix) -> Matrix:
+    """Return L (pixel, rank) with L Lᵀ the covariance, which may be singular."""
+    factor, pivots, rank, _ = dpstrf(covariance, lower=True, tol=1e-5 * covariance.diagonal().max())
+    root = np.empty((len(covariance), rank))
+    root[pivots - 1] = np.tril(factor)[:, :rank]
+    if np.abs(np.einsum("ij,ij->i", root, root) - covariance.diagonal()).max() < 1e-4 * covariance.diagonal().max():
+        return root
+    # Slightly negative directions, as a fit with β < 0 can leave, defeat the factorisation.
+    values, vectors = np.linalg.eigh(covariance)
+    return vectors[:, values > 0] * np.sqrt(values[values > 0])

@@ -1,0 +1,1 @@
+"""Windows, masks, harmonics, degrading, cleaning and the mock sky."""

@@ -1,0 +1,57 @@
+"""Template cleaning: m_clean = (1 + Σα) m − Σ α_i T_i, which keeps the CMB that the templates also hold."""
+
+import numpy as np
+
+from taumpi.arrays import Array, Mask, Vector
+from taumpi.errors import UserError
+from taumpi.sky.harmonics import alm_ells, analyse, monopole_and_dipole, nside_of
+
+
+def clean(maps: Array, templates: Array, coefficients: Vector) -> Array:
+    """Return `maps` cleaned of `templates`, which have one more axis in front."""
+    return (1 + coefficients.sum()) * maps - np.tensordot(coefficients, templates, 1)
+
+
+def _on_mask(maps: Array, mask: Mask) -> Array:
+    """Zero the pixels outside the mask. From T, (..., 1, pixel), also remove the monopole and dipole."""
+    cut = np.where(mask, maps, 0.0)
+    if maps.shape[-2] == 1:
+        basis = np.linalg.qr(monopole_and_dipole(mask)).Q
+        cut[..., mask] -= cut[..., mask] @ basis @ basis.T
+    return cut
+
+
+def fit_coefficients(maps: Array, templates: Array, mask: Mask, fixed: Vector) -> tuple[Vector, Vector]:
+    """Return the α that minimise the cleaned map's power on the mask, and their errors.
+
+    `maps` is T (1, pixel) or Q, U (2, pixel). `fixed` holds NaN for each α to fit; a fixed one has no error.
+    """
+    free = np.isnan(fixed)
+    coefficients, errors = np.where(free, 0.0, fixed), np.zeros(len(fixed))
+    if not free.any():
+        return coefficients, errors
+    target = _on_mask(clean(maps, templates, coefficients), mask)
+    design = _on_mask(templates[free] - maps, mask)
+    normal = np.einsum("icp,jcp->ij", design, design)
+    if np.linalg.matrix_rank(normal, hermitian=True) < free.sum():
+        raise UserError("the templates are not independent of each other and of the map on the cleaning mask.")
+    inverse = np.linalg.inv(normal)
+    coefficients[free] = inverse @ np.einsum("icp,cp->i", design, target)
+    residual = target - np.tensordot(coefficients[free], design, 1)
+    errors[free] = np.sqrt(np.diag(inverse @ _chance_correlation(design, residual, mask.mean()) @ inverse))
+    return coefficients, errors
+
+
+def _chance_correlation(design: Array, residual: Array, fsky: float) -> Array:
+    """Return the covariance of (design · residual) over skies with the residual's spectrum.
+
+    The residual is CMB and smoothed noise. Treating its pixels as independent would understate the error.
+    """
+    npix = residual.shape[-1]
+    lmax = 3 * nside_of(npix) - 1
+    ell = alm_ells(lmax)
+    multiplicity = np.where(np.arange(len(ell)) <= lmax, 1, 2)  # m > 0 stands for ±m
+    power = [np.bincount(ell, multiplicity * np.abs(alm) ** 2) for alm in analyse(residual, lmax)]
+    spectrum = np.array(power) / (2 * np.arange(lmax + 1) + 1) / fsky
+    alm = analyse(design, lmax) * npix / (4 * np.pi)
+    return np.einsum("icm,jcm,cm->ij", alm, alm.conj(), multiplicity * spectrum[:, ell]).real

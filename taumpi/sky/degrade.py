@@ -1,0 +1,111 @@
+"""From a map at any resolution to the analysis Nside, through spin-weighted harmonics."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from taumpi.arrays import Array, Matrix, Vector
+from taumpi.sky.harmonics import alm_ells, analyse, grid, nside_of, synthesise
+from taumpi.sky.masks import to_nested, to_ring
+
+CHUNK = 1 << 20  # pixels handled at once, which bounds the temporary arrays
+
+
+def pixel_chunks(nside: int) -> Iterator[tuple[slice, Matrix]]:
+    """Yield runs of RING pixels with their unit vectors (pixel, 3)."""
+    npix = 12 * nside**2
+    for start in range(0, npix, CHUNK):
+        stop = min(start + CHUNK, npix)
+        yield slice(start, stop), grid(nside).pix2vec(np.arange(start, stop))
+
+
+def fill_unset(ring: Vector) -> int:
+    """Give each NaN pixel, in place, the mean of the smallest enclosing pixel that has data. Count them."""
+    count = int(np.isnan(ring).sum())
+    if count == 0:
+        return 0
+    if count > len(ring) // 100:
+        ring[:] = to_ring(_filled(to_nested(ring)))
+        return count
+    # A few scattered pixels: look only at their surroundings.
+    geometry = grid(nside_of(len(ring)))
+    where = np.flatnonzero(np.isnan(ring))
+    nested, size = geometry.ring2nest(where), 4
+    values = np.full(count, np.nan)
+    while (left := np.isnan(values)).any():
+        parents, parent_of = np.unique(nested[left] // size, return_inverse=True)
+        children = ring[geometry.nest2ring(parents[:, None] * size + np.arange(size))]
+        values[left] = _mean_of_set(children)[parent_of]
+        size *= 4
+    ring[where] = values
+    return count
+
+
+def _mean_of_set(groups: Matrix) -> Vector:
+    with np.errstate(invalid="ignore"):
+        return np.nansum(groups, axis=1) / (~np.isnan(groups)).sum(axis=1, dtype=groups.dtype)
+
+
+def _filled(nested: Vector) -> Vector:
+    unset = np.isnan(nested)
+    if not unset.any():
+        return nested
+    if len(nested) == 12:
+        return np.where(unset, np.nanmean(nested), nested)
+    return np.where(unset, np.repeat(_filled(_mean_of_set(nested.reshape(-1, 4))), 4), nested)
+
+
+def remove_dipole(temperature: Vector, weights: Vector) -> None:
+    """Subtract, in place, the monopole and dipole fitted with `weights`, before a mask can spread them."""
+    nside = nside_of(len(temperature))
+    sample = np.arange(0, len(temperature), len(temperature) // CHUNK | 1)
+    basis = np.column_stack([np.ones(len(sample)), grid(nside).pix2vec(sample)])
+    weighted = basis.T * weights[sample]
+    fit = np.linalg.solve(weighted @ basis, weighted @ temperature[sample])
+    for pixels, vectors in pixel_chunks(nside):
+        temperature[pixels] -= fit[0] + vectors @ fit[1:]
+
+
+def rotation_to_galactic(coordinates: str) -> Matrix:
+    """Return the matrix that takes vectors from "ecliptic" or "equatorial" axes to Galactic ones."""
+    return np.eye(3) if coordinates == "galactic" else _rotator(coordinates).mat
+
+
+def _rotator(coordinates: str):  # type: ignore[no-untyped-def]
+    from healpy import Rotator  # a second to import, and seldom needed
+
+    return Rotator(coord=[{"ecliptic": "E", "equatorial": "C"}[coordinates], "G"])
+
+
+def sample_weights(weight_at: Callable[[Matrix], Vector], nside: int, coordinates: str) -> Vector:
+    """Evaluate a function of Galactic direction on the pixels of a map in `coordinates`."""
+    weights, rotation = np.empty(12 * nside**2, np.float32), rotation_to_galactic(coordinates)
+    for pixels, vectors in pixel_chunks(nside):
+        weights[pixels] = weight_at(vectors @ rotation.T)
+    return weights
+
+
+@dataclass(frozen=True)
+class Degrader:
+    """Multiplies a map's harmonics by `transfer` (2, ℓ), for T and P, and samples it at `nside`."""
+
+    nside: int
+    transfer: Array
+    coordinates: str = "galactic"
+    weights: Vector | None = None  # the processing mask on the input's pixels
+
+    def __call__(self, maps: Array) -> Array:
+        """Degrade T (1, pixel) or Q, U (2, pixel), RING and without NaN. `maps` is overwritten."""
+        lmax, polarised = self.transfer.shape[1] - 1, len(maps) == 2
+        if not polarised:
+            maps -= maps.mean(dtype=float)  # HEALPix quadrature leaks a large monopole
+        if self.weights is not None:
+            if not polarised:
+                remove_dipole(maps[0], self.weights)
+            maps *= self.weights
+        # The quadrature error falls as (ℓ/Nside)², so only coarse inputs need refining.
+        alm = analyse(maps, lmax, iterations=3 if nside_of(maps.shape[-1]) < 8 * lmax else 0)
+        if self.coordinates != "galactic":
+            alm = np.array([_rotator(self.coordinates).rotate_alm(component) for component in alm])
+        return synthesise(alm * self.transfer[int(polarised)][alm_ells(lmax)], self.nside)

@@ -1,0 +1,1 @@
+"""Theory spectra, the cross-spectrum estimator and its simulation."""

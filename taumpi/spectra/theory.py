@@ -1,0 +1,98 @@
+"""Lensed CMB spectra over a grid in τ, at fixed A_s e^(−2τ).
+
+A call to CAMB at every τ is needless. The unlensed spectra are splined through nodes close enough to
+follow the reionization bump, and lensing, which scales nearly as A_s, through three lensed calls.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from taumpi.arrays import Array, Vector
+from taumpi.errors import UserError
+
+SPECTRA = ("TT", "TE", "EE", "BB")
+LMAX = 128  # stored; the band limit of Nside 32 is at most 4 × 32
+LENSED_LMAX = 2500  # lensing at low ℓ is fed by these scales
+COSMOLOGY = {"H0": 67.04, "ombh2": 0.0221, "omch2": 0.12, "mnu": 0.06, "ns": 0.96}
+NODE_SPACING = 0.007  # in τ^(2/3), which is nearly proportional to 1 + z_re
+
+
+@dataclass(frozen=True)
+class TheoryGrid:
+    """C_ℓ in µK² from ℓ = 0: `spectra` (τ, ℓ) over the grid and `fiducial` (ℓ)."""
+
+    tau: Vector
+    z_re: Vector
+    spectra: dict[str, Array]
+    fiducial_tau: float
+    fiducial: dict[str, Array]
+
+    def at(self, index: int) -> dict[str, Array]:
+        return {name: values[index] for name, values in self.spectra.items()}
+
+    def interpolate(self, tau: float | Vector, *, derivative: int = 0) -> dict[str, Array]:
+        """Return the spectra, or a derivative in τ, between the grid's points."""
+        return {name: CubicSpline(self.tau, values)(tau, derivative) for name, values in self.spectra.items()}
+
+
+@dataclass(frozen=True)
+class Cosmology:
+    """ΛCDM with τ free: `amplitude` is 10⁹ A_s e^(−2τ), and `camb` overrides any CAMB parameter."""
+
+    amplitude: float
+    camb: Mapping[str, Any]
+
+    def parameters(self, tau: float, *, lensed: bool) -> Any:
+        import camb
+
+        settings = {**COSMOLOGY, "lens_potential_accuracy": 1, "lmax": LENSED_LMAX, **self.camb}
+        if {"cosmomc_theta", "thetastar"} & set(self.camb):
+            settings["H0"] = self.camb.get("H0")
+        if not lensed:
+            settings |= {"DoLensing": False, "lens_potential_accuracy": 0, "lmax": LMAX}
+        return camb.set_params(tau=tau, As=self.amplitude * 1e-9 * np.exp(2 * tau), **settings)
+
+    def z_re(self, tau: float) -> float:
+        """Return the mid-point of reionization. This is quick, and fails wherever a full call would."""
+        import camb
+
+        try:
+            redshift = float(camb.get_zre_from_tau(self.parameters(tau, lensed=False), tau))
+        except (camb.CAMBError, ValueError, TypeError, AssertionError) as error:
+            raise UserError(f"CAMB refuses τ = {tau:g} with these parameters: {str(error).strip()}") from None
+        if redshift <= 0:
+            raise UserError(f"no reionization history in CAMB gives τ = {tau:g}. Narrow theory.tau.")
+        return redshift
+
+    def spectra(self, tau: float, *, lensed: bool) -> Array:
+        """Return C_ℓ (spectrum, ℓ) in the order of SPECTRA from one call to CAMB."""
+        import camb
+
+        try:
+            results = camb.get_results(self.parameters(tau, lensed=lensed))
+        except camb.CAMBError as error:
+            raise UserError(f"CAMB failed at τ = {tau:g}: {str(error).strip()}") from None
+        get = results.get_total_cls if lensed else results.get_unlensed_total_cls
+        return get(LMAX, CMB_unit="muK", raw_cl=True).T[[0, 3, 1, 2]]
+
+
+def plan_calls(tau: Sequence[float]) -> list[tuple[float, bool]]:
+    """Return the CAMB calls, as (τ, lensed), that a grid over the sorted values `tau` needs."""
+    ends = np.array([tau[0], tau[-1]]) ** (2 / 3)
+    count = max(4, int(np.ceil((ends[1] - ends[0]) / NODE_SPACING)) + 1)
+    nodes = np.array(tau) if len(tau) <= count else np.linspace(*ends, count) ** 1.5
+    lensed = np.unique(nodes[[0, len(nodes) // 2, -1]])
+    return [(float(node), False) for node in nodes] + [(float(node), True) for node in lensed]
+
+
+def assemble(calls: Sequence[tuple[float, bool]], results: Sequence[Array], tau: Vector) -> dict[str, Array]:
+    """Return the lensed spectra (τ, ℓ) from the results of `plan_calls`."""
+    unlensed = {node: result for (node, lensed), result in zip(calls, results, strict=True) if not lensed}
+    lensing = {node: cl - unlensed[node] for (node, lensed), cl in zip(calls, results, strict=True) if lensed}
+    spectra = CubicSpline(np.array(list(unlensed)) ** (2 / 3), list(unlensed.values()))(tau ** (2 / 3))
+    spectra += CubicSpline(np.exp(2 * np.array(list(lensing))), list(lensing.values()))(np.exp(2 * tau))
+    return dict(zip(SPECTRA, spectra.transpose(1, 0, 2), strict=True))
