@@ -69,11 +69,15 @@ class Run:
                 if name in self.likelihoods and method in (None, settings.method)
                 and (pair, name) not in self._unmade]  # fmt: skip
 
-    def leave_out_unmade(self) -> None:
-        """Go on with the likelihoods that have been made, if any have, and name the others. Collective."""
+    def leave_out_unmade(self, *, published: bool = False) -> None:
+        """Go on with the likelihoods that have been made, if any have, and name the others. Collective.
+
+        With `published`, a table counts as one that has been made.
+        """
         targets = self.likelihood_targets()
         unmade = self.world.once(lambda: [target for target in targets if not target.path.exists()])
-        if len(unmade) < len(targets):
+        tables = any(self.config.likelihoods[name].method == "table" for name in self.likelihoods)
+        if len(unmade) < len(targets) + (tables and published):
             self._unmade = {target.key for target in unmade}
             for stage in dict.fromkeys(target.stage for target in unmade):
                 names = [" ".join(target.key) for target in unmade if target.stage == stage]

@@ -24,8 +24,8 @@ from taumpi.spectra.theory import SPECTRA, Cosmology
 
 # The paper's SRoll2 cleaning coefficients: dust in T, dust in P, synchrotron in P.
 COEFFICIENTS = {"100": (0.0237, 0.0193, 0.0191), "143": (0.0398, 0.0396, 0.0102)}
-# White noise in µK·arcmin, and striping and systematics in µK. A full mission is the mean of its two detector sets.
-LEVELS = {"100": (105.0, 0.30, 0.035), "143": (70.0, 0.22, 0.045), "353": (620.0, 1.0, 0.1), "30": (300.0, 0.5, 0.05)}
+# The levels of Detectors, set so that the 100×143 EE errors are near the published ones. A full mission is the mean of its two detector sets.
+LEVELS = {"100": (100, 13, 0.30, 0.07), "143": (85, 11, 0.25, 0.07), "353": (600, 8, 1.0, 0.1), "30": (250, 5, 0.5, 0.05)}
 SETS = {"100": ("ds1", "ds2"), "143": ("ds1", "ds2"), "353": ("hm1", "hm2"), "30": ("hm1", "hm2")}
 MAP_COLUMNS = ("I_STOKES", "Q_STOKES", "U_STOKES", "HITS", "II_COV", "IQ_COV", "IU_COV", "QQ_COV", "QU_COV", "UU_COV")
 SIMULATION_COLUMNS = ("TEMPERATURE", "Q_POLARISATION", "U_POLARISATION")
@@ -98,13 +98,15 @@ class Mock:
         _write_raw(self.folder / "mock_mask_polarisation.dat", self.mask(0.54))
 
     def base_covariance(self, band: str) -> Matrix:
-        """Return N₀ as a map-maker would predict it: too low, with uncorrelated offsets and no systematics."""
+        """Return N₀ as a map-maker would predict it: too low, with even drifts, uncorrelated offsets and no systematics."""
         lmax, mask = 3 * self.nside - 1, self.mask(0.54)
         window = cosine_window(self.nside, lmax) * pixel_window(self.nside, lmax)
         degrade = Degrader(self.nside, window)
         stripes = np.array([degrade(column.reshape(2, -1))[:, mask].ravel() for column in self.scan.stripes.T.toarray()])
         white = models.from_variance(models.noise_density(self.variance[band], 2 * self.nside), mask, window[1])
-        return 0.6 * (white + LEVELS[band][1] ** 2 * stripes.T @ stripes)
+        one_set = self.detectors[band + "ds1"]
+        drifts = models.from_spectrum(one_set.drift_spectrum(lmax, slope=-1.7), mask, window[1])
+        return 0.6 * (white + (drifts + one_set.striping**2 * stripes.T @ stripes) / 2)
 
 
 def _config(*, quick: bool, tau: float, seed: int, simulations: int) -> str:

@@ -141,11 +141,11 @@ class Plan:
         return self.likelihood(pairs[0], mcmc.likelihood)
 
     def chain(self) -> Target:
-        """The limits that end a chain are left out of its fingerprint, so that raising them extends it."""
+        """max_steps is left out of the fingerprint, so that raising it continues the chain."""
         if self.config.mcmc is None:
             raise UserError("the config has no [mcmc] table. docs/cosmology.md shows one.")
         ours = self.chain_likelihood()
-        settings = dict(self.config.mcmc) | {"packages_path": None, "effective_samples": None, "max_steps": None}
+        settings = dict(self.config.mcmc) | {"packages_path": None, "max_steps": None}
         settings |= {"seed": self.config.seed, "theory.camb": self.config.theory.camb}
         if isinstance(ours, Path):
             settings["table"] = self.config.likelihoods[self.config.mcmc.likelihood or ""]

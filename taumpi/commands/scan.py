@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from taumpi.commands.context import Run
+from taumpi.commands.plan import Target
 from taumpi.errors import UserError, blame
 from taumpi.files.config import TableSettings
 from taumpi.files.likelihoods import read_published_table
@@ -22,20 +23,12 @@ def _published(run: Run) -> dict[str, TableSettings]:
     return {name: settings for name, settings in chosen.items() if isinstance(settings, TableSettings)}
 
 
-def curves(run: Run, *, networks: bool = False) -> list[Curve]:
-    """Return the curves of the likelihoods that have been made. A stale or damaged one is an error."""
-    run.leave_out_unmade()
-    targets = run.likelihood_targets()
-    run.require([*[run.plan.theory()] * bool(_published(run)), *targets])
-    found = []
-    for target in targets:
-        tree = run.read(target, ["tau", "z_re", "log_likelihood", "network_curves"])
-        pair, name = target.key
-        labelled = {name: tree["log_likelihood"]}
-        if networks and "network_curves" in tree:
-            labelled |= {f"{name} {label}": curve for label, curve in zip(tree["network_labels"], tree["network_curves"], strict=True)}
-        found += [Curve(pair, label, tree["method"], tree["spectra"], tree["tau"], tree["z_re"], curve) for label, curve in labelled.items()]
-    return found + published_curves(run)
+def curves_of(run: Run, target: Target, *, networks: bool = False) -> list[Curve]:
+    tree, (pair, name) = run.read(target, ["tau", "z_re", "log_likelihood", "network_curves"]), target.key
+    labelled = {name: tree["log_likelihood"]}
+    if networks and "network_curves" in tree:
+        labelled |= {f"{name} {label}": curve for label, curve in zip(tree["network_labels"], tree["network_curves"], strict=True)}
+    return [Curve(pair, label, tree["method"], tree["spectra"], tree["tau"], tree["z_re"], curve) for label, curve in labelled.items()]
 
 
 def published_curves(run: Run) -> list[Curve]:
@@ -57,6 +50,12 @@ def posterior_table(found: list[Curve]) -> Table:
     return Table(columns, [[c.pair, c.likelihood, " ".join(c.spectra), *c.summary.values(), *c.redshift] for c in found])
 
 
+def edge_warnings(found: list[Curve]) -> list[str]:
+    return [f"{curve.pair} {curve.likelihood}: the posterior runs into the edge of the τ grid, at "
+            f"{curve.posterior.at_edge[0]:.0%} of its peak, so its mean and width depend on theory.tau."
+            for curve in found if curve.posterior.at_edge[0] > EDGE]  # fmt: skip
+
+
 def _write(run: Run, found: list[Curve]) -> None:
     from taumpi.report.posteriors import posteriors_by_pair
 
@@ -73,13 +72,14 @@ def _write(run: Run, found: list[Curve]) -> None:
 
 
 def main(run: Run, networks: bool) -> None:
-    found = curves(run, networks=networks)
+    run.leave_out_unmade(published=True)
+    run.require([*[run.plan.theory()] * bool(_published(run)), *run.likelihood_targets()])
+    found = [curve for target in run.likelihood_targets() for curve in curves_of(run, target, networks=networks)]
+    found += published_curves(run)
     if not found:
         raise UserError('the config has no likelihood to scan. Add one, as in [likelihoods.momento_ee] method = "momento".')
-    for curve in found:
-        if curve.posterior.at_edge[0] > EDGE:
-            run.warn(f"{curve.pair} {curve.likelihood}: the posterior runs into the edge of the τ grid, at "
-                     f"{curve.posterior.at_edge[0]:.0%} of its peak, so its mean and width depend on theory.tau.")  # fmt: skip
+    for warning in edge_warnings(found):
+        run.warn(warning)
     if run.json:
         label: dict[str, Any] = {"mock": True} if run.plan.mock else {}
         print(json.dumps([{"pair": c.pair, "likelihood": c.likelihood, "method": c.method, "spectra": c.spectra, **c.summary, **label}

@@ -1,7 +1,8 @@
 """Mock instrument noise from a Planck-like scan. It is not of the form that fit.py assumes.
 
-White noise follows the hits. Ring offsets, correlated in time, make stripes. Slow gain errors leak the CMB
-dipole into polarisation, with amplitudes that are not Gaussian and have a non-zero mean.
+White noise follows the hits, and drifts add power at low ℓ. Ring offsets, correlated in time, make stripes.
+Slow gain errors leak the CMB dipole into polarisation, with amplitudes that are not Gaussian and have a
+non-zero mean.
 """
 
 from dataclasses import dataclass
@@ -11,8 +12,9 @@ from scipy import sparse
 from scipy.signal import lfilter
 
 from taumpi.arrays import Array, Matrix, Vector
+from taumpi.noise.models import white_spectrum
 from taumpi.sky.degrade import rotation_to_galactic
-from taumpi.sky.harmonics import directions, grid
+from taumpi.sky.harmonics import complex_alm, directions, grid, mode_ells, nside_of, synthesise
 
 RINGS, GAIN_MODES = 360, 2
 OPENING, PRECESSION = np.radians(85), np.radians(7.5)
@@ -53,6 +55,7 @@ class Detectors:
 
     scan: Scan
     white: float
+    knee: float  # the ℓ at which the drifts equal the white noise
     striping: float
     systematics: float
     bias: Vector  # the mean amplitude of each leakage pattern, in units of its scatter
@@ -65,6 +68,9 @@ class Detectors:
         cos, sin = np.split(0.1 * (self.scan.stripes[:, :RINGS] @ np.ones(RINGS)), 2)
         return level * np.array([1 + cos**2, cos * sin, 1 + sin**2])
 
+    def drift_spectrum(self, lmax: int, slope: float = -1.8) -> Vector:
+        return white_spectrum(self.white, lmax) * (np.maximum(np.arange(lmax + 1), 1) / self.knee) ** slope
+
     def draw(self, variance: Array, rng: np.random.Generator) -> Array:
         """Return one realisation of I, Q, U. `variance` is this object's, which callers compute once."""
         qq, qu, uu = variance
@@ -73,4 +79,7 @@ class Detectors:
         offsets = lfilter([np.sqrt(1 - MEMORY**2)], [1, -MEMORY], rng.standard_normal((2, RINGS)))
         amplitudes = self.bias + rng.uniform(-np.sqrt(3), np.sqrt(3), len(self.bias))
         correlated = self.striping * (self.scan.stripes @ offsets.ravel()) + self.systematics * amplitudes @ self.scan.leakage
-        return np.vstack([np.sqrt(qq / 2) * t, white + correlated.reshape(2, -1)])
+        nside = nside_of(len(qq))
+        sigma = np.sqrt(self.drift_spectrum(2 * nside)[mode_ells(2 * nside)])
+        drifts = synthesise(complex_alm(sigma * rng.standard_normal((2, len(sigma)))), nside) * (qq / qq.mean()) ** 0.1
+        return np.vstack([np.sqrt(qq / 2) * t, white + drifts + correlated.reshape(2, -1)])

@@ -1,0 +1,115 @@
+"""Figures of the maps, the spectra, and the fits behind the likelihoods."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from taumpi.arrays import Array, Mask, Vector, dl_factor
+from taumpi.likelihoods.delfi import Network
+from taumpi.likelihoods.simlow import SimLow
+from taumpi.report.figure import legend, panels
+from taumpi.sky.harmonics import grid, nside_of
+from taumpi.spectra.theory import TheoryGrid
+
+
+def _draw_map(axis: Any, values: Vector, title: str, **colours: Any) -> Any:
+    """Draw a map in Mollweide's projection, with longitude rising to the left."""
+    x, y = np.meshgrid(np.linspace(-2, 2, 480), np.linspace(-1, 1, 240))
+    inside, angle = x**2 / 4 + y**2 < 1, np.arcsin(y)
+    colatitude = np.arccos(np.clip((2 * angle + np.sin(2 * angle)) / np.pi, -1, 1))
+    longitude = np.where(inside, -np.pi * x / (2 * np.maximum(np.cos(angle), 1e-9)), 0) % (2 * np.pi)
+    image = values[grid(nside_of(len(values))).ang2pix(np.stack([colatitude, longitude], axis=-1))]
+    axis.imshow(np.where(inside, 0.25, np.nan), cmap="Greys", vmin=0, vmax=1, origin="lower", interpolation="nearest")
+    axis.set_title(title)
+    axis.set_axis_off()
+    return axis.imshow(np.where(inside, image, np.nan), origin="lower", interpolation="nearest", **colours)
+
+
+def masks(by_name: Mapping[str, Mask], *, mock: bool) -> Figure:
+    figure, axes = panels(len(by_name), columns=3, size=(3.4, 2), mock=mock)
+    for axis, (name, mask) in zip(axes, by_name.items(), strict=True):
+        _draw_map(axis, np.where(mask, 0.7, np.nan), f"{name}: sky fraction {mask.mean():.2f}", cmap="Blues", vmin=0, vmax=1)
+    return figure
+
+
+def cleaning(name: str, stokes: Mapping[str, tuple[Vector, Vector, Mask]], *, mock: bool) -> Figure:
+    """Show each Stokes parameter before and after cleaning, on its mask. Each map's mean is removed."""
+    figure, axes = panels(2 * len(stokes), columns=len(stokes), size=(3.4, 2.3), mock=mock)
+    for place, (label, (before, after, mask)) in enumerate(stokes.items()):
+        limit, column = 2.5 * before[mask].std() or 1, axes[place :: len(stokes)]
+        for axis, values, stage in zip(column, (before, after), ("before", "after"), strict=True):
+            image = _draw_map(axis, np.where(mask, values - values[mask].mean(), np.nan),
+                              f"{name} {label} {stage}: rms {values[mask].std():.3g} µK", cmap="RdBu_r", vmin=-limit, vmax=limit)  # fmt: skip
+        figure.colorbar(image, ax=column, orientation="horizontal", shrink=0.6, label="µK")
+    return figure
+
+
+def spectra(pair: str, tree: Mapping[str, Any], theory: TheoryGrid, *, mock: bool) -> Figure:
+    names, ell = [name for name in tree["spectra"] if np.isfinite(tree[name]).any()], tree["ell"]
+    figure, axes = panels(len(names), columns=2, size=(7, 3.4) if len(names) == 1 else (5.2, 2.9), mock=mock)
+    for axis, name in zip(axes, names, strict=True):
+        axis.errorbar(ell, tree[name] * dl_factor(ell), tree[f"{name}_sigma"] * dl_factor(ell), fmt="o", ms=3, lw=1, color="k")
+        for tau in (theory.fiducial_tau + step for step in (-0.02, 0, 0.02)):
+            if theory.tau[0] <= tau <= theory.tau[-1]:
+                axis.plot(ell, theory.interpolate(tau)[name][ell] * dl_factor(ell), lw=1.2, label=f"τ = {tau:.3g}")
+        null = f", null χ² = {tree['BB_chi2']:.1f} for {tree['BB_dof']}" if name == "BB" and "BB_chi2" in tree else ""
+        axis.axhline(0, color="0.8", lw=0.6, zorder=0)
+        axis.set(title=f"{pair} {name}{null}", xlabel="ℓ", ylabel="ℓ(ℓ+1)Cℓ/2π (µK²)")
+    legend(axes[0], ncols=3)
+    return figure
+
+
+def simlow_fits(label: str, likelihood: SimLow, simulated: Array, data: Vector, theory: TheoryGrid, *, mock: bool) -> Figure:
+    """Show the densities over their histograms at the fiducial τ, and below them the fits in C_ℓ."""
+    rows = sorted({0, *(row for row in (2, 5, 12) if row < len(likelihood.ell))})
+    point = int(np.abs(theory.tau - theory.fiducial_tau).argmin())
+    figure, axes = panels(2 * len(rows), columns=len(rows), size=(2.7, 2.4), mock=mock)
+    for row, top, bottom in zip(rows, axes, axes[len(rows) :], strict=False):
+        ell, densities = likelihood.ell[row], likelihood.densities[row]
+        factor, cl = dl_factor(ell), likelihood.theory[row]
+        heights, edges, _ = top.hist(simulated[point, :, ell - 2] * factor, 50, density=True, log=True, color="0.8")
+        x = np.linspace(edges[0], edges[-1], 200)
+        top.plot(x, np.exp(densities[point](x / factor)) / factor, color="C0")
+        top.axvline(data[ell - 2] * factor, color="C3", lw=1)
+        top.set(title=f"{label}\nℓ = {ell}, τ = {theory.tau[point]:g}", xlabel="estimated Dℓ (µK²); data in red",
+                ylim=(heights[heights > 0].min() / 2, None))  # fmt: skip
+        points = densities(data[ell - 2])
+        bottom.plot(cl * factor, points, ".", ms=3, color="0.6")
+        bottom.plot(np.sort(cl) * factor, likelihood.curves[row](np.sort(cl)), color="C0", lw=1)
+        bottom.set(xlabel="theory Dℓ (µK²)", ylim=(max(points.min(), points.max() - 8) - 0.1, points.max() + 0.2))
+    axes[0].set_ylabel("density")
+    axes[len(rows)].set_ylabel("ln L")
+    return figure
+
+
+def training(by_label: Mapping[str, Sequence[Network]], *, mock: bool) -> Figure:
+    figure, axes = panels(len(by_label), columns=2, size=(5.2, 2.9), mock=mock)
+    for axis, (label, networks) in zip(axes, by_label.items(), strict=True):
+        for place, network in enumerate(networks):
+            epochs, note = np.arange(1, len(network.history) + 1), " (diverged)" * network.diverged
+            history = network.history * (np.nan if network.diverged else 1)
+            axis.plot(epochs, history[:, 1], ".-", color=f"C{place}", lw=1, label=f"{network.flow.architecture}{note}")
+            axis.plot(epochs, history[:, 0], ":", color=f"C{place}", lw=0.8)
+        axis.set(title=label, xlabel="epoch", ylabel="loss: validation solid, training dotted")
+        axis.ticklabel_format(useOffset=False)
+        legend(axis, fontsize=6)
+    return figure
+
+
+def validation(by_label: Mapping[str, Mapping[str, Any]], *, mock: bool) -> Figure:
+    """Show each likelihood's peaks on the simulated skies, and the ranks of τ drawn from the prior."""
+    figure, (peaks, ranks) = panels(2, columns=2, size=(5.4, 3.4), mock=mock)
+    for place, (label, tree) in enumerate(by_label.items()):
+        for tau, found in zip(tree["tau_in"], tree["peak"], strict=True):
+            peaks.hist(found, np.arange(0.01, 0.2, 0.002), histtype="step", color=f"C{place}", lw=0.9)
+            peaks.axvline(tau, color="0.4", lw=0.6, ls=":")
+        ordered = np.sort(tree["prior_rank"])
+        ranks.plot(ordered, np.linspace(0, 1, len(ordered)) - ordered, color=f"C{place}", lw=1, label=label)
+    band = 1.36 / np.sqrt(len(ordered))
+    ranks.axhspan(-band, band, color="0.93", zorder=0)
+    peaks.set(xlabel="peak τ; inputs dotted", ylabel="skies", xlim=(min(tree["tau_in"]) - 0.035, max(tree["tau_in"]) + 0.03))
+    ranks.set(xlabel="rank of the true τ", ylabel="excess over uniform; 95% band in grey")
+    legend(ranks, fontsize=7, loc="upper left", bbox_to_anchor=(1, 1))
+    return figure

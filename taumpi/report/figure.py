@@ -1,0 +1,35 @@
+"""The look that all figures share. They are built without pyplot, so no display is needed."""
+
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.figure import Figure
+
+# Names from the config must never be read as mathematics.
+STYLE: Any = {"text.parse_math": False, "font.size": 9, "axes.spines.top": False, "axes.spines.right": False,
+              "legend.frameon": False, "pdf.fonttype": 42, "text.usetex": False}  # fmt: skip
+matplotlib.rcParams.update(STYLE)
+
+
+def panels(count: int, *, columns: int = 1, size: tuple[float, float] = (7, 4), mock: bool, **subplot: Any) -> tuple[Figure, list[Any]]:
+    """Return a figure with `count` axes, each of `size` inches, marked if it shows mock data."""
+    columns = min(columns, count)
+    rows = -(-count // columns)
+    figure = Figure(figsize=(size[0] * columns, size[1] * rows + 0.25 * mock), layout="constrained")
+    axes = list(np.ravel(figure.subplots(rows, columns, subplot_kw=subplot)))
+    for spare in axes[count:]:
+        spare.remove()
+    if mock:
+        mark_mock(figure)
+    return figure, axes[:count]
+
+
+def mark_mock(figure: Figure) -> None:
+    figure.suptitle("MOCK data", color="firebrick", weight="bold", x=0.99, ha="right")
+
+
+def legend(axis: Any, **options: Any) -> None:
+    """Label every line that was given a label. Matplotlib alone would drop a name that starts with _."""
+    lines = [line for line in axis.get_lines() if not line.get_label().startswith(("_child", "_nolegend"))]
+    axis.legend(lines, [" " + line.get_label() for line in lines], **{"fontsize": 8, **options})

@@ -1,0 +1,86 @@
+"""One self-contained HTML page, and the PDF, CSV and LaTeX files that go with it."""
+
+import base64
+import html
+import io
+import re
+from dataclasses import dataclass, field
+
+from matplotlib.figure import Figure
+
+from taumpi.report.tables import Table
+
+CSS = """
+body { font: 15px/1.5 system-ui, sans-serif; color: #1c2128; max-width: 68rem; margin: 2rem auto; padding: 0 1rem }
+h2 { border-bottom: 1px solid #d0d7de; margin-top: 2.5rem } h3 { font-size: 1rem; margin-bottom: .3rem }
+h3 a, nav a { font-size: .85rem; font-weight: normal; margin-right: .8rem; color: #0b5cad } h3 span { margin-right: .8rem }
+img { max-width: 100% } .scroll, pre { overflow-x: auto } pre { background: #f6f8fa; padding: 1rem; font-size: .8rem }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums; font-size: .85rem }
+th, td { padding: .15rem .6rem; border-bottom: 1px solid #e5e8eb; text-align: left } .number { text-align: right }
+.notice { background: #fff4e5; border-left: 4px solid #d9480f; padding: .5rem 1rem; overflow-wrap: anywhere }
+summary { cursor: pointer; color: #0b5cad; font-size: .85rem }
+"""
+LONG = 25  # rows, beyond which a table starts folded
+
+
+@dataclass
+class Page:
+    title: str
+    mock: bool
+    files: dict[str, bytes] = field(default_factory=dict)
+    _body: list[str] = field(default_factory=list)
+    _sections: list[str] = field(default_factory=list)
+    _pending: str | None = None
+
+    def section(self, title: str) -> None:
+        """Start a section, which appears only if something is put in it."""
+        self._pending = title
+
+    def _add(self, markup: str) -> None:
+        if self._pending:
+            self._body.append(f'<h2 id="s{len(self._sections)}">{html.escape(self._pending)}</h2>')
+            self._sections.append(self._pending)
+            self._pending = None
+        self._body.append(markup)
+
+    def _heading(self, title: str, files: dict[str, bytes]) -> None:
+        """Add a heading that links to `files`, given by suffix, under a name made safe from the title."""
+        stem = "mock-" * self.mock + re.sub("[^a-z0-9]+", "-", title.replace("τ", "tau").lower()).strip("-")[:80]
+        while any(f"{stem}.{suffix}" in self.files for suffix in files):
+            stem += "+"
+        self.files |= {f"{stem}.{suffix}": content for suffix, content in files.items()}
+        links = "".join(f'<a href="{stem}.{suffix}">{suffix}</a>' for suffix in files)
+        self._add(f"<h3><span>{html.escape(title)}</span>{links}</h3>")
+
+    def notice(self, text: str) -> None:
+        self._add(f'<p class="notice">{html.escape(text)}</p>')
+
+    def verbatim(self, summary: str, text: str) -> None:
+        self._add(f"<details><summary>{html.escape(summary)}</summary><pre>{html.escape(text)}</pre></details>")
+
+    def figure(self, title: str, figure: Figure) -> None:
+        png, pdf = io.BytesIO(), io.BytesIO()
+        figure.savefig(png, format="png", dpi=130, metadata={"Software": None})
+        figure.set_layout_engine("none")  # the layout is settled, and is the slow part
+        figure.savefig(pdf, format="pdf")
+        self._heading(title, {"pdf": pdf.getvalue()})
+        self._add(f'<img alt="{html.escape(title)}" width="{figure.get_figwidth() * 100:.0f}" '
+                  f'src="data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}">')  # fmt: skip
+
+    def table(self, title: str, table: Table) -> None:
+        if not table.rows:
+            return
+        saved = table.labelled_mock() if self.mock else table
+        self._heading(title, {"csv": saved.csv().encode(), "tex": saved.latex().encode()})
+        markup = f'<div class="scroll">{table.html()}</div>'
+        self._add(f"<details><summary>{len(table.rows)} rows</summary>{markup}</details>" if len(table.rows) > LONG else markup)
+
+    def html(self) -> str:
+        title = html.escape("MOCK: " * self.mock + self.title)
+        links = " ".join(f'<a href="#s{place}">{html.escape(name)}</a>' for place, name in enumerate(self._sections))
+        mock = '<p class="notice">Everything on this page comes from mock data. None of it is a measurement.</p>' * self.mock
+        return (
+            '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
+            f'<meta name="viewport" content="width=device-width, initial-scale=1"><title>{title}</title><style>{CSS}</style></head>\n'
+            f"<body><h1>{title}</h1>{mock}<nav>{links}</nav>\n" + "\n".join(self._body) + "\n</body></html>\n"
+        )

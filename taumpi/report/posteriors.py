@@ -1,0 +1,64 @@
+"""Figures and tables of the τ posteriors."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from taumpi.inference.scan import Curve
+from taumpi.report.figure import legend, panels
+from taumpi.report.tables import Table
+
+# Low-ℓ EE alone: τ, and its errors downward and upward.
+PUBLISHED = {
+    "Planck 2018": (0.0506, 0.0086, 0.0086),
+    "Pagano et al. 2020": (0.0566, 0.0062, 0.0053),
+    "de Belsunce et al. 2021": (0.0581, 0.0055, 0.0055),
+}
+
+
+def _figure(curves: Sequence[Curve], panel: Callable[[Curve], str], label: Callable[[Curve], str], mock: bool) -> Figure:
+    """One panel for each value of `panel`. Published tables are drawn in every one."""
+    tables = [curve for curve in curves if curve.method == "table"]
+    ours = [curve for curve in curves if curve.method != "table"]
+    titles = list(dict.fromkeys(map(panel, ours))) or ["published tables"]
+    figure, axes = panels(len(titles), columns=2, size=(7, 3.8) if len(titles) == 1 else (6, 3), mock=mock)
+    low = min(0.04, *(curve.summary["mean"] - 4 * curve.summary["std"] for curve in curves))
+    high = max(0.07, *(curve.summary["mean"] + 4 * curve.summary["std"] for curve in curves))
+    for axis, title in zip(axes, titles, strict=True):
+        for curve in [curve for curve in ours if panel(curve) == title] + tables:
+            density, summary = curve.posterior.density[0], curve.summary
+            name = curve.likelihood if curve.method == "table" else label(curve)
+            axis.plot(curve.posterior.tau, density / density.max(), "--" if curve.method == "table" else "-", lw=1.3,
+                      label=f"{name}: {summary['mean']:.4f} ± {summary['std']:.4f}")  # fmt: skip
+        for place, (name, (tau, down, up)) in enumerate(PUBLISHED.items()):
+            axis.errorbar(tau, 1.08 + 0.08 * place, xerr=[[down], [up]], fmt="o", ms=3, lw=1, color="0.45", label="_child")
+            axis.annotate(name, (tau - down, 1.08 + 0.08 * place), (-4, 0), textcoords="offset points", ha="right",
+                          va="center", fontsize=7, color="0.35")  # fmt: skip
+        axis.set(title=title, xlabel="τ", ylabel="posterior / peak", ylim=(0, 1.32), yticks=[0, 0.5, 1],
+                 xlim=(max(low - 0.005, 0), high + 0.35 * (high - low)))  # fmt: skip
+        legend(axis, loc="upper right", fontsize=7)
+    return figure
+
+
+def posteriors_by_pair(curves: Sequence[Curve], *, mock: bool) -> Figure:
+    return _figure(curves, lambda curve: curve.pair, lambda curve: curve.likelihood, mock)
+
+
+def posteriors_by_likelihood(curves: Sequence[Curve], *, mock: bool) -> Figure:
+    return _figure(curves, lambda curve: curve.likelihood, lambda curve: curve.pair, mock)
+
+
+def pair_table(curves: Sequence[Curve], in_mean: Sequence[str]) -> Table:
+    """Pairs by likelihoods. The last row averages the means, and the widths, of the pairs `in_mean`."""
+    found = {(c.pair, c.likelihood): (c.summary["mean"], c.summary["std"]) for c in curves if c.method != "table"}
+    pairs, names = (list(dict.fromkeys(key[place] for key in found)) for place in (0, 1))
+
+    def cell(members: Sequence[str], name: str) -> str:
+        values = [found[pair, name] for pair in members if (pair, name) in found]
+        return "{:.4f} ± {:.4f}".format(*np.mean(values, axis=0)) if values else ""
+
+    averaged = [pair for pair in pairs if pair in in_mean]
+    rows = {pair: [pair] for pair in pairs} | ({f"mean of {len(averaged)}": averaged} if len(averaged) > 1 else {})
+    heading = "pair" + " " * ("pair" in names)
+    return Table(dict.fromkeys([heading, *names], ""), [[label, *(cell(members, name) for name in names)] for label, members in rows.items()])

@@ -1,0 +1,41 @@
+"""The triangle plot of a chain, from GetDist's densities."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from taumpi.arrays import Matrix
+from taumpi.report.figure import panels
+
+
+def triangle(names: Sequence[str], samples: Matrix, *, mock: bool) -> Figure:
+    """`samples` is (sample, parameter). Contours hold 68% and 95%."""
+    from getdist import MCSamples, chains
+
+    chains.print_load_details = False
+    labels = [f"p{place}" for place in range(len(names))]
+    chain = MCSamples(samples=samples, names=labels, sampler="uncorrelated", settings={"smooth_scale_1D": 0.3, "smooth_scale_2D": 0.4})
+    side = max(1.25, 5 / len(names))
+    figure, axes = panels(len(names) ** 2, columns=len(names), size=(side, side), mock=mock)
+    limits = np.quantile(samples, [0.0005, 0.9995], axis=0).T
+    for (row, column), axis in zip(np.ndindex(len(names), len(names)), axes, strict=True):
+        if column > row:
+            axis.remove()
+            continue
+        if column == row:
+            density = chain.get1DDensity(labels[row])
+            axis.plot(density.x, density.P)
+        else:
+            density = chain.get2DDensity(labels[column], labels[row])
+            levels = [*sorted(density.getContourLevels([0.68, 0.95])), 2 * density.P.max()]
+            axis.contourf(density.x, density.y, density.P, levels, colors=["#b5d0ea", "#3c7ebf"])
+            axis.set_ylim(limits[row])
+        axis.set_xlim(limits[column])
+        axis.locator_params(nbins=3)
+        axis.ticklabel_format(useOffset=False)
+        bottom, left = row == len(names) - 1, column == 0 and row > 0
+        axis.tick_params(labelsize=7, labelbottom=bottom, labelleft=left, left=column < row)
+        axis.tick_params(axis="x", labelrotation=45)
+        axis.set(xlabel=names[column] * bottom, ylabel=names[row] * left)
+    return figure
