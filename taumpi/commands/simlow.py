@@ -8,6 +8,7 @@ import numpy as np
 from taumpi.commands.context import Run
 from taumpi.commands.likelihoods import multipoles, observed, write_likelihood
 from taumpi.commands.plan import Target
+from taumpi.files.config import SimLowSettings
 from taumpi.files.likelihoods import export_table
 from taumpi.files.products import Tree
 from taumpi.files.trees import from_tree, to_tree
@@ -46,11 +47,12 @@ def build(run: Run, stale: Sequence[Target]) -> None:
     for target, ell in run.world.share([(target, ell) for target in stale for ell in multipoles(run, target)], "simlow"):
         run.checkpointed(target, ell, partial(_fit_multipole, run, target, ell))
     for target in run.world.share(stale, "joining"):
-        ells = multipoles(run, target)
+        ells, settings = multipoles(run, target), run.config.likelihoods[target.key[1]]
+        assert isinstance(settings, SimLowSettings)
         parts = run.parts(target, list(ells))
         densities = TailedCubic.stack([from_tree(TailedCubic, part) for part in parts])
         likelihood = build_simlow(ells, run.theory.spectra["EE"][:, ells].T, densities,
-                                  np.array([part["ks_distance"] for part in parts]), observed(run, target)["EE"][ells - 2])  # fmt: skip
+                                  np.array([part["ks_distance"] for part in parts]), observed(run, target)["EE"][ells - 2], abscissa=settings.abscissa)  # fmt: skip
         export_table(likelihood, target.path.with_suffix(".cobaya"), mock=run.plan.mock)
         write_likelihood(run, target, likelihood, {"warnings": _warnings(run, target, likelihood)})
 

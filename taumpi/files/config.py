@@ -162,6 +162,7 @@ class LikelihoodSettings(Section):
 
 class SimLowSettings(LikelihoodSettings):
     method: Literal["simlow"]
+    abscissa: Literal["log", "linear"] = "log"
 
 
 class PixelSettings(LikelihoodSettings):

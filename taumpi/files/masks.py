@@ -49,7 +49,9 @@ def read_weights(spec: MaskSpec, nside: int, coordinates: str, *, polarised: boo
 def read_mask(spec: MaskSpec, nside: int, *, polarised: bool) -> Mask:
     """Return the pixels that an analysis keeps."""
     if spec.galactic_fsky is not None:
-        return galactic_mask(nside, spec.galactic_fsky)
+        if not (mask := galactic_mask(nside, spec.galactic_fsky)).any():
+            raise UserError(f"galactic_fsky = {spec.galactic_fsky} is an empty mask at Nside {nside}.")
+        return mask
     mask = read_weights(spec, nside, "galactic", polarised=polarised) >= spec.threshold
     if not mask.any():
         raise UserError(f"{spec.path} is an empty mask at Nside {nside}: no pixel reaches threshold = {spec.threshold}.")

@@ -152,12 +152,12 @@ class Problem:
     def call_camb(self, point: Vector) -> Prediction:
         """Return the theory at a point, whatever the likelihoods think of it."""
         values = dict(zip(self.sampled, point, strict=True))
-        self.direct.loglikes(values, cached=False)
+        _, found = self.direct.loglikes(values, as_dict=True, cached=False)
         try:
             spectra, size = self.direct.provider.get_Cl(ell_factor=True), max(self.spectra.values()) + 1
         except LoggedError:
             raise UserError(f"CAMB failed at {', '.join(f'{name} = {value:.5g}' for name, value in values.items())}.") from None
-        derived = {name: np.array([self.direct.provider.get_param(name)], float) for name in DERIVED}
+        derived = {name: np.array([found[name]], float) for name in DERIVED}
         return {name: spectra[name][:size] for name in self.spectra} | derived
 
     def double_counted(self, ours: Likelihood, prediction: Prediction, point: Vector) -> list[str]:

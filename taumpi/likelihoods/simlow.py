@@ -1,7 +1,8 @@
 """SimLow: a product over ℓ of one-dimensional likelihoods fitted to simulated EE spectra.
 
 At each ℓ and τ, ln P(Ĉ | C) is fitted to the simulations. Evaluated at the data, these fits trace
-ln L against C_ℓ, and the same form is fitted to that.
+ln L against C_ℓ, and the same form is fitted to that. The paper fits it in C_ℓ itself. A cubic cannot follow
+ln L over the hundredfold range of the grid, so the default abscissa is ln(C_ℓ + N_ℓ), in which it can.
 """
 
 from collections.abc import Mapping
@@ -21,12 +22,14 @@ class SimLow(Likelihood):
     theory: Matrix  # C_ℓ (ℓ, τ)
     densities: TailedCubic  # ln P(Ĉ), (ℓ, τ)
     ks_distance: Matrix  # (ℓ, τ), between each density and its simulations
-    curves: TailedCubic  # ln L(C_ℓ) of the data, (ℓ)
+    abscissa: str  # "log" or "linear"
+    floor: Vector  # (ℓ), near the noise spectrum
+    curves: TailedCubic  # ln L of the data against the abscissa, (ℓ)
     misfit: Vector  # (ℓ), the weighted rms of each curve about its points
 
     def by_multipole(self, cl: Array) -> Array:
         """Return ln L of each multipole for C_ℓ shaped (..., ℓ)."""
-        return self.curves(cl)
+        return self.curves(_abscissa(self.abscissa, cl, self.floor))
 
     def log_likelihood(self, cls: Mapping[str, ArrayLike]) -> float:
         cl = self._theory(cls)["EE"][self.ell]
@@ -35,26 +38,32 @@ class SimLow(Likelihood):
     def scan(self, skies: Spectra) -> Matrix:
         total = np.zeros((len(skies["EE"]), self.theory.shape[1]))
         for row, ell in enumerate(self.ell):
-            curves, _ = _fit_in_cl(self.theory[row], self.densities[row], skies["EE"][:, ell - 2])
-            total += curves(self.theory[row][:, None]).T
+            x = _abscissa(self.abscissa, self.theory[row], self.floor[row])
+            total += _fit_in_cl(x, self.densities[row], skies["EE"][:, ell - 2])[0](x[:, None]).T
         return total
 
 
-def _fit_in_cl(cl: Vector, densities: TailedCubic, observed: Vector) -> tuple[TailedCubic, Vector]:
-    """Return ln L(C_ℓ) for each observed Ĉ at one multipole, and the misfits."""
+def _abscissa(kind: str, cl: Array, floor: Array) -> Array:
+    return np.log(cl + floor) if kind == "log" else cl
+
+
+def _fit_in_cl(x: Vector, densities: TailedCubic, observed: Vector) -> tuple[TailedCubic, Vector]:
+    """Return ln L against the abscissa `x` for each observed Ĉ at one multipole, and the misfits."""
     points = densities(observed[:, None])
     # Far below the peak the points come from extrapolated tails, and matter least.
     weights = (1 + points.max(axis=1, keepdims=True) - points) ** -4.0
-    curves = fit_curves(cl, points, weights)
-    residual = curves(cl[:, None]).T - points
+    curves = fit_curves(x, points, weights)
+    residual = curves(x[:, None]).T - points
     return curves, np.sqrt((weights * residual**2).sum(axis=1) / weights.sum(axis=1))
 
 
 def build_simlow(
-    ell: Vector, theory: Matrix, densities: TailedCubic, ks_distance: Matrix, observed: Vector
+    ell: Vector, theory: Matrix, densities: TailedCubic, ks_distance: Matrix, observed: Vector, *, abscissa: str = "log"
 ) -> SimLow:
     """Join the fitted densities (ℓ, τ) with the data's Ĉ at the multipoles `ell`."""
-    fits = [_fit_in_cl(theory[row], densities[row], observed[row : row + 1]) for row in range(len(ell))]
+    floor = densities.width.min(axis=1) * np.sqrt(ell + 0.5)
+    x = _abscissa(abscissa, theory, floor[:, None])
+    fits = [_fit_in_cl(x[row], densities[row], observed[row : row + 1]) for row in range(len(ell))]
     return SimLow(
         spectra=["EE"],
         lmin=int(ell[0]),
@@ -62,6 +71,8 @@ def build_simlow(
         theory=theory,
         densities=densities,
         ks_distance=ks_distance,
+        abscissa=abscissa,
+        floor=floor,
         curves=TailedCubic.stack([curves[0] for curves, _ in fits]),
         misfit=np.array([misfit[0] for _, misfit in fits]),
     )

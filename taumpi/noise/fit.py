@@ -6,11 +6,13 @@ nearly singular directions of a smoothed map from ruling the fit, and biases not
 """
 
 from dataclasses import dataclass
+from functools import cache
+from itertools import pairwise
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve, cholesky, eigh, solve_triangular
 from scipy.linalg.lapack import dpotri, dsygst, dtrtri
-from scipy.optimize import minimize_scalar
+from scipy.optimize import brentq
 
 from taumpi.arrays import Mask, Matrix, Vector, add_to_diagonal
 from taumpi.errors import UserError
@@ -38,43 +40,42 @@ def smooth_template(mean_map: Vector, modes: Matrix, factor: Matrix) -> Vector:
     return modes @ np.linalg.solve(modes.T @ weighted, weighted.T @ mean_map)
 
 
+@dataclass(frozen=True)
 class _Profile:
-    """The action at its best Ψ and α, as a function of β/α, in the basis where N₀ is 1 and N₁ is diagonal."""
+    """The fit at its best Ψ and α for a given β/α, in the basis where N₀ is 1 and N₁ is diagonal."""
 
-    def __init__(self, eigenvalues: Vector, modes: Matrix, sample: Matrix, white: Matrix) -> None:
-        self.eigenvalues, self.modes, self.sample, self.white = eigenvalues, modes, sample, white
-        self.freedom = len(modes) - modes.shape[1]
+    eigenvalues: Vector
+    modes: Matrix
+    sample: Matrix  # N̂
+    white: Matrix  # the white noise in M at α = 1
 
-    def terms(self, ratio: float, data: Matrix) -> tuple[float, Matrix, Matrix]:
-        """Return the trace of `data` that the modes cannot absorb, YᵀN⁻¹Y and YᵀN⁻¹ data N⁻¹Y, at α = 1."""
+    def solve(self, ratio: float) -> tuple[float, Matrix, float]:
+        """Return α, Ψ and the derivative of the action with respect to β/α."""
         diagonal = 1 + ratio * self.eigenvalues
-        weighted = self.modes / diagonal[:, None]
-        normal, projected = self.modes.T @ weighted, weighted.T @ (data @ weighted)
-        return (data.diagonal() / diagonal).sum() - np.trace(np.linalg.solve(normal, projected)), normal, projected
+        weighted, decay = self.modes / diagonal[:, None], self.eigenvalues / diagonal
+        inverse = np.linalg.inv(self.modes.T @ weighted)
+        sample, white = self.sample @ weighted, self.white @ weighted
 
-    def alpha(self, ratio: float) -> float:
-        """Return the α at which M and N̂ hold the same white noise."""
-        return self.terms(ratio, self.sample)[0] / (self.freedom - self.terms(ratio, self.white)[0])
+        def unabsorbed(data: Matrix, product: Matrix) -> float:
+            return (data.diagonal() / diagonal).sum() - np.trace(inverse @ weighted.T @ product)
 
-    def action(self, ratio: float, data: Matrix) -> float:
-        trace, normal, projected = self.terms(ratio, data)
-        determinants = np.linalg.slogdet(projected)[1] - np.linalg.slogdet(normal)[1]
-        return self.freedom * np.log(trace) + np.log1p(ratio * self.eigenvalues).sum() + determinants
+        # N̂ gets α times the white noise, as M does, so α appears on both sides of its own equation.
+        alpha = unabsorbed(self.sample, sample) / (len(diagonal) - len(inverse) - unabsorbed(self.white, white))
+        product, data_diagonal = sample + alpha * white, self.sample.diagonal() + alpha * self.white.diagonal()
+        projected, change = weighted.T @ product, -(weighted * decay[:, None]).T
+        d_normal, d_projected = inverse @ change @ self.modes, 2 * change @ product
+        d_trace = np.trace(d_normal @ inverse @ projected - inverse @ d_projected) - data_diagonal / diagonal @ decay
+        slope = d_trace / alpha + decay.sum() + np.trace(np.linalg.solve(projected, d_projected) - d_normal)
+        return float(alpha), inverse @ projected @ inverse - alpha * inverse, float(slope)
 
     def best_ratio(self) -> float:
-        """Search ln(1 + λ_max β/α), which keeps N positive definite. The white noise follows α."""
-        largest, place, width = self.eigenvalues.max(), 0.0, 12.0
-        for _ in range(20):
-            data = self.sample + self.alpha(np.expm1(place) / largest) * self.white
-            found = minimize_scalar(
-                lambda x, data: self.action(np.expm1(x) / largest, data),
-                bounds=(max(place - width, -12), min(place + width, 12)), args=(data,), options={"xatol": 1e-5},
-            ).x  # fmt: skip
-            moved, place = abs(found - place), found
-            if moved < 2e-4:
-                break
-            width = 3 * moved
-        return float(np.expm1(place) / largest)
+        """Search in x = ln(1 + λ_max β/α), which keeps N positive definite."""
+        largest = self.eigenvalues.max()
+        slope = cache(lambda x: self.solve(np.expm1(x) / largest)[2])
+        for near, far in pairwise(-np.sign(slope(0.0)) * np.array([0, 0.5, 1, 2, 4, 7, 12])):
+            if slope(near) * slope(far) <= 0:
+                return float(np.expm1(brentq(slope, near, far, xtol=1e-9)) / largest)
+        return float(np.expm1(far) / largest)
 
 
 def fit_noise(
@@ -97,14 +98,11 @@ def fit_noise(
         basis = solve_triangular(factor, basis, lower=True, trans="T", overwrite_b=True, check_finite=False)
     profile = _Profile(np.maximum(eigenvalues, 0), basis.T @ modes, basis.T @ sample @ basis, white * (basis.T @ basis))
     ratio = 0.0 if extra is None else profile.best_ratio()
-    alpha = profile.alpha(ratio)
-    _, normal, projected = profile.terms(ratio, profile.sample + alpha * profile.white)
-    inverse = np.linalg.inv(normal)
-    psi = inverse @ projected @ inverse - alpha * inverse
+    alpha, psi, _ = profile.solve(ratio)
     covariance = alpha * base + modes @ psi @ modes.T
     if extra is not None:
         covariance += alpha * ratio * extra
-    return NoiseFit(covariance, template, float(alpha), float(alpha * ratio), psi, float(alpha * white))
+    return NoiseFit(covariance, template, alpha, alpha * ratio, psi, float(alpha * white))
 
 
 def reduced_chi2(fit: NoiseFit, residuals: Matrix) -> Vector:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import NullFormatter
 
 from taumpi.arrays import Array, Mask, Vector, dl_factor
 from taumpi.likelihoods.delfi import Network
@@ -70,6 +71,7 @@ def simlow_fits(label: str, likelihood: SimLow, simulated: Array, data: Vector, 
         ell, densities = likelihood.ell[row], likelihood.densities[row]
         factor, cl = dl_factor(ell), likelihood.theory[row]
         heights, edges, _ = top.hist(simulated[point, :, ell - 2] * factor, 50, density=True, log=True, color="0.8")
+        top.yaxis.set(major_formatter="{x:g}", minor_formatter=NullFormatter())
         x = np.linspace(edges[0], edges[-1], 200)
         top.plot(x, np.exp(densities[point](x / factor)) / factor, color="C0")
         top.axvline(data[ell - 2] * factor, color="C3", lw=1)
@@ -77,7 +79,7 @@ def simlow_fits(label: str, likelihood: SimLow, simulated: Array, data: Vector, 
                 ylim=(heights[heights > 0].min() / 2, None))  # fmt: skip
         points = densities(data[ell - 2])
         bottom.plot(cl * factor, points, ".", ms=3, color="0.6")
-        bottom.plot(np.sort(cl) * factor, likelihood.curves[row](np.sort(cl)), color="C0", lw=1)
+        bottom.plot(np.sort(cl) * factor, likelihood.by_multipole(np.sort(cl)[:, None])[:, row], color="C0", lw=1)
         bottom.set(xlabel="theory Dℓ (µK²)", ylim=(max(points.min(), points.max() - 8) - 0.1, points.max() + 0.2))
     axes[0].set_ylabel("density")
     axes[len(rows)].set_ylabel("ln L")

@@ -7,11 +7,11 @@ from taumpi.sky.harmonics import directions, grid, nside_of
 
 
 def galactic_mask(nside: int, fsky: float) -> Mask:
-    """Return the cut in |b| that comes closest to keeping `fsky` of the pixels."""
-    height = np.abs(directions(nside)[:, 2]).round(9)
-    cuts = np.unique(height)
-    kept = np.array([np.mean(height >= cut) for cut in cuts])
-    return height >= cuts[np.argmin(np.abs(kept - fsky))]
+    """Keep the `fsky` of pixels at the highest |b|. In the ring at the cut, those towards the anticentre are kept."""
+    x, _, z = directions(nside).round(9).T
+    mask = np.zeros(len(z), bool)
+    mask[np.lexsort((x, -np.abs(z)))[: round(fsky * len(z))]] = True
+    return mask
 
 
 def galactic_taper(sin_latitude: Array, fsky: float, width_deg: float) -> Array:

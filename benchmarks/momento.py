@@ -1,0 +1,34 @@
+"""One momento likelihood against one unlensed CAMB call."""
+
+from common import WORK, all_four, product, seconds  # isort: skip
+
+import numpy as np
+
+import taumpi
+from taumpi.files.likelihoods import likelihood_tree
+from taumpi.files.products import read_product, write_product
+from taumpi.files.trees import from_tree
+from taumpi.likelihoods.momento import build_momento
+from taumpi.spectra.estimator import Estimator
+from taumpi.spectra.theory import Cosmology, TheoryGrid
+
+
+def main():
+    config = all_four()
+    theory = from_tree(TheoryGrid, read_product(product(config, "theory.h5")))
+    estimator = from_tree(Estimator, read_product(product(config, "pairs/100x143/estimator.h5"), mapped=True))
+    cosmology, cls = Cosmology(1.870, {}), {name.lower(): cl for name, cl in theory.interpolate(0.053).items()}
+    cosmology.spectra(0.05, lensed=False)
+    camb = seconds(lambda: cosmology.spectra(0.053, lensed=False), 5)
+    print(f"one unlensed CAMB call: {camb:.2f} s")
+    data = {name: cl[2:32] for name, cl in theory.fiducial.items()}
+    for spectra, lmax in ((["EE"], 29), (["TT", "TE", "EE"], 10), (["TT", "TE", "EE"], 29)):
+        built = build_momento(estimator.modes, estimator.unmixing, theory, data, spectra=spectra, ell=np.arange(2, lmax + 1))
+        write_product(path := WORK / "momento.h5", likelihood_tree(built))
+        likelihood = taumpi.load_likelihood(path)
+        each = seconds(lambda like=likelihood: like.log_likelihood(cls), 500)
+        print(f"{' '.join(spectra)}, ℓ ≤ {lmax}: {1e3 * each:.2f} ms, {camb / each:.0f}×, from a product of {path.stat().st_size / 1e6:.0f} MB")
+
+
+if __name__ == "__main__":
+    main()

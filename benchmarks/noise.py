@@ -1,0 +1,41 @@
+"""The noise fit at Nside 16 in Cholesky factorisations, and tau-noise's memory for 500 and 5,000 mock simulations."""
+
+from common import WORK, child, seconds  # isort: skip
+
+import shutil
+
+import numpy as np
+from scipy.linalg import cholesky
+
+from taumpi.noise import models
+from taumpi.noise.fit import fit_noise, large_scale_modes
+from taumpi.sky.masks import galactic_mask
+from taumpi.sky.windows import cosine_window
+
+
+def main():
+    mask, window, rng = galactic_mask(16, 0.54), cosine_window(16, 47)[1], np.random.default_rng(0)
+    base = models.from_spectrum(5e-4 * (1 + 10 / np.arange(1, 49)), mask, window)
+    extra = models.from_variance(rng.uniform(2e-4, 8e-4, 12288) * np.array([[1], [0], [1]]), mask, window)
+    root = models.square_root(1.8 * base - 0.1 * extra)
+    draws, modes = rng.standard_normal((5000, root.shape[1])) @ root.T, large_scale_modes(mask, 4)
+    moments = draws[:400].mean(axis=0), draws[:400].T @ draws[:400] / 400
+    definite = np.asfortranarray(base + np.eye(len(base)))
+    one = seconds(lambda: cholesky(definite, lower=True, check_finite=False), 5)
+    fit = seconds(lambda: fit_noise(*moments, base, extra, modes, regularisation=0.02))
+    print(f"the fit: {fit:.1f} s, or {fit / one:.0f} Cholesky factorisations of {one:.2f} s")
+    folder = WORK / "noise"
+    shutil.rmtree(folder, ignore_errors=True)
+    folder.mkdir(parents=True)
+    for number, draw in enumerate(draws):
+        maps = np.zeros((2, len(mask)), np.float32)
+        maps[:, mask] = draw.reshape(2, -1)
+        np.save(folder / f"{number % 10}_{number}.npy", maps)
+    for count, pattern in ((500, "0_*.npy"), (5000, "*.npy")):
+        (folder / "taumpi.toml").write_text(f'mock = true\nmaps.mock = {{ prepared = true, noise.simulations = "{pattern}" }}')
+        print(f"{count} simulations: {child('tau-noise', folder / 'taumpi.toml').gigabytes:.2f} GB")
+    shutil.rmtree(folder)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,86 @@
+"""Running the commands as a user does, and a small analysis to run them on."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+BIN = Path(sys.executable).parent
+ENV = {**os.environ, "PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}", "OMP_NUM_THREADS": "1"}
+GRID = "tau = { min = 0.01, max = 0.2, step = 0.005 }"  # tau-mock --quick has the same
+
+SMALL = f"""
+output = "run"
+[sky]
+nside = 4
+temperature_mask = {{ galactic_fsky = 0.8 }}
+polarisation_mask = {{ galactic_fsky = 0.7 }}
+[theory]
+{GRID}
+[simulations]
+realisations = 600
+block = 200
+[maps.a]
+file = "a.npy"
+prepared = true
+noise = {{ white_uk_arcmin = 70 }}
+[maps.b]
+file = "b.npy"
+prepared = true
+noise = {{ white_uk_arcmin = 100 }}
+[pairs.axb]
+maps = ["a", "b"]
+[likelihoods.simlow]
+method = "simlow"
+[likelihoods.momento]
+method = "momento"
+"""
+
+
+def command_line(words, ranks=None):
+    return [*([str(BIN / "mpiexec"), "-n", str(ranks)] if ranks else []), str(BIN / words[0]), *map(str, words[1:])]
+
+
+def run(folder, *words, ranks=None, status=0, env=None, **options):
+    result = subprocess.run(command_line(words, ranks), cwd=folder, env=ENV | (env or {}), text=True,
+                            capture_output=True, timeout=900, stdin=subprocess.DEVNULL, **options)  # fmt: skip
+    assert result.returncode == status, result.stdout + result.stderr
+    return result
+
+
+def refused(folder, *words, **options):
+    """Run a command that must stop with one message and no traceback, and return the message."""
+    stderr = run(folder, *words, status=2, **options).stderr
+    assert stderr.count("error: ") == 1 and "Traceback" not in stderr, stderr
+    return stderr[stderr.index("error: ") :]
+
+
+def settings(*overrides):
+    return [word for override in overrides for word in ("--set", override)]
+
+
+def copy_of(folder, destination):
+    """Copy an analysis with its products, keeping the times by which simulation files are known."""
+    return Path(shutil.copytree(folder, destination / "copy"))
+
+
+def datasets(path):
+    found = {}
+    with h5py.File(path) as file:
+        file.visititems(lambda name, node: found.update({name: node[()]}) if isinstance(node, h5py.Dataset) else None)
+    return found
+
+
+def assert_same_product(first, second):
+    a, b = datasets(first), datasets(second)
+    assert a.keys() == b.keys() and a
+    for name in a:
+        np.testing.assert_array_equal(a[name], b[name], err_msg=f"{first}: {name}")
+
+
+def times_of(folder):
+    return {str(path.relative_to(folder)): path.stat().st_mtime_ns for path in folder.glob("**/*.h5")}
