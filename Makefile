@@ -1,0 +1,28 @@
+PYTHON ?= python3
+VENV ?= .venv
+RANKS ?= 2
+export PATH := $(abspath $(VENV))/bin:$(PATH)
+
+.PHONY: install demo test test-cluster lint
+
+install: $(VENV)/.installed
+
+$(VENV)/.installed: pyproject.toml setup.py $(wildcard bin/*)
+	$(PYTHON) -m venv $(VENV)
+	$(VENV)/bin/pip install --quiet --disable-pip-version-check --editable '.[all,dev]'
+	touch $@
+
+demo: install
+	$(VENV)/bin/mpiexec -n $(RANKS) $(VENV)/bin/tau-run configs/planck-ee.toml
+
+test: install
+	OMP_NUM_THREADS=1 $(VENV)/bin/pytest --numprocesses 2 --dist loadfile
+
+# Needs Debian's slurmctld, slurmd, slurm-client, munge and openmpi-bin, and must run as root.
+test-cluster: install
+	tests/with_slurm.sh $(VENV)/bin/pytest --numprocesses 2 --dist loadfile -m cluster
+
+lint: install
+	$(VENV)/bin/ruff check .
+	$(VENV)/bin/ruff format --check .
+	$(VENV)/bin/mypy

@@ -1,0 +1,16 @@
+#!/bin/bash
+# The scan and the report are serial.
+#SBATCH --job-name=tau-report
+#SBATCH --ntasks=1
+#SBATCH --cpus-per-task=1
+#SBATCH --mem-per-cpu=4G
+#SBATCH --time=00:20:00
+#SBATCH --output=%x-%j.log
+#SBATCH --open-mode=append
+#SBATCH --requeue
+#SBATCH --signal=B:USR1@120
+
+: "${TAUMPI_JOBS:=$(dirname "$(scontrol show job "$SLURM_JOB_ID" | sed -n 's/^ *Command=\(.*\.sbatch\).*/\1/p')")}"
+source "$TAUMPI_JOBS/launch.sh"
+tau-scan "$@"
+tau-report "$@"

@@ -1,0 +1,21 @@
+#!/bin/bash
+# Submit the stages as a chain, each starting when the one before has succeeded, or all as one job.
+#   jobs/submit.sh [--one-job] CONFIG [--pair NAME] [--set KEY=VALUE] ...
+set -e
+export TAUMPI_JOBS="$(cd "$(dirname "$0")" && pwd)"
+source "$TAUMPI_JOBS/site.sh"
+if [[ $1 == --one-job ]]; then
+    TAUMPI_STAGES=run
+    shift
+fi
+
+tau-run --dry-run "$@" >&2  # a mistake in the config shows now, not after a wait in the queue
+
+previous=
+for stage in $TAUMPI_STAGES; do
+    options="$TAUMPI_SBATCH ${previous:+--dependency=afterok:$previous --kill-on-invalid-dep=yes}"
+    [[ $stage != *-gpu ]] || options+=" $TAUMPI_SBATCH_GPU"
+    previous=$(sbatch --parsable $options "$TAUMPI_JOBS/$stage.sbatch" "$@")
+    previous=${previous%%;*}
+    echo "$stage $previous"
+done
