@@ -37,7 +37,10 @@ def plain_healpy():
     """The recipe at its quickest: no iterations, and only the multipoles needed."""
     alm = hp.map2alm(hp.read_map(FOLDER / "mock.fits", field=(0, 1, 2)), lmax=47, iter=0)
     window = cosine_window(16, 47) * pixel_window(16, 47) * (np.arange(48) > 1)
-    np.save(FOLDER / "healpy.npy", 1e6 * hp.alm2map([hp.almxfl(a, w) for a, w in zip(alm, window[[0, 1, 1]], strict=True)], 16))
+    np.save(
+        FOLDER / "healpy.npy",
+        1e6 * hp.alm2map([hp.almxfl(a, w) for a, w in zip(alm, window[[0, 1, 1]], strict=True)], 16),
+    )
 
 
 def main():
@@ -47,9 +50,12 @@ def main():
     (FOLDER / "taumpi.toml").write_text('mock = true\nmaps.mock.file = "mock.fits"')
     baseline, ours = child("python", __file__, "healpy"), child("tau-prepare", FOLDER / "taumpi.toml")
     expected, found = np.load(FOLDER / "healpy.npy"), read_product(FOLDER / "runs/maps/mock.h5")
-    print(f"{ours.wall:.1f} s in {ours.gigabytes:.2f} GB against {baseline.wall:.1f} s in {baseline.gigabytes:.2f} GB: "
-          f"{baseline.wall / ours.wall:.1f}×. Q differs by {np.std(found['Q'] - expected[1]) / expected[1].std():.1%} rms, "
-          "since healpy reads unset pixels as zero")  # fmt: skip
+    print(
+        f"{ours.wall:.1f} s in {ours.gigabytes:.2f} GB against {baseline.wall:.1f} s in {baseline.gigabytes:.2f} GB: "
+        f"{baseline.wall / ours.wall:.1f}×. Q differs by "
+        f"{np.std(found['Q'] - expected[1]) / expected[1].std():.1%} rms, "
+        "since healpy reads unset pixels as zero"
+    )
     shutil.rmtree(FOLDER)
 
 

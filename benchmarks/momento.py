@@ -23,11 +23,16 @@ def main():
     print(f"one unlensed CAMB call: {camb:.2f} s")
     data = {name: cl[2:32] for name, cl in theory.fiducial.items()}
     for spectra, lmax in ((["EE"], 29), (["TT", "TE", "EE"], 10), (["TT", "TE", "EE"], 29)):
-        built = build_momento(estimator.modes, estimator.unmixing, theory, data, spectra=spectra, ell=np.arange(2, lmax + 1))
+        built = build_momento(
+            estimator.modes, estimator.unmixing, theory, data, spectra=spectra, ell=np.arange(2, lmax + 1)
+        )
         write_product(path := WORK / "momento.h5", likelihood_tree(built))
         likelihood = taumpi.load_likelihood(path)
         each = seconds(lambda like=likelihood: like.log_likelihood(cls), 500)
-        print(f"{' '.join(spectra)}, ℓ ≤ {lmax}: {1e3 * each:.2f} ms, {camb / each:.0f}×, from a product of {path.stat().st_size / 1e6:.0f} MB")
+        print(
+            f"{' '.join(spectra)}, ℓ ≤ {lmax}: {1e3 * each:.2f} ms, {camb / each:.0f}×, from a product of "
+            f"{path.stat().st_size / 1e6:.0f} MB"
+        )
 
 
 if __name__ == "__main__":

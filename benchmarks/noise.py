@@ -32,7 +32,9 @@ def main():
         maps[:, mask] = draw.reshape(2, -1)
         np.save(folder / f"{number % 10}_{number}.npy", maps)
     for count, pattern in ((500, "0_*.npy"), (5000, "*.npy")):
-        (folder / "taumpi.toml").write_text(f'mock = true\nmaps.mock = {{ prepared = true, noise.simulations = "{pattern}" }}')
+        (folder / "taumpi.toml").write_text(
+            f'mock = true\nmaps.mock = {{ prepared = true, noise.simulations = "{pattern}" }}'
+        )
         print(f"{count} simulations: {child('tau-noise', folder / 'taumpi.toml').gigabytes:.2f} GB")
     shutil.rmtree(folder)
 

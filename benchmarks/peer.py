@@ -24,10 +24,16 @@ def write_inputs(nside):
 
     # QUBE has no multipoles held at the fiducial, so the maps hold only those that both estimate.
     lmax, mask, rng = 2 * nside - 1, galactic_mask(nside, 0.54), np.random.default_rng(0)
-    window, cl = cosine_window(nside, lmax) * pixel_window(nside, lmax), Cosmology(1.870, {}).spectra(0.06, lensed=True)[:, : lmax + 1]
+    window, cl = (
+        cosine_window(nside, lmax) * pixel_window(nside, lmax),
+        Cosmology(1.870, {}).spectra(0.06, lensed=True)[:, : lmax + 1],
+    )
     fields = zip(sky.polarised_harmonics(mask, window[1]), cl[2:], strict=True)
     signal = sum((y * np.sqrt(c[sky.mode_ells(lmax)])) @ rng.standard_normal((y.shape[1], SKIES)) for y, c in fields)
-    noise = [from_spectrum(level * (1 + 10 / np.arange(1, lmax + 2)), mask, window[1]) + 4e-4 * np.eye(len(signal)) for level in (5e-4, 4e-4)]
+    noise = [
+        from_spectrum(level * (1 + 10 / np.arange(1, lmax + 2)), mask, window[1]) + 4e-4 * np.eye(len(signal))
+        for level in (5e-4, 4e-4)
+    ]
     maps = [signal + square_root(n) @ rng.standard_normal((len(n), SKIES)) for n in noise]
     np.savez(FOLDER / "inputs.npz", nside=nside, mask=mask, window=window, cl=cl, noise=noise, maps=maps)
 
@@ -36,15 +42,25 @@ def ours():
     from taumpi.spectra.estimator import Geometry, build_estimator
 
     given, start = dict(np.load(FOLDER / "inputs.npz")), time.process_time()
-    geometry, fiducial = Geometry(given["mask"], given["mask"], given["window"], 0, 0), dict(zip(("TT", "TE", "EE", "BB"), given["cl"], strict=True))
+    geometry, fiducial = (
+        Geometry(given["mask"], given["mask"], given["window"], 0, 0),
+        dict(zip(("TT", "TE", "EE", "BB"), given["cl"], strict=True)),
+    )
     estimator = build_estimator(geometry, given["noise"], fiducial, spectra=["EE", "BB"], lmax=geometry.band_limit)
     setup = time.process_time() - start
 
     def estimate():
-        return estimator.unmixing.estimate(*(estimator.weigh(which, None, maps.T) for which, maps in zip("AB", given["maps"], strict=True)))
+        return estimator.unmixing.estimate(
+            *(estimator.weigh(which, None, maps.T) for which, maps in zip("AB", given["maps"], strict=True))
+        )
 
-    np.savez(FOLDER / "ours.npz", setup=setup, pair=seconds(estimate, 3) / SKIES, sigma=np.sqrt(estimator.covariance.diagonal()),
-             spectra=np.hstack(list(estimate().values())))  # fmt: skip
+    np.savez(
+        FOLDER / "ours.npz",
+        setup=setup,
+        pair=seconds(estimate, 3) / SKIES,
+        sigma=np.sqrt(estimator.covariance.diagonal()),
+        spectra=np.hstack(list(estimate().values())),
+    )
 
 
 def qube():
@@ -52,14 +68,35 @@ def qube():
 
     given = dict(np.load(FOLDER / "inputs.npz"))
     lmax, (_, _, ee, bb) = given["window"].shape[1] - 1, given["cl"]
-    settings = {"nside": int(given["nside"]), "spins": [2], "labels": ["E", "B"], "physical_labels": ["Q", "U"], "do_cross": True,
-                "lmax": lmax, "lmax_signal": lmax, "nsims": SKIES, "feedback": 0, "smoothing_type": "file", "apply_pixwin": False}  # fmt: skip
-    inputs = {"mask": np.column_stack([given["mask"]] * 2).astype(float), "noise_cov1": given["noise"][0], "noise_cov2": given["noise"][1],
-              "cls_data": {"EE": ee, "BB": bb, "EB": 0 * ee}, "beam": given["window"][[0, 1, 1]]}  # fmt: skip
+    settings = {
+        "nside": int(given["nside"]),
+        "spins": [2],
+        "labels": ["E", "B"],
+        "physical_labels": ["Q", "U"],
+        "do_cross": True,
+        "lmax": lmax,
+        "lmax_signal": lmax,
+        "nsims": SKIES,
+        "feedback": 0,
+        "smoothing_type": "file",
+        "apply_pixwin": False,
+    }
+    inputs = {
+        "mask": np.column_stack([given["mask"]] * 2).astype(float),
+        "noise_cov1": given["noise"][0],
+        "noise_cov2": given["noise"][1],
+        "cls_data": {"EE": ee, "BB": bb, "EB": 0 * ee},
+        "beam": given["window"][[0, 1, 1]],
+    }
     fisher = Fisher(settings, **inputs)
     setup = seconds(fisher.run)
     spectra = Spectra(settings, fisher=fisher, maps1=given["maps"][0], maps2=given["maps"][1])
-    np.savez(FOLDER / "qube.npz", setup=setup, pair=seconds(spectra.run) / SKIES, spectra=spectra.get_power_spectra()[:, : 2 * (lmax - 1)])
+    np.savez(
+        FOLDER / "qube.npz",
+        setup=setup,
+        pair=seconds(spectra.run) / SKIES,
+        spectra=spectra.get_power_spectra()[:, : 2 * (lmax - 1)],
+    )
 
 
 def main(nside="8", python="python"):
@@ -68,11 +105,16 @@ def main(nside="8", python="python"):
     results = {}
     for name, interpreter in (("ours", "python"), ("qube", python)):
         usage, results[name] = child(interpreter, __file__, name), np.load(FOLDER / f"{name}.npz")
-        print(f"{name}: set-up {results[name]['setup']:.1f} CPU s, {1e3 * results[name]['pair']:.2f} ms a pair of maps "
-              f"in a batch of {SKIES}, {usage.gigabytes:.2f} GB", flush=True)  # fmt: skip
+        print(
+            f"{name}: set-up {results[name]['setup']:.1f} CPU s, {1e3 * results[name]['pair']:.2f} ms a pair of maps "
+            f"in a batch of {SKIES}, {usage.gigabytes:.2f} GB",
+            flush=True,
+        )
     difference = (results["ours"]["spectra"] - results["qube"]["spectra"]) / results["ours"]["sigma"]
-    print(f"Nside {nside}: set-up {results['qube']['setup'] / results['ours']['setup']:.0f}× quicker. "
-          f"EE and BB differ by {difference.std():.2g}σ rms, at most {np.abs(difference).max():.2g}σ")  # fmt: skip
+    print(
+        f"Nside {nside}: set-up {results['qube']['setup'] / results['ours']['setup']:.0f}× quicker. "
+        f"EE and BB differ by {difference.std():.2g}σ rms, at most {np.abs(difference).max():.2g}σ"
+    )
 
 
 if __name__ == "__main__":

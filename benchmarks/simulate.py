@@ -18,7 +18,7 @@ REALISATIONS = 10000
 
 
 def map_by_map(config, theory, estimator) -> float:
-    """Return the seconds for one realisation: synfast, two noise draws, two weightings, two transforms. Set-up is free."""
+    """Time one realisation: synfast, two noise draws, two weightings and two transforms. Set-up is free."""
     geometry, names = estimator.geometry, estimator.unmixing.spectra
     masks, window = (geometry.temperature_mask, geometry.polarisation_mask), geometry.window
     fields = zip(sky.polarised_harmonics(masks[1], window[1]), ("EE", "BB"), strict=True)
@@ -36,7 +36,9 @@ def map_by_map(config, theory, estimator) -> float:
             weighted = np.zeros_like(maps)
             if "TT" in names:
                 weighted[0, masks[0]] = t_inverse @ maps[0, masks[0]]
-            weighted[1:, masks[1]] = (inverse @ (maps[1:, masks[1]].ravel() + root @ rng.standard_normal(len(root)))).reshape(2, -1)
+            weighted[1:, masks[1]] = (
+                inverse @ (maps[1:, masks[1]].ravel() + root @ rng.standard_normal(len(root)))
+            ).reshape(2, -1)
             alms.append(hp.map2alm(weighted, lmax=31, iter=0))
         spectra = hp.alm2cl(*alms)
         return unmix @ np.concatenate([spectra[rows[name], 2:] for name in names])
@@ -64,23 +66,36 @@ def main():
         ours = simulate(config)
         theory = from_tree(TheoryGrid, read_product(product(config, "theory.h5")))
         tree = read_product(product(config, "pairs/100x143/estimator.h5"), mapped=True)
-        simulator, baseline = from_tree(Simulator, tree["simulator"]), map_by_map(config, theory, from_tree(Estimator, tree))
+        simulator, baseline = (
+            from_tree(Simulator, tree["simulator"]),
+            map_by_map(config, theory, from_tree(Estimator, tree)),
+        )
         each, size = ours.wall / len(theory.tau) / REALISATIONS, len(simulator.scale)
         useful = (size**2 + size**3 / 3 / REALISATIONS) / each / 1e9
-        print(f"{label}: {1e3 * each:.3f} ms a realisation against {1e3 * baseline:.1f} ms: {baseline / each:.0f}×, in {ours.gigabytes:.2f} GB. "
-              f"Draws and factorisations alone are {useful / peak:.0%} of the product rate")  # fmt: skip
+        print(
+            f"{label}: {1e3 * each:.3f} ms a realisation against {1e3 * baseline:.1f} ms: "
+            f"{baseline / each:.0f}×, in {ours.gigabytes:.2f} GB. "
+            f"Draws and factorisations alone are {useful / peak:.0%} of the product rate"
+        )
         if label == "EE":
             tenth, two = simulate(config, realisations=REALISATIONS // 10), simulate(config, ranks=2)
-            print(f"  ten times the realisations: {ours.wall / tenth.wall:.1f}× the time, {ours.gigabytes / tenth.gigabytes:.2f}× the memory")
+            print(
+                f"  ten times the realisations: {ours.wall / tenth.wall:.1f}× the time, "
+                f"{ours.gigabytes / tenth.gigabytes:.2f}× the memory"
+            )
         else:
             two = simulate(config, ranks=2)
-            factorise = np.mean([seconds(lambda i=i, s=simulator, t=theory: s.factorise(t.at(i))) for i in (1, 7, 12, 18)])
+            factorise = np.mean(
+                [seconds(lambda i=i, s=simulator, t=theory: s.factorise(t.at(i))) for i in (1, 7, 12, 18)]
+            )
             factor = simulator.factorise(theory.fiducial)
             block = seconds(lambda s=simulator, f=factor: s.draw(f, 1000, generator(0)), 5)
             fixed = ours.wall - len(theory.tau) * (factorise + 10 * block)
             fixed = max(fixed, child("tau-spectra", config).wall)  # at least the start-up and the check of the inputs
-            print(f"  MODEL of seven pairs on 256 ranks: {model_efficiency(factorise, block, fixed):.0%} efficient, from "
-                  f"{factorise:.2f} s a factorisation, {block:.3f} s a block and {fixed:.1f} s fixed")  # fmt: skip
+            print(
+                f"  MODEL of seven pairs on 256 ranks: {model_efficiency(factorise, block, fixed):.0%} efficient, from "
+                f"{factorise:.2f} s a factorisation, {block:.3f} s a block and {fixed:.1f} s fixed"
+            )
         print(f"  two ranks: {ours.wall / two.wall:.2f}× one")
 
 

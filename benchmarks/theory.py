@@ -20,9 +20,14 @@ def main():
     start = time.process_time()
     direct = np.array([Cosmology(1.870, {}).spectra(tau, lensed=True) for tau in grid["tau"]])
     baseline = time.process_time() - start
-    errors = {name: np.abs(grid["spectra"][name] / np.maximum(direct[:, row], 1e-30) - 1)[:, 2:30].max() for name, row in (("TT", 0), ("EE", 2))}
-    print(f"{ours.cpu:.0f} CPU s against {baseline:.0f}: {baseline / ours.cpu:.1f}×. "
-          f"Largest error at ℓ ≤ 29: {errors['EE']:.3%} in EE, {errors['TT']:.3%} in TT")  # fmt: skip
+    errors = {
+        name: np.abs(grid["spectra"][name] / np.maximum(direct[:, row], 1e-30) - 1)[:, 2:30].max()
+        for name, row in (("TT", 0), ("EE", 2))
+    }
+    print(
+        f"{ours.cpu:.0f} CPU s against {baseline:.0f}: {baseline / ours.cpu:.1f}×. "
+        f"Largest error at ℓ ≤ 29: {errors['EE']:.3%} in EE, {errors['TT']:.3%} in TT"
+    )
 
 
 if __name__ == "__main__":

@@ -23,8 +23,13 @@ PYDELFI = Training(batch=100, learning_rate=1e-3, decay=1.0, patience=20, tolera
 def timed(samples, settings):
     """Return the CPU time, compilation included, and the validation loss after each epoch."""
     start, marks = time.process_time(), []
-    training.train(Architecture(5, 2, 50), samples, Schedule(**dict(settings)), np.random.default_rng(0),
-                   after_epoch=lambda loss: marks.append((time.process_time() - start, loss)))  # fmt: skip
+    training.train(
+        Architecture(5, 2, 50),
+        samples,
+        Schedule(**dict(settings)),
+        np.random.default_rng(0),
+        after_epoch=lambda loss: marks.append((time.process_time() - start, loss)),
+    )
     return np.array(marks).T
 
 
@@ -36,9 +41,15 @@ def main():
     samples = prepare_samples(run, run.likelihood_targets()[0])[2]
     (slow_time, slow_loss), (our_time, our_loss) = timed(samples, PYDELFI), timed(samples, Training())
     reached = our_time[our_loss <= slow_loss.min()].min(initial=np.inf)
-    print(f"{len(samples)} samples. pydelfi's settings reach {slow_loss.min():.4f} at {slow_time[slow_loss.argmin()]:.0f} s and stop at {slow_time[-1]:.0f} s.")
+    print(
+        f"{len(samples)} samples. pydelfi's settings reach {slow_loss.min():.4f} at "
+        f"{slow_time[slow_loss.argmin()]:.0f} s and stop at {slow_time[-1]:.0f} s."
+    )
     print(f"Ours reach that at {reached:.1f} s, and stop at {our_time[-1]:.0f} s with {our_loss.min():.4f}.")
-    print(f"{reached / slow_time[slow_loss.argmin()]:.2f} of their time to their best epoch; {reached / slow_time[-1]:.2f} of their whole training")
+    print(
+        f"{reached / slow_time[slow_loss.argmin()]:.2f} of their time to their best epoch; "
+        f"{reached / slow_time[-1]:.2f} of their whole training"
+    )
 
 
 if __name__ == "__main__":

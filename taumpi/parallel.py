@@ -175,7 +175,9 @@ class _Progress:
             from tqdm import tqdm
 
             interval = 0.2 if sys.stderr.isatty() else 20  # a job's log needs few lines
-            self.bar = tqdm(total=total, desc=label, mininterval=interval, miniters=1, delay=interval, ncols=80, smoothing=0)
+            self.bar = tqdm(
+                total=total, desc=label, mininterval=interval, miniters=1, delay=interval, ncols=80, smoothing=0
+            )
 
     def tick(self) -> None:
         if self.bar is None:

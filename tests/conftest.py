@@ -32,7 +32,9 @@ def present(path, what):
 
 @pytest.fixture(scope="session")
 def data():
-    return present(Path(os.environ.get("TAUMPI_TEST_DATA", Path(__file__).parents[2] / "shared/data")), "TAUMPI_TEST_DATA")
+    return present(
+        Path(os.environ.get("TAUMPI_TEST_DATA", Path(__file__).parents[2] / "shared/data")), "TAUMPI_TEST_DATA"
+    )
 
 
 @pytest.fixture(scope="session")
@@ -75,7 +77,9 @@ def theory(theory_file):
 @pytest.fixture(scope="session")
 def cut_sky(theory):
     """Nside 4 with two masks, and noise that differs between the maps, is uneven, and is correlated."""
-    geometry = Geometry(galactic_mask(4, 0.8), galactic_mask(4, 0.7), cosine_window(4, 11) * pixel_window(4, 11), 2.0, 0.02)
+    geometry = Geometry(
+        galactic_mask(4, 0.8), galactic_mask(4, 0.7), cosine_window(4, 11) * pixel_window(4, 11), 2.0, 0.02
+    )
     rng, noise = np.random.default_rng(1), []
     for level in (90, 140):
         even = from_spectrum(white_spectrum(level, 11), geometry.polarisation_mask, geometry.window[1])
@@ -103,7 +107,9 @@ def small(made_once, theory_file, theory, cut_sky):
 
     def build(folder):
         whole = replace(cut_sky.geometry, temperature_mask=np.ones(192, bool), polarisation_mask=np.ones(192, bool))
-        noise = [from_spectrum(white_spectrum(level, 11), whole.polarisation_mask, whole.window[1]) for level in (70, 100)]
+        noise = [
+            from_spectrum(white_spectrum(level, 11), whole.polarisation_mask, whole.window[1]) for level in (70, 100)
+        ]
         t, *polarised = draw_skies(theory.fiducial, whole, noise, 1, np.random.default_rng(3))
         for name, qu in zip("ab", polarised, strict=True):
             np.save(folder / f"{name}.npy", np.vstack([t, qu.reshape(2, -1)]))
@@ -120,7 +126,7 @@ def mock(made_once, theory_file):
     """The quick mock, run as far as the spectra of 100x143."""
 
     def build(folder):
-        run(folder, "tau-mock", ".", "--quick", "--simulations", 100, ranks=2)
+        run(folder, "tau-mock", ".", "--quick", ranks=2)
         (folder / "run").mkdir(exist_ok=True)
         shutil.copy(theory_file, folder / "run")
         run(folder, "tau-run", "--pair", "100x143", "--until", "spectra")

@@ -46,8 +46,16 @@ def command_line(words, ranks=None):
 
 
 def run(folder, *words, ranks=None, status=0, env=None, **options):
-    result = subprocess.run(command_line(words, ranks), cwd=folder, env=ENV | (env or {}), text=True,
-                            capture_output=True, timeout=900, stdin=subprocess.DEVNULL, **options)  # fmt: skip
+    result = subprocess.run(
+        command_line(words, ranks),
+        cwd=folder,
+        env=ENV | (env or {}),
+        text=True,
+        capture_output=True,
+        timeout=900,
+        stdin=subprocess.DEVNULL,
+        **options,
+    )
     assert result.returncode == status, result.stdout + result.stderr
     return result
 

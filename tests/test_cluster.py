@@ -12,12 +12,20 @@ from support import BIN, ENV, assert_same_product, copy_of, run
 pytestmark = pytest.mark.cluster
 ANALYSIS = "--pair", "100x143", "--likelihood", "simlow", "--likelihood", "momento_ee"
 SITE = {"TAUMPI_SBATCH": "--ntasks=2 --cpus-per-task=1"}
-OPEN_MPI = {"MPI4PY_LIBMPI": ctypes.util.find_library("mpi") or "", "OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
-            "OMPI_MCA_btl": "self,vader", "OMPI_MCA_pml": "ob1", "OMPI_MCA_oob_tcp_if_include": "lo"}  # fmt: skip
+OPEN_MPI = {
+    "MPI4PY_LIBMPI": ctypes.util.find_library("mpi") or "",
+    "OMPI_ALLOW_RUN_AS_ROOT": "1",
+    "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+    "OMPI_MCA_btl": "self,vader",
+    "OMPI_MCA_pml": "ob1",
+    "OMPI_MCA_oob_tcp_if_include": "lo",
+}
 
 
 def shell(folder, *words, env=None, check=True):
-    result = subprocess.run(list(map(str, words)), cwd=folder, env=ENV | (env or {}), text=True, capture_output=True, timeout=300)
+    result = subprocess.run(
+        list(map(str, words)), cwd=folder, env=ENV | (env or {}), text=True, capture_output=True, timeout=300
+    )
     assert not check or result.returncode == 0, result.stdout + result.stderr
     return result
 
@@ -35,7 +43,9 @@ def logs(folder):
 
 def submit(folder, *words, env=None):
     run(folder, "tau-init")
-    return [line.split()[1] for line in shell(folder, "jobs/submit.sh", *words, env=SITE | (env or {})).stdout.splitlines()]
+    return [
+        line.split()[1] for line in shell(folder, "jobs/submit.sh", *words, env=SITE | (env or {})).stdout.splitlines()
+    ]
 
 
 def finish(folder, jobs):
@@ -59,7 +69,9 @@ def test_the_mock_runs_as_one_job_and_as_a_chain(mock, tmp_path):
 def test_a_job_near_its_time_limit_requeues_and_continues(small, tmp_path):
     folder = copy_of(small, tmp_path)
     run(folder, "tau-init")
-    job = shell(folder, "sbatch", "--parsable", "--ntasks=2", "jobs/simulate.sbatch", "--set", "simulations.realisations=40000").stdout.strip()
+    job = shell(
+        folder, "sbatch", "--parsable", "--ntasks=2", "jobs/simulate.sbatch", "--set", "simulations.realisations=40000"
+    ).stdout.strip()
     wait_for((folder / "run/pairs/axb/.simulations.h5.partial").exists)
     time.sleep(0.5)
     shell(folder, "scancel", "--batch", "--signal=USR1", job)  # as --signal does before the limit
@@ -82,5 +94,16 @@ def test_open_mpi_gives_the_same_simulations(small, tmp_path):
     assert "on 2 × 1 threads" in logs(folder)
     assert_same_product(small / product, folder / product)
     env = OPEN_MPI | {"MPI4PY_LIBMPI": str(BIN.parent / "lib/libmpi.so.12")}  # Open MPI's launcher, MPICH's library
-    mixed = shell(folder, "mpirun.openmpi", "--oversubscribe", "-n", 2, BIN / "tau-theory", "--output", "never", env=env, check=False)
+    mixed = shell(
+        folder,
+        "mpirun.openmpi",
+        "--oversubscribe",
+        "-n",
+        2,
+        BIN / "tau-theory",
+        "--output",
+        "never",
+        env=env,
+        check=False,
+    )
     assert mixed.returncode and not (folder / "never").exists()

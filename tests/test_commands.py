@@ -23,7 +23,9 @@ ROOT = Path(__file__).parents[1]
 def test_scan_and_the_python_interface_agree(small, theory, tmp_path):
     folder = copy_of(small, tmp_path)
     rows = json.loads(run(folder, "tau-scan", "--json").stdout)
-    assert [list(row) for row in rows] == [["pair", "likelihood", "method", "spectra", "mean", "std", "ml", "lower", "upper"]] * 2
+    assert [list(row) for row in rows] == [
+        ["pair", "likelihood", "method", "spectra", "mean", "std", "ml", "lower", "upper"]
+    ] * 2
     for row in rows:
         sent = shutil.copy(folder / f"run/pairs/axb/{row['likelihood']}.h5", tmp_path)  # the one file is enough
         likelihood = taumpi.load_likelihood(sent)
@@ -63,8 +65,15 @@ def test_a_posterior_at_the_edge_is_flagged(small, tmp_path):
 def spoilt(small, tmp_path_factory):
     folder = copy_of(small, tmp_path_factory.mktemp("spoilt"))
     maps = np.load(folder / "a.npy")
-    arrays = {"small": np.eye(10), "negative": np.diag(np.where(np.arange(384) == 0, -1, 0.1)), "empty": np.zeros(192),
-              "fine": np.ones((3, 768)), "holed": np.where(np.arange(192) == 0, np.nan, maps), "kelvin": maps / 1e6, "qu": maps[1:]}  # fmt: skip
+    arrays = {
+        "small": np.eye(10),
+        "negative": np.diag(np.where(np.arange(384) == 0, -1, 0.1)),
+        "empty": np.zeros(192),
+        "fine": np.ones((3, 768)),
+        "holed": np.where(np.arange(192) == 0, np.nan, maps),
+        "kelvin": maps / 1e6,
+        "qu": maps[1:],
+    }
     for name, array in arrays.items():
         np.save(folder / f"{name}.npy", array)
     (folder / "short.npy").write_bytes((folder / "a.npy").read_bytes()[:999])
@@ -104,14 +113,21 @@ def test_mistakes_that_show_in_a_later_stage(spoilt, tmp_path):
     folder = copy_of(spoilt, tmp_path)
     assert "tau-theory" in refused(folder, "tau-spectra", "--output", "elsewhere")
     assert "qu.npy has no temperature" in refused(folder, "tau-spectra", *settings("maps.a.file=qu.npy"))
-    assert "needs EE at ℓ = 4" in refused(folder, "tau-run", "--likelihood", "momento", *settings("pairs.axb.measured=table.txt"))
+    assert "needs EE at ℓ = 4" in refused(
+        folder, "tau-run", "--likelihood", "momento", *settings("pairs.axb.measured=table.txt")
+    )
 
 
 def test_bad_pixels_under_the_mask_change_nothing(small, tmp_path):
     folder = copy_of(small, tmp_path)
-    np.save(folder / "a.npy", np.where(np.arange(192) == 96, [[np.nan], [-1.6375e30], [np.inf]], np.load(small / "a.npy")))
+    np.save(
+        folder / "a.npy", np.where(np.arange(192) == 96, [[np.nan], [-1.6375e30], [np.inf]], np.load(small / "a.npy"))
+    )
     run(folder, "tau-spectra")
-    with h5py.File(small / "run/pairs/axb/spectra.h5") as before, h5py.File(folder / "run/pairs/axb/spectra.h5") as after:
+    with (
+        h5py.File(small / "run/pairs/axb/spectra.h5") as before,
+        h5py.File(folder / "run/pairs/axb/spectra.h5") as after,
+    ):
         np.testing.assert_array_equal(before["TE"], after["TE"])
 
 
@@ -145,12 +161,16 @@ def with_module(folder, name, source):
 
 def test_a_diverging_network_is_reported_and_left_out(small, tmp_path):
     folder = copy_of(small, tmp_path)
-    env = with_module(folder, "sitecustomize", """
+    env = with_module(
+        folder,
+        "sitecustomize",
+        """
 import dataclasses, taumpi.likelihoods.training as t
 train = t.train
 t.use_resources = lambda *_: "CPU"
 t.train = lambda a, x, s, rng: train(a, x, dataclasses.replace(s, learning_rate=1e3) if a.mades == 2 else s, rng)
-""")  # fmt: skip
+""",
+    )
     assert "network 2 (2 MADEs of 2×12) diverged" in run(folder, "tau-train", *settings(DELFI), env=env).stderr
     assert len(taumpi.load_likelihood(folder / "run/pairs/axb/delfi.h5").stack) == 1
 
@@ -182,7 +202,9 @@ def test_report_keeps_names_as_text(small, tmp_path):
 
 @pytest.mark.parametrize("launcher", sorted(path.name for path in ROOT.glob("bin/*")))
 def test_help_imports_nothing_heavy(launcher):
-    result = subprocess.run([sys.executable, "-X", "importtime", BIN / launcher, "--help"], capture_output=True, text=True, check=True)
+    result = subprocess.run(
+        [sys.executable, "-X", "importtime", BIN / launcher, "--help"], capture_output=True, text=True, check=True
+    )
     assert f"Usage: {launcher}" in result.stdout
     assert not re.search(r"\b(mpi4py|camb|tensorflow|numpy)\b", result.stderr)
 

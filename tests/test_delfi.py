@@ -14,8 +14,16 @@ from taumpi.likelihoods.marginals import fit_marginals
 @pytest.mark.parametrize(("ell", "spectra"), [(2, (1, 1.5, 2)), (7, (-0.8, 1, 1)), (29, (0.1, 2, 1)), (3, (2, 2, 2))])
 def test_variance_gamma_is_normalised_and_has_the_right_moments(ell, spectra):
     cross, first, second = spectra
-    moments = [quad(lambda x, n=n: x**n * np.exp(variance_gamma(np.array(x), ell, *spectra)), -30, 60, points=[0, cross], limit=200)[0]
-               for n in range(3)]  # fmt: skip
+    moments = [
+        quad(
+            lambda x, n=n: x**n * np.exp(variance_gamma(np.array(x), ell, *spectra)),
+            -30,
+            60,
+            points=[0, cross],
+            limit=200,
+        )[0]
+        for n in range(3)
+    ]
     np.testing.assert_allclose(moments, [1, cross, cross**2 + (cross**2 + first * second) / (2 * ell + 1)], rtol=1e-5)
 
 
@@ -46,7 +54,9 @@ def test_a_flow_is_normalised_and_equal_in_tensorflow():
     points = np.column_stack([np.stack(np.meshgrid(axis, axis), -1).reshape(-1, 2), np.full(501**2, -0.7)])
     density = flow.log_density(points[:, :2], points[:, 2])
     assert np.exp(density).sum() * 0.1**2 == pytest.approx(1, abs=1e-3)
-    twin = training.log_density(flow.architecture, flow.weights.astype("f4"), training.tf.constant(points[::97], "float32"))
+    twin = training.log_density(
+        flow.architecture, flow.weights.astype("f4"), training.tf.constant(points[::97], "float32")
+    )
     np.testing.assert_allclose(twin, density[::97], rtol=1e-4, atol=1e-4)
 
 
@@ -59,7 +69,9 @@ def test_learns_a_known_density(dropout):
     schedule = Schedule(**dict(Training(batch=128, learning_rate=5e-3, dropout=dropout)))
     network = training.train(Architecture(2, 2, 24), samples, schedule, np.random.default_rng(3))
     assert not network.diverged
-    assert abs(np.mean(truth - network.flow.log_density(samples[:, :2], context))) < 0.03  # the untrained flow loses 1.8
+    assert (
+        abs(np.mean(truth - network.flow.log_density(samples[:, :2], context))) < 0.03
+    )  # the untrained flow loses 1.8
 
 
 def test_marginals_make_a_skewed_family_normal_and_keep_probability():

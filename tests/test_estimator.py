@@ -19,7 +19,10 @@ def test_equals_the_dense_estimator(cut_sky, theory, spectra):
     t, a, b = draw_skies(theory.fiducial, cut_sky.geometry, cut_sky.noise, 2, np.random.default_rng(0))
     # The two T maps differ, and A has a monopole that must not matter.
     found = joined(ours.unmixing.estimate(ours.weigh("A", t[:1] + 500, a[:1]), ours.weigh("B", t[1:], b[:1])), spectra)
-    expected, covariance = dense.estimate(np.append(t[0], a[0]), np.append(t[1], b[0])), dense.covariance(theory.fiducial)
+    expected, covariance = (
+        dense.estimate(np.append(t[0], a[0]), np.append(t[1], b[0])),
+        dense.covariance(theory.fiducial),
+    )
     sigma = np.sqrt(covariance.diagonal())
     np.testing.assert_allclose(found[0] / sigma, expected / sigma, atol=1e-4)
     np.testing.assert_allclose(ours.covariance / np.outer(sigma, sigma), covariance / np.outer(sigma, sigma), atol=1e-4)
@@ -50,7 +53,9 @@ def test_harmonic_draws_match_maps_in_mean_covariance_and_skewness(cut_sky, theo
     cl = theory.interpolate(0.08)
 
     def pulls(spectra):
-        return moment_pulls(joined(skies), joined(simulator.draw(simulator.factorise(spectra), 20000, np.random.default_rng(4))))
+        return moment_pulls(
+            joined(skies), joined(simulator.draw(simulator.factorise(spectra), 20000, np.random.default_rng(4)))
+        )
 
     found = pulls(cl)
     assert np.abs(found).max() < 4.5 and abs(found.std() - 1) < 0.2  # 348 comparisons
@@ -60,7 +65,11 @@ def test_harmonic_draws_match_maps_in_mean_covariance_and_skewness(cut_sky, theo
 @pytest.mark.parametrize("tau", [0.01, 0.065, 0.2])
 def test_the_float32_covariance_is_the_exact_one(cut_sky, theory, tau):
     modes, cl = cut_sky.estimator.modes, theory.interpolate(tau)
-    simulator, blocks, slots = build_simulator(modes, cut_sky.estimator.unmixing, theory.fiducial), modes.covariance(cl), slots_in(modes)
+    simulator, blocks, slots = (
+        build_simulator(modes, cut_sky.estimator.unmixing, theory.fiducial),
+        modes.covariance(cl),
+        slots_in(modes),
+    )
     exact = np.block([[blocks[first, second] for second in slots] for first in slots])
     root = np.tril(simulator.factorise(cl)) * simulator.scale[:, None]
     assert np.abs((root @ root.T - exact) / np.sqrt(np.outer(exact.diagonal(), exact.diagonal()))).max() < 3e-4

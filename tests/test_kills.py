@@ -12,9 +12,16 @@ import pytest
 from support import ENV, assert_same_product, command_line, copy_of, run, settings
 
 pytestmark = pytest.mark.cluster
-WORDS = ("tau-run", "--pair", "100x143", "--until", "validate", *settings("theory.tau={min=0.03, max=0.1, step=0.01}", "validation.skies=1000"),
-         *(word for name in ("simlow", "momento_joint", "pixel", "delfi_momento") for word in ("--likelihood", name)),
-         *settings("simulations.realisations=4000", "likelihoods.delfi_momento.networks=[{mades=1}, {mades=1}, {mades=1}]"))  # fmt: skip
+WORDS = (
+    "tau-run",
+    "--pair",
+    "100x143",
+    "--until",
+    "validate",
+    *settings("theory.tau={min=0.03, max=0.1, step=0.01}", "validation.skies=1000"),
+    *(word for name in ("simlow", "momento_joint", "pixel", "delfi_momento") for word in ("--likelihood", name)),
+    *settings("simulations.realisations=4000", "likelihoods.delfi_momento.networks=[{mades=1}, {mades=1}, {mades=1}]"),
+)
 
 
 def is_gone(process):
@@ -26,8 +33,15 @@ def is_gone(process):
 
 def kill_during(folder, stages, rng, durations):
     """Start a run, and signal its launcher or one rank some way into the first of `stages` that has work left."""
-    job = subprocess.Popen(command_line(WORDS, rng.randint(1, 3)), cwd=folder, env=ENV, text=True, stdin=subprocess.DEVNULL,
-                           stdout=subprocess.DEVNULL, stderr=subprocess.PIPE)  # fmt: skip
+    job = subprocess.Popen(
+        command_line(WORDS, rng.randint(1, 3)),
+        cwd=folder,
+        env=ENV,
+        text=True,
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.PIPE,
+    )
     for line in job.stderr:
         if (started := re.match(r"(\w+): making", line)) and started[1] in stages:
             processes = [psutil.Process(job.pid), *psutil.Process(job.pid).children(recursive=True)]
@@ -57,7 +71,11 @@ def test_kills_lose_nothing_and_change_no_result(mock, tmp_path):
         elif kills < 20:  # the run got to the end, so give it the last stage again
             shutil.rmtree(folder / "run/pairs/100x143/validation")
     run(folder, *WORDS, ranks=3)
-    products = [path.relative_to(folder / "reference") for path in (folder / "reference").glob("**/*.h5") if path.name != "scan.h5"]
+    products = [
+        path.relative_to(folder / "reference")
+        for path in (folder / "reference").glob("**/*.h5")
+        if path.name != "scan.h5"
+    ]
     assert kills == 20 and len(products) > 25 and not list(folder.glob("run/**/*.partial"))
     for product in products:
         assert_same_product(folder / "reference" / product, folder / "run" / product)

@@ -23,8 +23,13 @@ def test_the_density_fit_is_the_maximum_likelihood_one():
     fits, distance = fit_density(sample[None])
     fit, grid = fits[0], np.linspace(-15, 30, 40001)
     assert quad(lambda x: np.exp(fit(np.array(x))), -30, 80, points=[0, 6, 12])[0] == pytest.approx(1, abs=1e-6)
-    on_grid, on_sample = basis(grid, fit.low, fit.high)[:, 1:], basis((sample - fit.centre) / fit.width, fit.low, fit.high)[:, 1:]
-    best = optimize.minimize(lambda t: np.log(np.exp(on_grid @ t).sum()) - (on_sample @ t).mean(), [0, -0.5, 0], method="Nelder-Mead")
+    on_grid, on_sample = (
+        basis(grid, fit.low, fit.high)[:, 1:],
+        basis((sample - fit.centre) / fit.width, fit.low, fit.high)[:, 1:],
+    )
+    best = optimize.minimize(
+        lambda t: np.log(np.exp(on_grid @ t).sum()) - (on_sample @ t).mean(), [0, -0.5, 0], method="Nelder-Mead"
+    )
     np.testing.assert_allclose(fit.coefficients[1:], best.x, atol=2e-3)
     knot = fit.centre + fit.width * fit.high
     assert np.ptp(np.diff(fit(knot + np.array([-1e-4, 0, 1e-4])))) < 1e-8  # smooth across it
@@ -35,12 +40,21 @@ def test_the_density_fit_is_the_maximum_likelihood_one():
 def test_pixel_likelihood_equals_a_dense_gaussian(cut_sky, theory, skies):
     pixels, count = skies["pixels"][0], len(cut_sky.noise[0])
     likelihood = build_pixel(cut_sky.geometry, cut_sky.noise, theory, pixels, ell=np.arange(2, 12))
-    dense, white = DenseEstimator(cut_sky.geometry, cut_sky.noise, theory.fiducial, ["EE"], 2), 0.02**2 * np.eye(2 * count)
+    dense, white = (
+        DenseEstimator(cut_sky.geometry, cut_sky.noise, theory.fiducial, ["EE"], 2),
+        0.02**2 * np.eye(2 * count),
+    )
 
     def exact(ee):
         signal = dense.signal(theory.fiducial | {"EE": ee})[-count:, -count:]
         covariance = np.block([[signal + cut_sky.noise[0], signal], [signal, signal + cut_sky.noise[1]]]) + white
-        return -(np.trace(np.linalg.solve(covariance, np.outer(pixels, pixels) + white)) + np.linalg.slogdet(covariance)[1]) / 2
+        return (
+            -(
+                np.trace(np.linalg.solve(covariance, np.outer(pixels, pixels) + white))
+                + np.linalg.slogdet(covariance)[1]
+            )
+            / 2
+        )
 
     differences = [likelihood.log_likelihood({"ee": ee}) - exact(ee) for ee in theory.spectra["EE"][::9]]
     assert np.ptp(differences) < 1e-6
@@ -50,10 +64,14 @@ def test_pixel_likelihood_equals_a_dense_gaussian(cut_sky, theory, skies):
 def likelihoods(cut_sky, theory, skies):
     modes, unmixing, data = cut_sky.estimator.modes, cut_sky.estimator.unmixing, {k: v[0] for k, v in skies.items()}
     simulator, rng = build_simulator(modes, unmixing, theory.fiducial), np.random.default_rng(5)
-    simulated = np.array([simulator.draw(simulator.factorise(theory.at(i)), 4000, rng)["EE"] for i in range(len(theory.tau))])
+    simulated = np.array(
+        [simulator.draw(simulator.factorise(theory.at(i)), 4000, rng)["EE"] for i in range(len(theory.tau))]
+    )
     densities, distances = zip(*map(fit_density, np.moveaxis(simulated, -1, 0)), strict=True)
     return {
-        "simlow": build_simlow(ELL, theory.spectra["EE"][:, ELL].T, TailedCubic.stack(list(densities)), np.array(distances), data["EE"]),
+        "simlow": build_simlow(
+            ELL, theory.spectra["EE"][:, ELL].T, TailedCubic.stack(list(densities)), np.array(distances), data["EE"]
+        ),
         "momento": build_momento(modes, unmixing, theory, data, spectra=["EE"], ell=ELL),
         "joint": build_momento(modes, unmixing, theory, data, spectra=["TT", "TE", "EE"], ell=ELL),
         "quadratic": build_quadratic(modes, unmixing, theory, data, spectra=["EE"], ell=ELL),
@@ -68,7 +86,10 @@ def test_recovers_tau_from_simulated_skies(likelihoods, theory, skies, name):
     found = calibrate(0.08, *summarise(theory.tau, curves, np.full(2000, 0.08)))
     assert abs(found.mean_ml - 0.08) < 0.2 * found.mean_std  # the peak of a skewed likelihood is slightly low
     assert 0.62 < found.coverage_68 < 0.74 and abs(found.mean_std / found.scatter_ml - 1) < 0.15
-    direct = [likelihood.log_likelihood({key.lower(): cl for key, cl in theory.at(i).items() if key != "BB"}) for i in (4, 14, 30)]
+    direct = [
+        likelihood.log_likelihood({key.lower(): cl for key, cl in theory.at(i).items() if key != "BB"})
+        for i in (4, 14, 30)
+    ]
     np.testing.assert_allclose(direct, curves[0, [4, 14, 30]], atol=1e-6)
 
 

@@ -29,14 +29,28 @@ def stokes(path, **keys):
     return np.vstack(list(read_map(path, MapFormat(**keys)).fields.values()))
 
 
-@given(st.sampled_from(list(UNITS)), st.sampled_from(NAMES), st.sampled_from([np.float32, np.float64]), st.tuples(*[st.booleans()] * 5))
+@given(
+    st.sampled_from(list(UNITS)),
+    st.sampled_from(NAMES),
+    st.sampled_from([np.float32, np.float64]),
+    st.tuples(*[st.booleans()] * 5),
+)
 def test_any_fits_form_gives_the_same_map(tmp_path_factory, unit, names, dtype, flags):
     nested, iau, partial, zipped, wide = flags
     expected = np.where(np.arange(3072) % 50 == 7, np.nan, IQU)
     stored = np.nan_to_num(expected / UNITS[unit] * [[1], [1], [-1 if iau else 1]], nan=hp.UNSEEN)
     path = tmp_path_factory.mktemp("map") / f"m.fits{'.gz' * zipped}"
-    hp.write_map(path, hp.reorder(stored, r2n=True) if nested else stored, nest=nested, dtype=dtype, partial=partial, fits_IDL=wide,
-                 column_names=list(names), column_units=unit, extra_header=[("POLCCONV", "IAU" if iau else "COSMO")])  # fmt: skip
+    hp.write_map(
+        path,
+        hp.reorder(stored, r2n=True) if nested else stored,
+        nest=nested,
+        dtype=dtype,
+        partial=partial,
+        fits_IDL=wide,
+        column_names=list(names),
+        column_units=unit,
+        extra_header=[("POLCCONV", "IAU" if iau else "COSMO")],
+    )
     np.testing.assert_allclose(stokes(path), expected, rtol=1e-6)
 
 
@@ -62,9 +76,13 @@ def test_a_truncated_map_is_named(tmp_path, kept, zipped):
 
 @pytest.mark.parametrize(
     ("options", "message"),
-    [({}, 'unit = "K_CMB"'), ({"column_units": "MJy/sr"}, "MJy/sr"), ({"column_units": "K_RJ"}, "K_RJ"),
-     ({"column_units": "uK", "column_names": ["A", "B", "C"]}, "columns = ")],
-)  # fmt: skip
+    [
+        ({}, 'unit = "K_CMB"'),
+        ({"column_units": "MJy/sr"}, "MJy/sr"),
+        ({"column_units": "K_RJ"}, "K_RJ"),
+        ({"column_units": "uK", "column_names": ["A", "B", "C"]}, "columns = "),
+    ],
+)
 def test_nothing_is_guessed(tmp_path, options, message):
     hp.write_map(tmp_path / "m.fits", IQU, dtype=np.float64, **options)
     with pytest.raises(UserError, match=message):
@@ -75,7 +93,9 @@ def test_masks_at_another_nside_apodised_or_rotated(tmp_path):
     expected = np.abs(sky.directions(8)[:, 2]) > 0.3
     for frame in "GE":
         height = np.abs(hp.Rotator(coord=[frame, "G"])(sky.directions(64).T)[2])
-        hp.write_map(tmp_path / "m.fits", np.clip(0.5 + 5 * (height - 0.3), 0, 1), coord=frame, dtype=np.float32, overwrite=True)
+        hp.write_map(
+            tmp_path / "m.fits", np.clip(0.5 + 5 * (height - 0.3), 0, 1), coord=frame, dtype=np.float32, overwrite=True
+        )
         np.testing.assert_array_equal(read_mask(MaskSpec(path=str(tmp_path / "m.fits")), 8, polarised=True), expected)
 
 
@@ -90,7 +110,9 @@ def test_real_masks(data):
 
 MASK = galactic_mask(4, 0.6)
 GAIN = np.random.default_rng(1).uniform(0.8, 1.2, 384)
-FULL = from_spectrum(0.03 / np.arange(1, 13) ** 2, np.ones(192, bool), cosine_window(4, 11)[1]) * np.outer(GAIN, GAIN) + 1e-4 * np.eye(384)
+FULL = from_spectrum(0.03 / np.arange(1, 13) ** 2, np.ones(192, bool), cosine_window(4, 11)[1]) * np.outer(
+    GAIN, GAIN
+) + 1e-4 * np.eye(384)
 ON_MASK = FULL[np.ix_(*[np.tile(MASK, 2)] * 2)]
 
 
@@ -109,8 +131,14 @@ def test_any_covariance_form_gives_the_same_matrix(tmp_path):
         with FortranFile(tmp_path / name, "w") as file:
             for record in records:
                 file.write_record(record)
-    forms = {"paper.dat": {}, "npipe.dat": {"unit": "K^2", "ordering": "nested"}, "iau.npy": {"convention": "IAU"},
-             "wmap.fits": {"unit": "mK", "inverse": True}, "one.dat": {}, "rows.dat": {}}  # fmt: skip
+    forms = {
+        "paper.dat": {},
+        "npipe.dat": {"unit": "K^2", "ordering": "nested"},
+        "iau.npy": {"convention": "IAU"},
+        "wmap.fits": {"unit": "mK", "inverse": True},
+        "one.dat": {},
+        "rows.dat": {},
+    }
     for name, keys in forms.items():
         np.testing.assert_allclose(covariance(tmp_path / name, **keys), ON_MASK, atol=1e-8, err_msg=name)
     with pytest.raises(UserError, match="looks NESTED"):

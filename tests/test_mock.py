@@ -34,7 +34,7 @@ def test_the_noise_fit_is_the_same_on_three_ranks_and_ignores_held_out_simulatio
     (folder / "run/noise/100.h5").unlink()
     run(folder, "tau-noise", *PAIR, ranks=3)
     assert_same_product(mock / "run/noise/100.h5", folder / "run/noise/100.h5")
-    (folder / "sims/mock_100_0099.fits").write_bytes((folder / "sims/mock_100ds1_0099.fits").read_bytes())
+    (folder / "sims/mock_100_0199.fits").write_bytes((folder / "sims/mock_100ds1_0199.fits").read_bytes())
     run(folder, "tau-run", *PAIR, "--until", "noise")
     with h5py.File(mock / "run/noise/100.h5") as before, h5py.File(folder / "run/noise/100.h5") as after:
         np.testing.assert_array_equal(before["covariance"], after["covariance"])
@@ -47,15 +47,25 @@ def test_simulations_are_cleaned_as_the_data_are(mock):
             return file[name][()]
 
     dust, synchrotron = read("maps/100.h5", "polarisation/coefficients")
-    own, *templates = (read(f"maps/simulations/{name}.h5", "QU")[-1] for name in ("maps/100", "templates/dust_hm1", "templates/synchrotron_hm1"))
+    own, *templates = (
+        read(f"maps/simulations/{name}.h5", "QU")[-1]
+        for name in ("maps/100", "templates/dust_hm1", "templates/synchrotron_hm1")
+    )
     cleaned = (1 + dust + synchrotron) * own - dust * templates[0] - synchrotron * templates[1]
     mask = np.fromfile(mock / "mock_mask_polarisation.dat", "f4") > 0
-    np.testing.assert_allclose(read("noise/100.h5", "held_out")[-1] + read("noise/100.h5", "mean_template"), cleaned[:, mask].ravel(), atol=1e-6)
+    np.testing.assert_allclose(
+        read("noise/100.h5", "held_out")[-1] + read("noise/100.h5", "mean_template"),
+        cleaned[:, mask].ravel(),
+        atol=1e-6,
+    )
 
 
 def test_sharing_a_template_and_mismatched_simulations(mock, tmp_path):
     folder = copy_of(mock, tmp_path)
-    assert "correlates their noise" in run(folder, "tau-prepare", *PAIR, *settings('pairs.100x143.maps=["100", "143ds1_hm1"]')).stderr
+    assert (
+        "correlates their noise"
+        in run(folder, "tau-prepare", *PAIR, *settings('pairs.100x143.maps=["100", "143ds1_hm1"]')).stderr
+    )
     path = folder / "sims/mock_100_0050.fits"
     hp.write_map(path, hp.ud_grade(hp.read_map(path, None), 32), column_units="K", overwrite=True)
     assert "mock_100_0050.fits has Nside 32" in refused(folder, "tau-prepare", *PAIR, ranks=2)
@@ -65,7 +75,9 @@ def stand_in(mock, location, data):
     """Give a file that a real config names the mock's file of the same kind, in the real one's form."""
     name, target = Path(location).name, data / location
     band = re.search("100|143|353|030|$", name)[0].lstrip("0")
-    part = re.search(r"ds\d|$", name)[0] or "".join(re.findall(r"(?:halfmission|ringhalf)-(\d)", name)).replace("1", "hm1").replace("2", "hm2")
+    part = re.search(r"ds\d|$", name)[0] or "".join(re.findall(r"(?:halfmission|ringhalf)-(\d)", name)).replace(
+        "1", "hm1"
+    ).replace("2", "hm2")
     mask = np.fromfile(mock / "mock_mask_polarisation.dat", "f4") > 0
     sky = hp.read_map(mock / "mock_100.fits", (0, 1, 2))
     if "*" in name:
@@ -94,7 +106,16 @@ def test_real_configs_run_on_stand_ins(mock, tmp_path, name):
     for location in set(re.findall(r'"\.\./data/(.*?)"', text)):
         if "ds" not in location:
             stand_in(mock, location, tmp_path / "data")
-    output = run(tmp_path, "tau-run", "configs/c.toml", *PAIR, "--likelihood", "momento_ee", "--until", "scan",
-                 *settings("sky.nside=8", "theory.tau.step=0.005")).stdout  # fmt: skip
+    output = run(
+        tmp_path,
+        "tau-run",
+        "configs/c.toml",
+        *PAIR,
+        "--likelihood",
+        "momento_ee",
+        "--until",
+        "scan",
+        *settings("sky.nside=8", "theory.tau.step=0.005"),
+    ).stdout
     mean, width = map(float, re.search(r"momento_ee +EE +(\S+) +(\S+)", output).groups())
     assert abs(mean - 0.06) < 3 * width and "[MOCK data]" in output

@@ -20,7 +20,9 @@ def full_sky(noise_a=0.0, noise_b=0.0):
     unit = np.eye(mode_count(7))
     response = {"T": unit, "EA": np.hstack([unit, 0 * unit]), "EB": np.hstack([unit, 0 * unit])}
     fisher = np.diag(np.concatenate([ELL + 0.5, 2 * ELL + 1, ELL + 0.5]))
-    return Modes(response, {"EA,EA": noise_a * unit, "EB,EB": noise_b * unit}, 7), Unmixing(JOINT, 7, fisher, np.zeros(18))
+    return Modes(response, {"EA,EA": noise_a * unit, "EB,EB": noise_b * unit}, 7), Unmixing(
+        JOINT, 7, fisher, np.zeros(18)
+    )
 
 
 def lower(cl):
@@ -42,7 +44,9 @@ def test_exact_on_a_noiseless_full_sky(theory, build, spectra):
 
     free = theory.fiducial | {"EE": theory.fiducial["EE"] * np.linspace(1, 30, 129)}
     for cl in [*map(theory.interpolate, (0.01, 0.045, 0.2)), free]:
-        assert likelihood.log_likelihood(lower(cl)) == pytest.approx(exact(cl) - exact(theory.fiducial), rel=1e-5, abs=1e-4)
+        assert likelihood.log_likelihood(lower(cl)) == pytest.approx(
+            exact(cl) - exact(theory.fiducial), rel=1e-5, abs=1e-4
+        )
 
 
 @pytest.fixture(scope="module")
@@ -69,7 +73,11 @@ def test_the_default_rule_holds_over_the_grid_and_the_papers_does_not(joint, the
     change = {name: (cl[name] - theory.fiducial[name])[ELL] for name in JOINT}
     shift, (linear, curved) = np.concatenate(list(change.values())), joint.tensor.along(change)
     residual = joint.observed - np.concatenate([theory.fiducial[name][ELL] for name in JOINT])
-    exact = quad(lambda a: (residual - a * shift) @ np.linalg.solve(joint.tensor.constant + a * linear + a**2 * curved, shift), 0, 1)[0]
+    exact = quad(
+        lambda a: (residual - a * shift) @ np.linalg.solve(joint.tensor.constant + a * linear + a**2 * curved, shift),
+        0,
+        1,
+    )[0]
     assert joint.log_likelihood(lower(cl)) == pytest.approx(exact, abs=1e-4)
     assert abs(replace(joint, quadrature="romberg").log_likelihood(lower(cl)) - exact) > 0.1
 

@@ -28,7 +28,9 @@ def test_uneven_noise_is_degraded_as_a_spin_2_field():
         responses.append(hp.alm2map([hp.almxfl(a, WINDOW[1]) for a in alm], 4)[1:, MASK].ravel())
     qq, qu, uu = map(np.diag, variance)
     expected = np.transpose(responses) @ np.block([[qq, qu], [qu, uu]]) @ responses
-    np.testing.assert_allclose(models.from_variance(models.noise_density(variance, 8), MASK, WINDOW[1]), expected, atol=1e-10)
+    np.testing.assert_allclose(
+        models.from_variance(models.noise_density(variance, 8), MASK, WINDOW[1]), expected, atol=1e-10
+    )
 
 
 @pytest.fixture(scope="module")
@@ -66,7 +68,11 @@ def test_agrees_with_a_brute_force_optimiser(with_extra):
         model = p[0] * base + p[1] * extra * with_extra + modes @ np.array([[p[2], p[3]], [p[3], p[4]]]) @ modes.T
         return np.trace(np.linalg.solve(model, sample)) + np.linalg.slogdet(model)[1] + p[1] ** 2 * (not with_extra)
 
-    best = minimize(action, [2, 0.5, 1, 0, 1], method="Nelder-Mead", options={"xatol": 1e-7, "fatol": 1e-12, "maxfev": 9999}).x
-    fit = fit_noise(draws.mean(axis=0), sample, base, extra if with_extra else None, modes, regularisation=0, subtract_mean=False)
+    best = minimize(
+        action, [2, 0.5, 1, 0, 1], method="Nelder-Mead", options={"xatol": 1e-7, "fatol": 1e-12, "maxfev": 9999}
+    ).x
+    fit = fit_noise(
+        draws.mean(axis=0), sample, base, extra if with_extra else None, modes, regularisation=0, subtract_mean=False
+    )
     np.testing.assert_allclose([fit.alpha, fit.beta, *fit.psi[upper]], best, atol=1e-3)
     assert not fit.mean_template.any()

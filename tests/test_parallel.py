@@ -21,9 +21,15 @@ SIMULATIONS = "run/pairs/axb/simulations.h5"
 @given(st.lists(st.floats(0.1, 10), max_size=30), st.integers(1, 40))
 def test_every_task_is_dealt_once_and_evenly(costs, ranks):
     runs, shares = consecutive(len(costs), ranks), balance(costs, ranks)
-    assert [task for share in runs for task in share] == sorted(task for share in shares for task in share) == list(range(len(costs)))
+    assert (
+        [task for share in runs for task in share]
+        == sorted(task for share in shares for task in share)
+        == list(range(len(costs)))
+    )
     assert max(map(len, runs)) - min(map(len, runs)) <= 1
-    assert max(sum(costs[task] for task in share) for share in shares) <= sum(costs) / ranks + max(costs, default=0) + 1e-9
+    assert (
+        max(sum(costs[task] for task in share) for share in shares) <= sum(costs) / ranks + max(costs, default=0) + 1e-9
+    )
 
 
 @pytest.mark.parametrize("ranks", [1, 2, 3, 8])
@@ -35,10 +41,17 @@ def test_ranks_do_not_change_the_simulations(small, tmp_path, ranks):
 
 
 def test_ranks_share_the_cores_between_them():
-    script = "from taumpi.parallel import World; w = World(); import numpy, threadpoolctl as t; print(t.threadpool_info()[0]['num_threads'], end='')"
+    script = "from taumpi.parallel import World; World(); import numpy, threadpoolctl as t;"
+    script += "print(t.threadpool_info()[0]['num_threads'], end='')"
     env = {key: value for key, value in ENV.items() if not key.endswith("NUM_THREADS")}
     cores = subprocess.run(["nproc"], env=env, capture_output=True, text=True, check=True).stdout.strip()
-    result = subprocess.run([BIN / "mpiexec", "-n", cores, sys.executable, "-c", script], env=env, capture_output=True, text=True, check=True)
+    result = subprocess.run(
+        [BIN / "mpiexec", "-n", cores, sys.executable, "-c", script],
+        env=env,
+        capture_output=True,
+        text=True,
+        check=True,
+    )
     assert result.stdout == "1" * int(cores)
 
 
@@ -64,7 +77,7 @@ if "PMI_RANK" in os.environ:
         time.sleep(600 * (block == 10))
         write(self, block, arrays) if block != 70 else 1 / 0
     BlockFile.write = faulty
-""")  # fmt: skip
+""")
     start = time.monotonic()
     assert "rank 1 failed" in run(folder, "tau-simulate", ranks=2, status=1, env={"PYTHONPATH": str(folder)}).stderr
     assert time.monotonic() - start < 300 and not (folder / SIMULATIONS).exists()
@@ -77,13 +90,18 @@ def test_a_failed_write_leaves_nothing_half_made(small, tmp_path, product):
     folder = copy_of(small, tmp_path)
     (folder / product).unlink()
     # A limit on the size of a file makes writes fail as a full disk does.
-    message = refused(folder, "tau-run", preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (200_000, 200_000)))
+    message = refused(
+        folder, "tau-run", preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (200_000, 200_000))
+    )
     assert "cannot be written" in message and not (folder / product).exists() and not list(folder.glob("**/*.tmp"))
     run(folder, "tau-run", "--until", "simulate")
     assert_same_product(small / product, folder / product)
 
 
-@pytest.mark.parametrize(("product", "maker", "reader"), [(SIMULATIONS, "tau-simulate", "tau-simlow"), ("run/pairs/axb/momento.h5", "tau-momento", "tau-scan")])
+@pytest.mark.parametrize(
+    ("product", "maker", "reader"),
+    [(SIMULATIONS, "tau-simulate", "tau-simlow"), ("run/pairs/axb/momento.h5", "tau-momento", "tau-scan")],
+)
 @pytest.mark.parametrize("truncated", [False, True])
 def test_a_damaged_product_is_named_and_rebuilt(small, tmp_path, product, maker, reader, truncated):
     folder = copy_of(small, tmp_path)
@@ -99,7 +117,13 @@ def test_a_damaged_product_is_named_and_rebuilt(small, tmp_path, product, maker,
 
 def test_one_writer_at_a_time_and_no_lock_after_death(small, tmp_path):
     folder = copy_of(small, tmp_path)
-    first = subprocess.Popen(command_line(["tau-simulate", *settings("simulations.realisations=200000")]), cwd=folder, env=ENV, stderr=subprocess.PIPE, text=True)
+    first = subprocess.Popen(
+        command_line(["tau-simulate", *settings("simulations.realisations=200000")]),
+        cwd=folder,
+        env=ENV,
+        stderr=subprocess.PIPE,
+        text=True,
+    )
     try:
         assert "making" in first.stderr.readline()
         assert f"process {first.pid}" in refused(folder, "tau-momento")

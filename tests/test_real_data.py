@@ -40,7 +40,10 @@ def test_commander_gives_plancks_tt(data, folder):
 def test_wmap_v_gives_the_dust_coefficient(data, folder):
     (folder / "taumpi.toml").write_text(f"""
         sky.cleaning_mask = "{data}/masks/mask_T100_QU_galactic_fsky070_ns0016.fits"
-        templates.dust.file = {{ path = "{data}/maps/planck353_QU_nside32_nest_FRG_DATA.npy", unit = "K_CMB", ordering = "nested" }}
+        [templates.dust.file]
+        path = "{data}/maps/planck353_QU_nside32_nest_FRG_DATA.npy"
+        unit = "K_CMB"
+        ordering = "nested"
         [maps.V]
         file = {{ path = "{data}/maps/wmap_band_iqumap_r9_7yr_V_v4_udgraded32.fits", unit = "mK" }}
         clean_with = ["dust"]
@@ -53,7 +56,8 @@ def test_wmap_v_gives_the_dust_coefficient(data, folder):
 def test_published_tables_give_their_tau(data, folder):
     (folder / "taumpi.toml").write_text(f"""
         theory.{GRID}
-        likelihoods.sroll2 = {{ method = "table", file = "{data}/cobaya/data/planck_sroll2_lowE_native/sroll2_prob_table.txt" }}
+        likelihoods.sroll2.method = "table"
+        likelihoods.sroll2.file = "{data}/cobaya/data/planck_sroll2_lowE_native/sroll2_prob_table.txt"
         likelihoods.planck = {{ method = "table", file = "{data}/cobaya/data/planck_2018_lowE_native/prob_table.txt" }}
     """)
     found = [[row["mean"], row["std"]] for row in json.loads(run(folder, "tau-scan", "--json").stdout)]

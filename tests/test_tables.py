@@ -30,11 +30,20 @@ def measured(tmp_path, text, **keys):
     exponent=st.sampled_from("eED"),
     flags=st.tuples(*[st.booleans()] * 4),
 )
-def test_any_ordinary_form_gives_the_same_numbers(tmp_path_factory, values, delimiter, newline, encoding, title, exponent, flags):
+def test_any_ordinary_form_gives_the_same_numbers(
+    tmp_path_factory, values, delimiter, newline, encoding, title, exponent, flags
+):
     decimal_comma, commented, zipped, trailing = flags
     point = "," if decimal_comma and "," not in delimiter else "."
-    rows = [[str(ell), *(f"{v:.17e}".replace("e", exponent).replace(".", point) for v in row)] for ell, row in enumerate(values, 2)]
-    lines = [title, "# " * commented + delimiter.join(["ell", "EE", "sigma"]), *(delimiter.join(row) + delimiter * trailing for row in rows)]
+    rows = [
+        [str(ell), *(f"{v:.17e}".replace("e", exponent).replace(".", point) for v in row)]
+        for ell, row in enumerate(values, 2)
+    ]
+    lines = [
+        title,
+        "# " * commented + delimiter.join(["ell", "EE", "sigma"]),
+        *(delimiter.join(row) + delimiter * trailing for row in rows),
+    ]
     path, content = tmp_path_factory.mktemp("table") / "t.txt", newline.join(lines).encode(encoding)
     path.write_bytes(gzip.compress(content) if zipped else content)
     table = read_table(path)
@@ -42,7 +51,7 @@ def test_any_ordinary_form_gives_the_same_numbers(tmp_path_factory, values, deli
     np.testing.assert_array_equal(table.values[:, 1:], values)
 
 
-@given(st.text("0123456789.,;-e \t\n\"#ab", max_size=60))
+@given(st.text('0123456789.,;-e \t\n"#ab', max_size=60))
 def test_any_text_is_read_or_refused(tmp_path_factory, text):
     path = tmp_path_factory.mktemp("table") / "t.txt"
     path.write_text(text)

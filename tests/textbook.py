@@ -36,7 +36,9 @@ class DenseEstimator:
             reshaped = signal + n
             reshaped[:n_t, n_t:] = reshaped[n_t:, :n_t] = 0
             reshaped[:n_t, :n_t] += 1e9 * low @ low.T
-            white = np.where(np.arange(len(n)) < n_t, geometry.temperature_regularisation, geometry.polarisation_regularisation)
+            white = np.where(
+                np.arange(len(n)) < n_t, geometry.temperature_regularisation, geometry.polarisation_regularisation
+            )
             inverses.append(np.linalg.inv(reshaped + np.diag(white**2)))
         keys = [(name, ell) for name in spectra for ell in range(2, lmax + 1)]
         forms = np.array([inverses[0] @ self.units[key] @ inverses[1] / 2 for key in keys])

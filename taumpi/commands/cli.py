@@ -15,8 +15,21 @@ from taumpi import __version__
 from taumpi.errors import UserError
 from taumpi.parallel import World, launched
 
-UNTIL = ("prepare", "noise", "theory", "spectra", "simulate", "simlow", "momento", "pixel", "train", "scan",
-         "validate", "mcmc", "report")  # fmt: skip
+UNTIL = (
+    "prepare",
+    "noise",
+    "theory",
+    "spectra",
+    "simulate",
+    "simlow",
+    "momento",
+    "pixel",
+    "train",
+    "scan",
+    "validate",
+    "mcmc",
+    "report",
+)
 json_option = click.option("--json", "as_json", is_flag=True, help="Print the results as JSON.")
 
 
@@ -59,9 +72,13 @@ def _command(function: Callable[..., None]) -> click.Command:
 
 def _analysis_command(function: Callable[..., None]) -> click.Command:
     for decorate in (
-        click.option("--likelihood", "likelihoods", multiple=True, metavar="NAME", help="Only this likelihood. Repeatable."),
+        click.option(
+            "--likelihood", "likelihoods", multiple=True, metavar="NAME", help="Only this likelihood. Repeatable."
+        ),
         click.option("--pair", "pairs", multiple=True, metavar="NAME", help="Only this pair of maps. Repeatable."),
-        click.option("--set", "overrides", multiple=True, metavar="KEY=VALUE", help="Override a config key. Repeatable."),
+        click.option(
+            "--set", "overrides", multiple=True, metavar="KEY=VALUE", help="Override a config key. Repeatable."
+        ),
         click.option("--output", type=Path, metavar="DIR", help="The folder of products, in place of the config's."),
         click.argument("config", type=Path, default="taumpi.toml"),
     ):
@@ -176,13 +193,15 @@ def mcmc(as_json: bool, **shared: Any) -> None:
 
 @_analysis_command
 def report(**shared: Any) -> None:
-    """Write one HTML page of whatever the run holds, with its figures as PDF and its tables as CSV and LaTeX. Serial."""
+    """Write one HTML page of whatever the run holds, with figures as PDF and tables as CSV and LaTeX. Serial."""
     _start("report", shared, mpi=False)
 
 
 @_analysis_command
 @click.option("--until", type=click.Choice(UNTIL), metavar="NAME", help="Stop after this stage, as in --until spectra.")
-@click.option("--dry-run", is_flag=True, help="Estimate each stage's work, memory, disk and useful ranks. Write nothing.")
+@click.option(
+    "--dry-run", is_flag=True, help="Estimate each stage's work, memory, disk and useful ranks. Write nothing."
+)
 def run(until: str | None, dry_run: bool, **shared: Any) -> None:
     """Run every stage that the config needs and that is not up to date, then the scan and the report."""
     _start("run", shared, UNTIL[: UNTIL.index(until or "report") + 1], dry_run)

@@ -64,10 +64,12 @@ class Run:
         return [name for name in self.config.maps if any(name in self.config.pairs[pair].maps for pair in self.pairs)]
 
     def likelihood_targets(self, method: str | None = None) -> list[Target]:
-        return [self.plan.likelihood(pair, name) for pair in self.pairs
-                for name, settings in self.config.likelihoods_of(pair).items()
-                if name in self.likelihoods and method in (None, settings.method)
-                and (pair, name) not in self._unmade]  # fmt: skip
+        return [
+            self.plan.likelihood(pair, name)
+            for pair in self.pairs
+            for name, settings in self.config.likelihoods_of(pair).items()
+            if name in self.likelihoods and method in (None, settings.method) and (pair, name) not in self._unmade
+        ]
 
     def leave_out_unmade(self, *, published: bool = False) -> None:
         """Go on with the likelihoods that have been made, if any have, and name the others. Collective.
@@ -121,7 +123,9 @@ class Run:
     @cached_property
     def geometry(self) -> Geometry:
         # A field that is not analysed borrows the other's mask, so that its own need not exist.
-        keys = ["temperature_mask"] * self.config.needs_temperature + ["polarisation_mask"] * self.config.needs_polarisation
+        keys = ["temperature_mask"] * self.config.needs_temperature + [
+            "polarisation_mask"
+        ] * self.config.needs_polarisation
         white = self.config.sky.regularisation_uk
         return Geometry(self.mask(keys[0]), self.mask(keys[-1]), self.window, white.temperature, white.polarisation)
 
@@ -154,7 +158,9 @@ class Run:
     def require(self, targets: Sequence[Target]) -> None:
         """Stop unless these products are whole and up to date. Collective."""
         for target, problem in self.problems(targets).items():
-            raise UserError(f"{problem}\nMake it with `{self.options.command(target.stage)}`, or run every stage with tau-run.")
+            raise UserError(
+                f"{problem}\nMake it with `{self.options.command(target.stage)}`, or run every stage with tau-run."
+            )
 
     def made(self, targets: Sequence[Target]) -> None:
         """Note that these products have just been written, and drop their checkpoints. Collective."""
@@ -168,7 +174,11 @@ class Run:
         return products.read_product(target.path, only, mapped=True, verify=False)
 
     def stamp(self, target: Target) -> Tree:
-        return {"stage": target.stage, "fingerprint": target.fingerprint, "mock": self.plan.mock and target.role != "theory"}
+        return {
+            "stage": target.stage,
+            "fingerprint": target.fingerprint,
+            "mock": self.plan.mock and target.role != "theory",
+        }
 
     def write(self, target: Target, tree: Mapping[str, Any]) -> None:
         products.write_product(target.path, {**tree, **self.stamp(target)})

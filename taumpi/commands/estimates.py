@@ -49,9 +49,13 @@ def _cost_of_preparing(run: Run, target: Target) -> Cost:
     if target.role == "degraded":
         files = [source.file.path] if source.file else []
     else:
-        files = run.plan.inputs.matches[source.noise.simulations.path] if source.noise and source.noise.simulations else []
+        files = (
+            run.plan.inputs.matches[source.noise.simulations.path] if source.noise and source.noise.simulations else []
+        )
     pixels = _input_pixels(files[0])
-    return Cost(-(-len(files) // SIMULATION_BLOCK), len(files) * (0.01 + 1e-7 * pixels), 40 * pixels, 0, 16 * npix * len(files))
+    return Cost(
+        -(-len(files) // SIMULATION_BLOCK), len(files) * (0.01 + 1e-7 * pixels), 40 * pixels, 0, 16 * npix * len(files)
+    )
 
 
 def _cost_of(run: Run, target: Target) -> Cost:
@@ -64,7 +68,10 @@ def _cost_of(run: Run, target: Target) -> Cost:
         return Cost(calls + 1, 0.5 * calls + 10, 3e8, 0, 4200 * taus)
     if target.stage == "mcmc":
         return Cost(32, 700, 6e8, 0, 5e7)
-    pixels = max(2 * run.geometry.polarisation_mask.sum() * config.needs_polarisation, run.geometry.temperature_mask.sum()) * 1.0
+    pixels = (
+        max(2 * run.geometry.polarisation_mask.sum() * config.needs_polarisation, run.geometry.temperature_mask.sum())
+        * 1.0
+    )
     sky, modes = 2.0 * mode_count(config.sky.lmax), float(mode_count(config.lmax))
     stacked = modes * len(slots_of(config.spectra.estimate))
     operators = 8 * stacked * (pixels + 1.5 * sky + 1.5 * modes + stacked / 2)
@@ -81,28 +88,58 @@ def _cost_of(run: Run, target: Target) -> Cost:
     if target.stage == "simulate":
         work = taus * stacked**2 * (config.simulations.realisations + sky + stacked / 3) / (1.6 * FLOPS)
         blocks = taus * -(-config.simulations.realisations // config.simulations.block)
-        private = 4 * stacked * (2 * stacked + sky / 2 + 2 * min(config.simulations.block, config.simulations.realisations))
+        private = (
+            4 * stacked * (2 * stacked + sky / 2 + 2 * min(config.simulations.block, config.simulations.realisations))
+        )
         return Cost(blocks, work, private, 4 * stacked * (sky + stacked), simulations)
     settings = config.likelihoods[target.key[1]]
     ell = config.multipoles(settings)
     if target.stage == "validate":
         validation = config.validation or Validation()
         blocks = (len(validation.tau) + 1) * -(-validation.skies // SKY_BLOCK)
-        return Cost(blocks, blocks * (5 if settings.method in ("pixel", "delfi") else 1), 8 * pixels * (5 * pixels + 4000), operators, 1e5)
+        return Cost(
+            blocks,
+            blocks * (5 if settings.method in ("pixel", "delfi") else 1),
+            8 * pixels * (5 * pixels + 4000),
+            operators,
+            1e5,
+        )
     if target.stage == "simlow":
         return Cost(len(ell), len(ell) * (0.4 + simulations / count * 5e-8), 14 * simulations / count, simulations, 1e6)
     if target.stage == "pixel":
-        return Cost(1, 8 * pixels**3 / FLOPS + 5, 8 * pixels * (7 * pixels + 1.5 * sky), 0, 16 * pixels * mode_count(ell[-1]))
+        return Cost(
+            1, 8 * pixels**3 / FLOPS + 5, 8 * pixels * (7 * pixels + 1.5 * sky), 0, 16 * pixels * mode_count(ell[-1])
+        )
     if isinstance(settings, DelfiSettings):
         samples = min(settings.samples or DELFI_SAMPLES, taus * config.simulations.realisations)
-        size = sum(network.mades * network.units * (network.units * network.layers + 3 * len(ell)) for network in settings.networks)
-        return Cost(len(settings.networks), size * (2e-9 * samples + 1e-4), 9e8 + 50 * samples * len(ell) * len(settings.spectra), 0, 4 * size)
+        size = sum(
+            network.mades * network.units * (network.units * network.layers + 3 * len(ell))
+            for network in settings.networks
+        )
+        return Cost(
+            len(settings.networks),
+            size * (2e-9 * samples + 1e-4),
+            9e8 + 50 * samples * len(ell) * len(settings.spectra),
+            0,
+            4 * size,
+        )
     if getattr(settings, "mode", "") == "quadratic":
-        rows, statistics = mode_count(ell[-1]) * (7.0 if len(settings.spectra) > 1 else 2.0), len(ell) * len(settings.spectra)
-        return Cost(1, 560 * 4 * rows**2 * (rows + statistics**2) / FLOPS, 8 * (statistics * rows**2 + 5 * statistics**4), 0, 2e7)
+        rows, statistics = (
+            mode_count(ell[-1]) * (7.0 if len(settings.spectra) > 1 else 2.0),
+            len(ell) * len(settings.spectra),
+        )
+        return Cost(
+            1,
+            560 * 4 * rows**2 * (rows + statistics**2) / FLOPS,
+            8 * (statistics * rows**2 + 5 * statistics**4),
+            0,
+            2e7,
+        )
     tensor = 8.0 * len(ell) ** 4 * (7 if len(settings.spectra) > 1 else 1)
     layers = 8 * (stacked / modes) ** 2 * len(ell) * modes * (2 * config.lmax + 1)
-    return Cost(1, 4 * stacked**2 * (sky + len(ell) ** 2) / FLOPS, layers + 8 * stacked**2 + 6 * tensor, operators, tensor)
+    return Cost(
+        1, 4 * stacked**2 * (sky + len(ell) ** 2) / FLOPS, layers + 8 * stacked**2 + 6 * tensor, operators, tensor
+    )
 
 
 def estimate(run: Run, stage: str, targets: Sequence[Target]) -> Cost:
@@ -141,8 +178,10 @@ def check_memory(run: Run, stage: str, targets: Sequence[Target]) -> None:
         if targets and ranks * cost.memory > (available := node_memory()):
             remedy = "Use fewer ranks on a node" if cost.memory < available else "Lower sky.nside or spectra.lmax"
             raise UserError(
-                f"tau-{stage} needs about {ranks * cost.memory / 1e9:.1f} GB of memory ({cost.memory / 1e9:.1f} GB for each of "
-                f"{ranks} ranks), and this node has {available / 1e9:.1f} GB.\n{remedy}, or set TAUMPI_MEMORY_GB to try anyway."
+                f"tau-{stage} needs about {ranks * cost.memory / 1e9:.1f} GB of memory "
+                f"({cost.memory / 1e9:.1f} GB for each of "
+                f"{ranks} ranks), and this node has {available / 1e9:.1f} GB.\n{remedy}, or set "
+                "TAUMPI_MEMORY_GB to try anyway."
             )
 
     run.world.once(check)

@@ -70,7 +70,9 @@ class Inputs:
                 with open(location, "rb") as file:
                     mock |= b"TAUMOCK =" in file.peek(8192)
                     small = location.stat().st_size <= HASHED_BYTES
-                    digests[name] = hashlib.file_digest(file, "sha256").hexdigest() if small else digest(_metadata(location))
+                    digests[name] = (
+                        hashlib.file_digest(file, "sha256").hexdigest() if small else digest(_metadata(location))
+                    )
             except (OSError, UserError) as error:
                 cause = f"{error.filename} cannot be read: {error.strerror}." if isinstance(error, OSError) else error
                 hint = "Set that environment variable." if "$" in name else "Paths start at the config's folder."

@@ -23,9 +23,17 @@ def observed(run: Run, target: Target) -> dict[str, Array]:
     tree = run.read(run.plan.spectra(pair))
     for spectrum in run.config.likelihoods[name].spectra:
         if len(missing := ell[np.isnan(tree[spectrum][ell - 2])]):
-            raise UserError(f"likelihoods.{name} needs {spectrum} at ℓ = {missing[0]}, which pairs.{pair}.measured lacks. "
-                            "Change the likelihood's lmin, lmax or spectra.")  # fmt: skip
+            raise UserError(
+                f"likelihoods.{name} needs {spectrum} at ℓ = {missing[0]}, which pairs.{pair}.measured lacks. "
+                "Change the likelihood's lmin, lmax or spectra."
+            )
     return {key: tree[key] for key in (*tree["spectra"], "pixels") if key in tree}
+
+
+def check_data(run: Run, targets: Sequence[Target]) -> None:
+    """Stop before any long fit if a likelihood lacks its data."""
+    for target in targets if run.world.is_root else ():
+        observed(run, target)
 
 
 def as_one_sky(data: dict[str, Array]) -> dict[str, Array]:
@@ -36,7 +44,9 @@ def write_likelihood(run: Run, target: Target, likelihood: Likelihood, extra: Tr
     """Store a likelihood with its curve over the τ grid."""
     curve = likelihood.scan(as_one_sky(observed(run, target)))[0]
     grid = {"tau": run.theory.tau, "z_re": run.theory.z_re, "log_likelihood": curve}
-    run.write(target, likelihood_tree(likelihood) | grid | {"pair": target.key[0], "name": target.key[1]} | (extra or {}))
+    run.write(
+        target, likelihood_tree(likelihood) | grid | {"pair": target.key[0], "name": target.key[1]} | (extra or {})
+    )
 
 
 def list_products(run: Run, targets: Sequence[Target]) -> None:

@@ -17,7 +17,9 @@ PLOTTED = ("tau", "logA", "ombh2", "omch2", "theta_MC_100", "ns", "H0", "sigma8"
 
 def targets(run: Run) -> list[Target]:
     if not find_spec("cobaya"):
-        raise UserError("tau-mcmc needs Cobaya. Install taumpi with its `cobaya` extra: pip install '.[cobaya]' in its folder.")
+        raise UserError(
+            "tau-mcmc needs Cobaya. Install taumpi with its `cobaya` extra: pip install '.[cobaya]' in its folder."
+        )
     return [run.plan.chain()]
 
 
@@ -36,11 +38,16 @@ def parameter_table(chain: Chain) -> Table:
 
 def report(run: Run, targets: Sequence[Target]) -> None:
     chain, tree = read_chain(run, targets[0]), run.read(targets[0], ["chi2_error"])
-    run.log(f"mcmc: {chain.effective_samples:.0f} effective samples from {len(chain.values)} steps of {chain.values.shape[1]} "
-            f"walkers. GetDist opens {targets[0].path.with_suffix('')}")  # fmt: skip
+    run.log(
+        f"mcmc: {chain.effective_samples:.0f} effective samples from {len(chain.values)} steps of "
+        f"{chain.values.shape[1]} "
+        f"walkers. GetDist opens {targets[0].path.with_suffix('')}"
+    )
     if "chi2_error" in tree:
-        run.log(f"mcmc: the surrogate took {tree['camb_calls']} CAMB calls. Its rms error in χ² is {tree['chi2_rms']:.3f}, "
-                f"against CAMB at {len(tree['chi2_error'])} posterior samples")  # fmt: skip
+        run.log(
+            f"mcmc: the surrogate took {tree['camb_calls']} CAMB calls. Its rms error in χ² is {tree['chi2_rms']:.3f}, "
+            f"against CAMB at {len(tree['chi2_error'])} posterior samples"
+        )
     if run.json:
         label = {"mock": True} if run.plan.mock else {}
         print(json.dumps({name: values | label for name, values in chain.summary().items()}, indent=1))

@@ -24,7 +24,12 @@ def build(run: Run, stale: Sequence[Target]) -> None:
         settings, estimator = run.config.likelihoods[target.key[1]], read_estimator(run, target.key[0])
         assert isinstance(settings, MomentoSettings)
         likelihood = (build_momento if settings.mode == "linear" else build_quadratic)(
-            estimator.modes, estimator.unmixing, run.theory, observed(run, target),
-            spectra=list(settings.spectra), ell=multipoles(run, target), quadrature=settings.quadrature,
-        )  # fmt: skip
+            estimator.modes,
+            estimator.unmixing,
+            run.theory,
+            observed(run, target),
+            spectra=list(settings.spectra),
+            ell=multipoles(run, target),
+            quadrature=settings.quadrature,
+        )
         write_likelihood(run, target, likelihood)

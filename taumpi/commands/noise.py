@@ -62,7 +62,11 @@ def _from_variance(run: Run, noise: Noise, mask: Mask) -> Matrix | None:
     density = np.array([regrade(component, fine) for component in models.noise_density(variance, fine)])
     covariance = models.from_variance(density, mask, run.window[1])
     if noise.variance.check_unit:
-        challenge(f"the noise rms from {noise.variance.path}", np.sqrt(np.median(covariance.diagonal())), BELIEVABLE["maps", "P"])
+        challenge(
+            f"the noise rms from {noise.variance.path}",
+            np.sqrt(np.median(covariance.diagonal())),
+            BELIEVABLE["maps", "P"],
+        )
     return covariance
 
 
@@ -105,8 +109,15 @@ def _fit(run: Run, target: Target, mask: Mask, mean: Vector, second_moment: Matr
     with blame(f"maps.{name}.noise.variance"):
         extra = _from_variance(run, noise, mask)
     with blame(f"maps.{name}.noise"):
-        fit = fit_noise(mean, second_moment, base, extra, large_scale_modes(mask, noise.lmax), subtract_mean=noise.subtract_mean,
-                        regularisation=run.config.sky.regularisation_uk.polarisation)  # fmt: skip
+        fit = fit_noise(
+            mean,
+            second_moment,
+            base,
+            extra,
+            large_scale_modes(mask, noise.lmax),
+            subtract_mean=noise.subtract_mean,
+            regularisation=run.config.sky.regularisation_uk.polarisation,
+        )
     read, count = _cleaned_simulations(run, target, mask)
     tree, warnings = to_tree(fit) | {"fitted": count - noise.hold_out}, []
     if noise.hold_out:
@@ -124,7 +135,9 @@ def build(run: Run, stale: Sequence[Target]) -> None:
     for target in world.share([target for target in stale if target.light], "noise"):
         with blame(f"maps.{target.key[0]}.noise"):
             covariance = _given(run, _settings(run, target), mask)
-        run.write(target, {"covariance": covariance, "mean_template": np.zeros(len(covariance)), "alpha": 1.0, "beta": 0.0})
+        run.write(
+            target, {"covariance": covariance, "mean_template": np.zeros(len(covariance)), "alpha": 1.0, "beta": 0.0}
+        )
     fitted = [target for target in stale if not target.light]
     for start in range(0, len(fitted), world.size):  # each rank fits one map at a time
         group = fitted[start : start + world.size]
@@ -137,10 +150,27 @@ def noise_table(trees: dict[str, Tree]) -> Table:
     rows = []
     for name, tree in trees.items():
         chi2 = tree.get("held_out_chi2", [])
-        rows.append([name, np.sqrt(tree["covariance"].diagonal().mean()), tree.get("fitted", "given"), tree["alpha"],
-                     tree["beta"], len(chi2), *([np.mean(chi2), np.std(chi2)] if len(chi2) else ["", ""])])  # fmt: skip
-    columns = {"map": "", "rms (µK)": ".3f", "simulations": "", "α": ".4g", "β": ".4g", "held out": "",
-               "χ²/dof": ".3f", "scatter": ".3f"}  # fmt: skip
+        rows.append(
+            [
+                name,
+                np.sqrt(tree["covariance"].diagonal().mean()),
+                tree.get("fitted", "given"),
+                tree["alpha"],
+                tree["beta"],
+                len(chi2),
+                *([np.mean(chi2), np.std(chi2)] if len(chi2) else ["", ""]),
+            ]
+        )
+    columns = {
+        "map": "",
+        "rms (µK)": ".3f",
+        "simulations": "",
+        "α": ".4g",
+        "β": ".4g",
+        "held out": "",
+        "χ²/dof": ".3f",
+        "scatter": ".3f",
+    }
     return Table(columns, rows)
 
 

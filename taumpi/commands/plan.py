@@ -33,12 +33,26 @@ class Plan:
         return self.config.mock or self.inputs.mock
 
     def _target(
-        self, stage: str, role: str, key: tuple[str, ...], path: str, settings: dict[str, Any],
-        parents: Sequence[Target] = (), *, reads: Sequence[Target] = (), light: bool = False,
-    ) -> Target:  # fmt: skip
+        self,
+        stage: str,
+        role: str,
+        key: tuple[str, ...],
+        path: str,
+        settings: dict[str, Any],
+        parents: Sequence[Target] = (),
+        *,
+        reads: Sequence[Target] = (),
+        light: bool = False,
+    ) -> Target:
         """`reads` are needed as `parents` are, but only the part of them that `settings` describes matters."""
-        fingerprint = digest([role, self.inputs.describe(settings), [parent.fingerprint for parent in parents],
-                              self.mock and role != "theory"])  # fmt: skip
+        fingerprint = digest(
+            [
+                role,
+                self.inputs.describe(settings),
+                [parent.fingerprint for parent in parents],
+                self.mock and role != "theory",
+            ]
+        )
         return Target(stage, role, key, self.config.output / path, fingerprint, (*parents, *reads), light)
 
     def _sky(self, *keys: str) -> dict[str, Any]:
@@ -61,8 +75,9 @@ class Plan:
         """A map or template, as `kind` says, at the analysis resolution and not yet cleaned."""
         source = self.config.source(kind, name)
         settings = self._treatment(kind, name) | {"file": source.file}
-        return self._target("prepare", "degraded", (kind, name), f"maps/degraded/{kind}/{name}.h5", settings,
-                            light=source.prepared)  # fmt: skip
+        return self._target(
+            "prepare", "degraded", (kind, name), f"maps/degraded/{kind}/{name}.h5", settings, light=source.prepared
+        )
 
     def simulated(self, kind: str, name: str) -> Target | None:
         """The noise simulations of a map or template, at the analysis resolution."""
@@ -70,15 +85,28 @@ class Plan:
         if noise is None or noise.simulations is None:
             return None
         settings = self._treatment(kind, name) | {"files": noise.simulations, "sky": noise.input_sky}
-        return self._target("prepare", "simulated", (kind, name), f"maps/simulations/{kind}/{name}.h5", settings,
-                            light=self.config.source(kind, name).prepared)  # fmt: skip
+        return self._target(
+            "prepare",
+            "simulated",
+            (kind, name),
+            f"maps/simulations/{kind}/{name}.h5",
+            settings,
+            light=self.config.source(kind, name).prepared,
+        )
 
     def map(self, name: str) -> Target:
         settings = self.config.maps[name]
         parents = [self.degraded("maps", name), *(self.degraded("templates", t) for t in settings.clean_with)]
         cleaning = self._sky("cleaning_mask") | {"with": settings.clean_with, "fixed": settings.coefficients}
-        return self._target("prepare", "map", (name,), f"maps/{name}.h5", cleaning if settings.clean_with else {},
-                            parents, light=settings.prepared and not settings.clean_with)  # fmt: skip
+        return self._target(
+            "prepare",
+            "map",
+            (name,),
+            f"maps/{name}.h5",
+            cleaning if settings.clean_with else {},
+            parents,
+            light=settings.prepared and not settings.clean_with,
+        )
 
     def noise(self, name: str) -> Target:
         settings = self.config.maps[name]
@@ -99,33 +127,69 @@ class Plan:
     def estimator(self, pair: str) -> Target:
         config = self.config
         settings = self._window | self._sky("regularisation_uk", *["temperature_mask"] * config.needs_temperature)
-        settings |= {"fiducial": dict(config.theory) | {"tau": None}, "estimate": config.spectra.estimate, "to": config.lmax}
-        return self._target("spectra", "estimator", (pair,), f"pairs/{pair}/estimator.h5", settings, self.noises(pair),
-                            reads=[self.theory()])  # fmt: skip
+        settings |= {
+            "fiducial": dict(config.theory) | {"tau": None},
+            "estimate": config.spectra.estimate,
+            "to": config.lmax,
+        }
+        return self._target(
+            "spectra",
+            "estimator",
+            (pair,),
+            f"pairs/{pair}/estimator.h5",
+            settings,
+            self.noises(pair),
+            reads=[self.theory()],
+        )
 
     def spectra(self, pair: str) -> Target:
-        return self._target("spectra", "spectra", (pair,), f"pairs/{pair}/spectra.h5",
-                            {"measured": self.config.pairs[pair].measured}, [self.estimator(pair), *self.maps(pair)],
-                            reads=[self.theory(), *self.noises(pair)])  # fmt: skip
+        return self._target(
+            "spectra",
+            "spectra",
+            (pair,),
+            f"pairs/{pair}/spectra.h5",
+            {"measured": self.config.pairs[pair].measured},
+            [self.estimator(pair), *self.maps(pair)],
+            reads=[self.theory(), *self.noises(pair)],
+        )
 
     def simulations(self, pair: str) -> Target:
         settings = dict(self.config.simulations) | {"seed": self.config.seed, "pair": pair}
-        return self._target("simulate", "simulations", (pair,), f"pairs/{pair}/simulations.h5", settings,
-                            [self.theory(), self.estimator(pair)])  # fmt: skip
+        return self._target(
+            "simulate",
+            "simulations",
+            (pair,),
+            f"pairs/{pair}/simulations.h5",
+            settings,
+            [self.theory(), self.estimator(pair)],
+        )
 
     def likelihood(self, pair: str, name: str) -> Target:
         settings = self.config.likelihoods[name]
         parents = [self.theory(), self.spectra(pair)]
         parents.append(self.simulations(pair) if settings.method in ("simlow", "delfi") else self.estimator(pair))
         described = dict(settings) | {"pairs": None, "lmax": self.config.multipoles(settings)[-1]}
-        return self._target(STAGE_OF_METHOD[settings.method], "likelihood", (pair, name), f"pairs/{pair}/{name}.h5",
-                            described, parents, reads=self.noises(pair) if settings.method == "pixel" else ())  # fmt: skip
+        return self._target(
+            STAGE_OF_METHOD[settings.method],
+            "likelihood",
+            (pair, name),
+            f"pairs/{pair}/{name}.h5",
+            described,
+            parents,
+            reads=self.noises(pair) if settings.method == "pixel" else [self.estimator(pair)],
+        )
 
     def validation(self, pair: str, name: str) -> Target:
         settings = {"validation": self.config.validation or Validation(), "seed": self.config.seed}
-        return self._target("validate", "validation", (pair, name), f"pairs/{pair}/validation/{name}.h5", settings,
-                            [self.likelihood(pair, name)],
-                            reads=[self.theory(), self.estimator(pair), *self.noises(pair)])  # fmt: skip
+        return self._target(
+            "validate",
+            "validation",
+            (pair, name),
+            f"pairs/{pair}/validation/{name}.h5",
+            settings,
+            [self.likelihood(pair, name)],
+            reads=[self.theory(), self.estimator(pair), *self.noises(pair)],
+        )
 
     def chain_likelihood(self) -> Target | Path | None:
         """The low-ℓ likelihood that [mcmc] names: a product, or a published table."""
@@ -135,7 +199,9 @@ class Plan:
         settings = self.config.likelihoods[mcmc.likelihood]
         if isinstance(settings, TableSettings):
             return settings.file
-        pairs = [p for p in self.config.pairs if mcmc.pair in (None, p) and mcmc.likelihood in self.config.likelihoods_of(p)]
+        pairs = [
+            p for p in self.config.pairs if mcmc.pair in (None, p) and mcmc.likelihood in self.config.likelihoods_of(p)
+        ]
         if len(pairs) != 1:
             raise UserError(f"mcmc.pair must name one of the pairs that have the likelihood {mcmc.likelihood}.")
         return self.likelihood(pairs[0], mcmc.likelihood)

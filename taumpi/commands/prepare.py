@@ -49,9 +49,14 @@ def check_simulation_counts(run: Run, name: str) -> None:
             "Give more simulations, or lower hold_out or noise.lmax."
         )
     for template in run.config.maps[name].clean_with:
-        if run.plan.simulated("templates", template) and len(files := simulation_files(run, "templates", template)) < count:
-            raise UserError(f"templates.{template}.noise.simulations: too few simulations. {len(files)} files such as "
-                            f"{files[0]} cannot be paired with the {count} of maps.{name}.")  # fmt: skip
+        if (
+            run.plan.simulated("templates", template)
+            and len(files := simulation_files(run, "templates", template)) < count
+        ):
+            raise UserError(
+                f"templates.{template}.noise.simulations: too few simulations. {len(files)} files such as "
+                f"{files[0]} cannot be paired with the {count} of maps.{name}."
+            )
 
 
 def _degrade(run: Run, target: Target) -> None:
@@ -78,7 +83,9 @@ def _clean(run: Run, target: Target) -> None:
         maps, share = own[field]["maps"], own[field]["unset_share"]
         for place, template in enumerate(templates):
             if field not in template and np.nan_to_num(fixed[place]):
-                raise UserError(f"maps.{name}.coefficients: templates.{settings.clean_with[place]} has no {FIELDS[field]}.")
+                raise UserError(
+                    f"maps.{name}.coefficients: templates.{settings.clean_with[place]} has no {FIELDS[field]}."
+                )
             fixed[place] = fixed[place] if field in template else 0
             share = np.maximum(share, template[field]["unset_share"]) if fixed[place] != 0 else share
         stack = np.array([t[field]["maps"] if field in t else 0 * maps for t in templates]).reshape(-1, *maps.shape)
@@ -102,8 +109,10 @@ class _Simulations:
         self.spec, self.sky_spec, self.key = noise.simulations, noise.input_sky, f"{self.treatment.key}.noise"
         self.skies = run.plan.inputs.matches[noise.input_sky.path] if noise.input_sky else []
         if len(self.skies) not in (0, 1, len(self.files)):
-            raise UserError(f"{self.key}.input_sky matches {len(self.skies)} files. Give one, or one for each of the "
-                            f"{len(self.files)} simulations.")  # fmt: skip
+            raise UserError(
+                f"{self.key}.input_sky matches {len(self.skies)} files. Give one, or one for each of the "
+                f"{len(self.files)} simulations."
+            )
         self.read_sky = lru_cache(1)(lambda path: read_map(path, self.sky_spec or self.spec, temperature=False))
 
     def degraded(self, index: int) -> tuple[Array, int]:
@@ -115,8 +124,10 @@ class _Simulations:
             with blame(f"{self.key}.input_sky"):
                 sky = self.read_sky(self.skies[index % len(self.skies)])
                 if (sky.nside, sky.coordinates) != (simulation.nside, simulation.coordinates):
-                    raise UserError(f"{self.skies[index % len(self.skies)]} has Nside {sky.nside}, {sky.coordinates}, and does "
-                                    f"not match {path}: Nside {simulation.nside}, {simulation.coordinates}.")  # fmt: skip
+                    raise UserError(
+                        f"{self.skies[index % len(self.skies)]} has Nside {sky.nside}, {sky.coordinates}, and does "
+                        f"not match {path}: Nside {simulation.nside}, {simulation.coordinates}."
+                    )
             simulation.fields["P"] -= sky.fields["P"]
         with blame(f"{self.key}.simulations"):
             maps, share, _ = self.treatment(path, simulation, "P", self.spec)
@@ -134,8 +145,10 @@ class _Simulations:
         for index in range(*file.edges[block : block + 2]):
             qu, found = self.degraded(index)
             if found != nside:
-                raise UserError(f"{self.key}.simulations: {self.files[index]} has Nside {found}, which does not match "
-                                f"the Nside {nside} of {self.files[0]}. Narrow the glob.")  # fmt: skip
+                raise UserError(
+                    f"{self.key}.simulations: {self.files[index]} has Nside {found}, which does not match "
+                    f"the Nside {nside} of {self.files[0]}. Narrow the glob."
+                )
             maps.append(qu)
         file.write(block, {"QU": np.array(maps)})
 
@@ -148,28 +161,40 @@ def build(run: Run, stale: Sequence[Target]) -> None:
         _clean(run, target)
     simulations = lru_cache(1)(lambda target: _Simulations(run, target))
     files = run.world.map(lambda target: simulations(target).start(target), simulated, "laying out")
-    tasks = [(t, file, block, nside) for t, (file, nside) in zip(simulated, files, strict=True) for block in file.pending]
+    tasks = [
+        (t, file, block, nside) for t, (file, nside) in zip(simulated, files, strict=True) for block in file.pending
+    ]
     for target, *task in run.world.share(tasks, "simulations"):
         simulations(target).fill(*task)  # type: ignore[arg-type]
     run.world.map(lambda started: started[0].finish(), files, "finishing")
 
 
 def cleaning_table(trees: dict[str, Tree]) -> Table:
-    rows = [[name, field, template, coefficient, error or "fixed"]
-            for name, tree in trees.items() for field in FIELDS.values() if field in tree
-            for template, coefficient, error in zip(tree["templates"], tree[field]["coefficients"], tree[field]["errors"], strict=True)
-            if coefficient or error]  # fmt: skip
+    rows = [
+        [name, field, template, coefficient, error or "fixed"]
+        for name, tree in trees.items()
+        for field in FIELDS.values()
+        if field in tree
+        for template, coefficient, error in zip(
+            tree["templates"], tree[field]["coefficients"], tree[field]["errors"], strict=True
+        )
+        if coefficient or error
+    ]
     return Table({"map": "", "field": "", "template": "", "coefficient": ".5f", "error": ".5f"}, rows)
 
 
 def shared_template_warnings(run: Run) -> None:
     for pair in run.pairs:
         names = run.config.pairs[pair].maps
-        first, second = ({run.plan.inputs.describe(run.config.templates[t].file.path): t for t in run.config.maps[name].clean_with}
-                         for name in names)  # fmt: skip
+        first, second = (
+            {run.plan.inputs.describe(run.config.templates[t].file.path): t for t in run.config.maps[name].clean_with}
+            for name in names
+        )
         if run.config.needs_polarisation and (shared := [first[key] for key in first if key in second]):
-            run.warn(f"both maps of {pair} are cleaned with {', '.join(shared)}. Sharing a template correlates their "
-                     "noise and biases the cross-spectrum: use different half missions.")  # fmt: skip
+            run.warn(
+                f"both maps of {pair} are cleaned with {', '.join(shared)}. Sharing a template correlates their "
+                "noise and biases the cross-spectrum: use different half missions."
+            )
 
 
 def report(run: Run, targets: Sequence[Target]) -> None:

@@ -61,22 +61,33 @@ class _Report:
             chain = mcmc.read_chain(self.run, target)
             shown = [place for place, name in enumerate(chain.names) if name in mcmc.PLOTTED]
             self.page.table("Parameters", mcmc.parameter_table(chain))
-            self.page.figure("Triangle plot", triangle([chain.names[p] for p in shown], chain.samples()[:, shown], mock=self.mock))
+            self.page.figure(
+                "Triangle plot", triangle([chain.names[p] for p in shown], chain.samples()[:, shown], mock=self.mock)
+            )
 
     def maps(self) -> None:
         run, config = self.run, self.run.config
         trees = self.trees([self.plan.map(name) for name in run.map_names if config.maps[name].file])
-        wanted = {"temperature": config.needs_temperature, "polarisation": config.needs_polarisation,
-                  "cleaning": any(tree["templates"] for tree in trees.values())}  # fmt: skip
+        wanted = {
+            "temperature": config.needs_temperature,
+            "polarisation": config.needs_polarisation,
+            "cleaning": any(tree["templates"] for tree in trees.values()),
+        }
         masks = {name: run.mask(f"{name}_mask") for name in wanted if wanted[name] and config.maps}
         if masks:
             self.page.figure("Masks", diagnostics.masks(masks, mock=self.mock))
         self.page.table("Cleaning coefficients", prepare.cleaning_table(trees))
         for name, tree in trees.items():
-            stokes = {label: (before, tree[label], masks[field]) for field, labels in (("temperature", "T"), ("polarisation", "QU"))
-                      if field in tree and field in masks for label, before in zip(labels, tree[field]["uncleaned"], strict=True)}  # fmt: skip
+            stokes = {
+                label: (before, tree[label], masks[field])
+                for field, labels in (("temperature", "T"), ("polarisation", "QU"))
+                if field in tree and field in masks
+                for label, before in zip(labels, tree[field]["uncleaned"], strict=True)
+            }
             if stokes:
-                self.page.figure(f"Map {name} before and after cleaning", diagnostics.cleaning(name, stokes, mock=self.mock))
+                self.page.figure(
+                    f"Map {name} before and after cleaning", diagnostics.cleaning(name, stokes, mock=self.mock)
+                )
         noisy = [name for name in run.map_names if config.maps[name].noise]
         self.page.table("Noise", noise.noise_table(self.trees([self.plan.noise(name) for name in noisy])))
 
@@ -91,12 +102,17 @@ class _Report:
         run = self.run
         for target in (target for target in likelihoods if target.stage == "simlow"):
             if len(self.held(target.parents[1:])) == 2:
-                likelihood, (data, simulated) = likelihood_from(run.read(target)), (run.read(p, ["EE"])["EE"] for p in target.parents[1:])
+                likelihood, (data, simulated) = (
+                    likelihood_from(run.read(target)),
+                    (run.read(p, ["EE"])["EE"] for p in target.parents[1:]),
+                )
                 assert isinstance(likelihood, SimLow)
                 figure = diagnostics.simlow_fits(target.key[0], likelihood, simulated, data, run.theory, mock=self.mock)
                 self.page.figure(f"SimLow fits: {' '.join(target.key)}", figure)
         for pair in run.pairs:
-            networks = {t.key[1]: train.read_networks(run, t) for t in likelihoods if t.stage == "train" and t.key[0] == pair}
+            networks = {
+                t.key[1]: train.read_networks(run, t) for t in likelihoods if t.stage == "train" and t.key[0] == pair
+            }
             if networks:
                 self.page.figure(f"DELFI training: {pair}", diagnostics.training(networks, mock=self.mock))
 
@@ -131,9 +147,14 @@ class _Report:
             page.notice(notice)
         page.section("Settings and versions")
         made_with = {pair for target in self.used for pair in json.loads(read_stamp(target.path)["versions"]).items()}
-        page.table("Versions", Table({"package": "", "version": ""}, [list(row) for row in sorted(made_with or versions().items())]))
+        page.table(
+            "Versions",
+            Table({"package": "", "version": ""}, [list(row) for row in sorted(made_with or versions().items())]),
+        )
         settings = self.run.config.model_dump(exclude_none=True, warnings=False)
-        page.verbatim("Every setting, defaults included", json.dumps(settings, indent=1, default=str, ensure_ascii=False))
+        page.verbatim(
+            "Every setting, defaults included", json.dumps(settings, indent=1, default=str, ensure_ascii=False)
+        )
         return page
 
 

@@ -36,8 +36,12 @@ def _problem(run: Run) -> Problem:
     likelihoods = dict(settings.cobaya)
     packages = settings.packages_path or os.environ.get("COBAYA_PACKAGES_PATH")
     if likelihoods and not (packages and Path(packages).is_dir()):
-        raise UserError(f"mcmc.cobaya needs Cobaya's data, and {f'{packages} is not a folder' if packages else 'no folder is named'}.\n"
-                        f"Set COBAYA_PACKAGES_PATH or mcmc.packages_path. To fetch them: cobaya-install {' '.join(likelihoods)} -p DIR")  # fmt: skip
+        raise UserError(
+            "mcmc.cobaya needs Cobaya's data, and "
+            f"{f'{packages} is not a folder' if packages else 'no folder is named'}.\n"
+            "Set COBAYA_PACKAGES_PATH or mcmc.packages_path. To fetch them: cobaya-install "
+            f"{' '.join(likelihoods)} -p DIR"
+        )
     if ours:
         likelihoods[OURS] = {"file": str(ours.path if isinstance(ours, Target) else ours)}
     if not likelihoods:
@@ -67,7 +71,9 @@ class Sampling:
             raise UserError(f"mcmc.walkers must be at least {2 * sampled + 2} for {sampled} parameters.")
         self.walkers = self.problem.starting_points(count, self._rng("start"))
         if self.settings.theory == "surrogate" and (names := self.problem.beyond_spectra()):
-            raise UserError(f'{", ".join(names)} needs more than the spectra that the surrogate gives. Set mcmc.theory = "camb".')
+            raise UserError(
+                f'{", ".join(names)} needs more than the spectra that the surrogate gives. Set mcmc.theory = "camb".'
+            )
         self._refuse_double_counting()
 
     def _rng(self, *labels: object) -> np.random.Generator:
@@ -76,9 +82,13 @@ class Sampling:
     def _refuse_double_counting(self) -> None:
         if OURS in self.problem.likelihoods and self.settings.cobaya:
             point, ours = self.walkers.mean(axis=0), read_likelihood(self.problem.likelihoods[OURS]["file"])
-            if found := self.world.once(lambda: self.problem.double_counted(ours, self.problem.call_camb(point), point)):
-                raise UserError(f"mcmc.cobaya: {'; '.join(found)}, as {self.settings.likelihood} does. The same multipoles "
-                                "would count twice.\nRemove it, or give it an lmin above ours.")  # fmt: skip
+            if found := self.world.once(
+                lambda: self.problem.double_counted(ours, self.problem.call_camb(point), point)
+            ):
+                raise UserError(
+                    f"mcmc.cobaya: {'; '.join(found)}, as {self.settings.likelihood} does. The same multipoles "
+                    "would count twice.\nRemove it, or give it an lmin above ours."
+                )
 
     def _remembered(self, part: str, compute: Callable[[], Tree]) -> Tree:
         """Return a checkpoint of work that all the ranks do together."""
@@ -92,12 +102,18 @@ class Sampling:
     def _shared(self, label: str, function: Callable[[Vector], Tree], points: Matrix) -> list[Tree]:
         """Make one call to CAMB at each point."""
         self.camb_calls += len(points)
-        return self.world.map(lambda i: self.run.checkpointed(self.target, f"{label}-{i}", partial(function, points[i])),
-                              range(len(points)), f"CAMB, {label}")  # fmt: skip
+        return self.world.map(
+            lambda i: self.run.checkpointed(self.target, f"{label}-{i}", partial(function, points[i])),
+            range(len(points)),
+            f"CAMB, {label}",
+        )
 
     def _segment(self, model: Any, label: str, walkers: Matrix, steps: int) -> Array:
         def evaluate(points: Matrix) -> Matrix:
-            mine = [self.problem.evaluate(model, points[i]) for i in consecutive(len(points), self.world.size)[self.world.rank]]
+            mine = [
+                self.problem.evaluate(model, points[i])
+                for i in consecutive(len(points), self.world.size)[self.world.rank]
+            ]
             return np.array([row for rows in self.world.gather(mine) for row in rows])
 
         return self._remembered(label, lambda: {"steps": advance(evaluate, walkers, steps, self._rng(label))})["steps"]
@@ -106,8 +122,13 @@ class Sampling:
         steps, count = np.concatenate(segments), len(self.problem.sampled)
         names = [*self.problem.sampled, *DERIVED, "As", "clamp"]
         values = np.delete(steps, count, axis=-1)
-        keep = [place < count or np.ptp(values[-1, :, place]) > 1e-9 * abs(values[-1, 0, place]) for place in range(len(names))]
-        return Chain([name for name, kept in zip(names, keep, strict=True) if kept], count, values[..., keep], steps[..., count])
+        keep = [
+            place < count or np.ptp(values[-1, :, place]) > 1e-9 * abs(values[-1, 0, place])
+            for place in range(len(names))
+        ]
+        return Chain(
+            [name for name, kept in zip(names, keep, strict=True) if kept], count, values[..., keep], steps[..., count]
+        )
 
     def _sample(self, model: Any, label: str, steps: int) -> Chain:
         """Run until the chain has converged."""
@@ -118,12 +139,17 @@ class Sampling:
             walkers = segments[-1][-1, :, : len(self.problem.sampled)] if segments else self.walkers
             segments.append(self._segment(model, f"{label}-{len(segments)}", walkers, steps))
             chain = self._chain(segments)
-            state = (f"{len(chain.values)} steps, autocorrelation time {chain.autocorrelation_time:.0f}, "
-                     f"{chain.effective_samples:.0f} of {self.settings.effective_samples} effective samples")  # fmt: skip
+            state = (
+                f"{len(chain.values)} steps, autocorrelation time {chain.autocorrelation_time:.0f}, "
+                f"{chain.effective_samples:.0f} of {self.settings.effective_samples} effective samples"
+            )
             if chain.has_converged(self.settings.effective_samples):
                 return chain
             if len(chain.values) >= self.settings.max_steps:
-                raise UserError(f"the chain has not converged: {state}.\nRaise mcmc.max_steps and run again; it continues from here.")
+                raise UserError(
+                    f"the chain has not converged: {state}.\nRaise mcmc.max_steps and run again; it continues "
+                    "from here."
+                )
             if len(segments) % 5 == 0:
                 self.run.log(f"mcmc: {state}")
 
@@ -133,14 +159,20 @@ class Sampling:
         low, high = np.array([PARAMETERS[name][:2] for name in self.problem.cosmological]).T
         points = np.where(points < low, 2 * low - points, np.minimum(points, high))
         nuisance = np.tile(self.walkers[:, self.dimensions :].mean(axis=0), (len(points), 1))
-        results = self._shared(f"fit {attempt}", lambda point: {"theory": self.problem.call_camb(point)}, np.hstack([points, nuisance]))
+        results = self._shared(
+            f"fit {attempt}", lambda point: {"theory": self.problem.call_camb(point)}, np.hstack([points, nuisance])
+        )
         return Surrogate.fit(region, points, [result["theory"] for result in results], rough=rough)
 
     def _chi2_errors(self, attempt: int, chain: Chain) -> Vector:
         """Return the surrogate's χ² minus CAMB's at samples of the chain."""
         samples, claimed = chain.samples()[:, : chain.sampled], chain.thinned(chain.log_posterior)
         chosen = self._rng("check", attempt).choice(len(samples), min(CHECKS, len(samples)), replace=False)
-        direct = self._shared(f"check {attempt}", lambda point: {"row": self.problem.evaluate(self.problem.direct, point)}, samples[chosen])
+        direct = self._shared(
+            f"check {attempt}",
+            lambda point: {"row": self.problem.evaluate(self.problem.direct, point)},
+            samples[chosen],
+        )
         return 2 * (np.array([result["row"][0] for result in direct]) - claimed[chosen])
 
     def _with_surrogate(self) -> Tree:
@@ -151,10 +183,15 @@ class Sampling:
             pilot = self._segment(model, f"pilot {attempt}", self.walkers, PILOT_STEPS)
             # A walker stuck far down a tail restarts from where a better one has been.
             best = pilot[PILOT_STEPS // 2 :].reshape(-1, pilot.shape[-1])
-            best = best[best[:, len(self.problem.sampled)] > best[:, len(self.problem.sampled)].max() - 10 - len(self.problem.sampled)]
+            best = best[
+                best[:, len(self.problem.sampled)]
+                > best[:, len(self.problem.sampled)].max() - 10 - len(self.problem.sampled)
+            ]
             best = np.unique(best, axis=0)[:, : len(self.problem.sampled)]
             if len(best) < len(self.walkers):
-                raise UserError("the sampler cannot move. Check that the likelihoods agree with ΛCDM and with one another.")
+                raise UserError(
+                    "the sampler cannot move. Check that the likelihoods agree with ΛCDM and with one another."
+                )
             self.walkers, samples = self._rng("restart", attempt).choice(best, len(self.walkers), replace=False), best
             if attempt and region.share_outside(samples[:, : self.dimensions]) <= MAX_OUTSIDE:
                 chain = self._sample(model, f"chain {attempt}", 100)
@@ -166,7 +203,9 @@ class Sampling:
                     fault = f"its rms error in χ² is {rms:.2g}, above mcmc.surrogate_tolerance"
             if attempt:
                 outside = region.share_outside(samples[:, : self.dimensions])
-                fault = f"{outside:.0%} of the samples left the region where it holds" if outside > MAX_OUTSIDE else fault
+                fault = (
+                    f"{outside:.0%} of the samples left the region where it holds" if outside > MAX_OUTSIDE else fault
+                )
                 self.run.log(f"mcmc: the surrogate is rejected, as {fault}")
             region = Region.of(samples[:, : self.dimensions])
         raise UserError(f'no surrogate was good enough after {FITS} fits: {fault}. Set mcmc.theory = "camb".')

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from taumpi.commands.context import Run
-from taumpi.commands.likelihoods import multipoles, observed, write_likelihood
+from taumpi.commands.likelihoods import check_data, multipoles, observed, write_likelihood
 from taumpi.commands.plan import Target
 from taumpi.files.config import SimLowSettings
 from taumpi.files.likelihoods import export_table
@@ -34,33 +34,53 @@ def _warnings(run: Run, target: Target, likelihood: SimLow) -> list[str]:
     simulated = run.read(run.plan.simulations(target.key[0]), ["EE"])["EE"][:, :1000, likelihood.ell - 2]
     data = observed(run, target)["EE"][likelihood.ell - 2]
     faults = {
-        "the fitted density departs from the simulations": likelihood.ks_distance.max(axis=1) > MAX_KS_DISTANCE + 1.6 * noise,
+        "the fitted density departs from the simulations": likelihood.ks_distance.max(axis=1)
+        > MAX_KS_DISTANCE + 1.6 * noise,
         "the fit in C_ℓ is poor": likelihood.misfit > MAX_MISFIT + 5 * noise,
-        "the data lie outside the simulations": (data < simulated.min(axis=(0, 1))) | (data > simulated.max(axis=(0, 1))),
+        "the data lie outside the simulations": (data < simulated.min(axis=(0, 1)))
+        | (data > simulated.max(axis=(0, 1))),
     }
-    return [f"{label}: {fault} at ℓ = {', '.join(map(str, likelihood.ell[bad]))}. Look at the fits in tau-report."
-            for fault, bad in faults.items() if bad.any()]  # fmt: skip
+    return [
+        f"{label}: {fault} at ℓ = {', '.join(map(str, likelihood.ell[bad]))}. Look at the fits in tau-report."
+        for fault, bad in faults.items()
+        if bad.any()
+    ]
 
 
 def build(run: Run, stale: Sequence[Target]) -> None:
-    run.world.once(lambda: [observed(run, target) and None for target in stale])
-    for target, ell in run.world.share([(target, ell) for target in stale for ell in multipoles(run, target)], "simlow"):
+    check_data(run, stale)
+    tasks = [(target, ell) for target in stale for ell in multipoles(run, target)]
+    for target, ell in run.world.share(tasks, "simlow"):
         run.checkpointed(target, ell, partial(_fit_multipole, run, target, ell))
     for target in run.world.share(stale, "joining"):
         ells, settings = multipoles(run, target), run.config.likelihoods[target.key[1]]
         assert isinstance(settings, SimLowSettings)
         parts = run.parts(target, list(ells))
         densities = TailedCubic.stack([from_tree(TailedCubic, part) for part in parts])
-        likelihood = build_simlow(ells, run.theory.spectra["EE"][:, ells].T, densities,
-                                  np.array([part["ks_distance"] for part in parts]), observed(run, target)["EE"][ells - 2], abscissa=settings.abscissa)  # fmt: skip
+        likelihood = build_simlow(
+            ells,
+            run.theory.spectra["EE"][:, ells].T,
+            densities,
+            np.array([part["ks_distance"] for part in parts]),
+            observed(run, target)["EE"][ells - 2],
+            abscissa=settings.abscissa,
+        )
         export_table(likelihood, target.path.with_suffix(".cobaya"), mock=run.plan.mock)
         write_likelihood(run, target, likelihood, {"warnings": _warnings(run, target, likelihood)})
 
 
 def report(run: Run, targets: Sequence[Target]) -> None:
     trees = [run.read(target, ["ks_distance", "misfit"]) for target in targets]
-    rows = [[*target.key, tree["ks_distance"].max(), tree["misfit"].max(), str(target.path.with_suffix(".cobaya"))]
-            for target, tree in zip(targets, trees, strict=True)]  # fmt: skip
-    columns = {"pair": "", "likelihood": "", "worst KS distance": ".3f", "worst misfit in ln L": ".3f", "Cobaya packages_path": ""}
+    rows = [
+        [*target.key, tree["ks_distance"].max(), tree["misfit"].max(), str(target.path.with_suffix(".cobaya"))]
+        for target, tree in zip(targets, trees, strict=True)
+    ]
+    columns = {
+        "pair": "",
+        "likelihood": "",
+        "worst KS distance": ".3f",
+        "worst misfit in ln L": ".3f",
+        "Cobaya packages_path": "",
+    }
     if not run.brief:
         run.show("SimLow", Table(columns, rows).text())

@@ -27,7 +27,9 @@ def build(run: Run, stale: Sequence[Target]) -> None:
 
     def lay_out(target: Target) -> BlockFile:
         tree = run.stamp(target) | {"tau": theory.tau, "ell": np.arange(2, config.lmax + 1)}
-        return BlockFile.start(target.path, tree, dict.fromkeys(config.spectra.estimate, shape), [*edges, shape[0] * shape[1]])
+        return BlockFile.start(
+            target.path, tree, dict.fromkeys(config.spectra.estimate, shape), [*edges, shape[0] * shape[1]]
+        )
 
     @lru_cache(1)
     def simulator(pair: str) -> Simulator:

@@ -51,7 +51,9 @@ class Treatment:
         transfer = self.run.window / np.maximum(present, 1e-30)
         transfer[:, :2] = 0
         if transfer.max() > 1e3:
-            raise UserError(f"removing {self.key}.beam would amplify noise {transfer.max():.0g}-fold. Use a wider sky.window.")
+            raise UserError(
+                f"removing {self.key}.beam would amplify noise {transfer.max():.0g}-fold. Use a wider sky.window."
+            )
         return transfer
 
     def _degrader(self, path: Path, sky_map: SkyMap, field: str, spec: MapFormat) -> Degrader | None:
@@ -60,7 +62,9 @@ class Treatment:
             remedy = "Drop prepared = true to degrade it." if sky_map.nside > nside else "Lower sky.nside."
             raise UserError(f"{path} has Nside {sky_map.nside}, which does not match sky.nside = {nside}. {remedy}")
         if not self.source.prepared:
-            return Degrader(nside, self._transfer(sky_map.nside, spec), sky_map.coordinates, self._processing_mask(sky_map, field))
+            return Degrader(
+                nside, self._transfer(sky_map.nside, spec), sky_map.coordinates, self._processing_mask(sky_map, field)
+            )
         if sky_map.coordinates != "galactic":
             return Degrader(nside, np.ones((2, self.sky.lmax + 1)), sky_map.coordinates)
         return None
@@ -68,7 +72,7 @@ class Treatment:
     def __call__(self, path: Path, sky_map: SkyMap, field: str, spec: MapFormat) -> tuple[Array, Vector, int]:
         """Return a field's maps, the unset share of each of their pixels, and the number of unset input pixels."""
         maps, degrader = sky_map.fields[field], self._degrader(path, sky_map, field, spec)
-        unset = np.isnan(maps).any(axis=0)
+        unset = np.isnan(maps[0]) | np.isnan(maps[-1])
         count, share = int(unset.sum()), np.zeros(12 * self.sky.nside**2)
         if count:
             share = self._unset_share(unset, sky_map)
@@ -80,7 +84,11 @@ class Treatment:
         good = self._high_latitudes & (share <= MOSTLY)
         if spec.check_unit and good.any() and (field == "P" or self.run.config.needs_temperature):
             what = f"the {'T' if field == 'T' else 'Q, U'} rms of {path} at high latitude"
-            challenge(what, float(np.median(np.abs(maps[:, good] - np.median(maps[:, good]))) * 1.48), BELIEVABLE[self.kind, field])
+            challenge(
+                what,
+                float(np.median(np.abs(maps[:, good] - np.median(maps[:, good]))) * 1.48),
+                BELIEVABLE[self.kind, field],
+            )
         return maps, share, count
 
     def _unset_share(self, unset: Array, sky_map: SkyMap) -> Vector:
@@ -98,4 +106,6 @@ def refuse_bad_pixels(run: Run, path: Path | str, field: str, share: Vector) -> 
     """Stop if the analysis mask keeps a pixel that has too little data."""
     needed = run.config.needs_temperature if field == "T" else run.config.needs_polarisation
     if needed and share.max() > MOSTLY and (count := int((run.mask(MASK_OF[field]) & (share > MOSTLY)).sum())):
-        raise UserError(f"{path} has unset or NaN data in {count} of the pixels that sky.{MASK_OF[field]} keeps. Mask them.")
+        raise UserError(
+            f"{path} has unset or NaN data in {count} of the pixels that sky.{MASK_OF[field]} keeps. Mask them."
+        )

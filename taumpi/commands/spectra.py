@@ -36,7 +36,10 @@ def _pixels(run: Run, name: str) -> tuple[Matrix | None, Matrix | None]:
     with blame(f"maps.{name}.file"):
         for field, needed in (("T", config.needs_temperature), ("P", config.needs_polarisation)):
             if needed and FIELDS[field] not in tree:
-                raise UserError(f"{file and file.path} has no {FIELDS[field]}, which spectra.estimate = {config.spectra.estimate} needs.")
+                raise UserError(
+                    f"{file and file.path} has no {FIELDS[field]}, which spectra.estimate = "
+                    f"{config.spectra.estimate} needs."
+                )
             if needed:
                 refuse_bad_pixels(run, file.path if file else name, field, tree[FIELDS[field]]["unset_share"])
     temperature = tree["T"][None, geometry.temperature_mask] if config.needs_temperature else None
@@ -64,17 +67,23 @@ def _compare_with_table(run: Run, pair: str, tree: Tree, table: Tree) -> list[st
             continue
         size = np.nanmedian(np.abs(tree[name]) / (np.abs(tree["fiducial"][name]) + tree[f"{name}_sigma"]))
         if spec.check_unit and size and not 1e-3 < size < 1e3:
-            raise UserError(f"pairs.{pair}.measured: in the unit taken, {name} in {spec.path} is {size:.1g} times the size "
-                            'expected.\nGive the right one, as in unit = "K_CMB", or set check_unit = false.')  # fmt: skip
+            raise UserError(
+                f"pairs.{pair}.measured: in the unit taken, {name} in {spec.path} is {size:.1g} times the size "
+                'expected.\nGive the right one, as in unit = "K_CMB", or set check_unit = false.'
+            )
         if size > 10:
-            warnings.append(f"{name} in {spec.path.name} is {size:.0f} times the size expected. Is it D_ℓ taken for C_ℓ?")
+            warnings.append(
+                f"{name} in {spec.path.name} is {size:.0f} times the size expected. Is it D_ℓ taken for C_ℓ?"
+            )
         if f"{name}_sigma" in table:
             tree[f"{name}_sigma_table"] = table[f"{name}_sigma"]
             with np.errstate(divide="ignore"):
                 ratio = tree[f"{name}_sigma"] / table[f"{name}_sigma"]
             if (far := np.abs(ratio - 1) > ERROR_TOLERANCE).any():
-                warnings.append(f"{pair}: the predicted {name} errors differ from the table's by more than 30% at "
-                                f"ℓ = {', '.join(map(str, tree['ell'][far]))}. Check the noise and the mask.")  # fmt: skip
+                warnings.append(
+                    f"{pair}: the predicted {name} errors differ from the table's by more than 30% at "
+                    f"ℓ = {', '.join(map(str, tree['ell'][far]))}. Check the noise and the mask."
+                )
     return warnings
 
 
@@ -107,7 +116,9 @@ def build(run: Run, stale: Sequence[Target]) -> None:
         if (target := run.plan.estimator(pair)) in stale:
             noise = [run.read(parent, ["covariance"])["covariance"] for parent in run.plan.noises(pair)]
             with blame(f"pairs.{pair}"):
-                estimator = build_estimator(run.geometry, noise, run.theory.fiducial, spectra=run.config.spectra.estimate, lmax=run.config.lmax)
+                estimator = build_estimator(
+                    run.geometry, noise, run.theory.fiducial, spectra=run.config.spectra.estimate, lmax=run.config.lmax
+                )
             simulator = build_simulator(estimator.modes, estimator.unmixing, run.theory.fiducial)
             run.write(target, to_tree(estimator) | {"simulator": to_tree(simulator)})
             del estimator, simulator
@@ -128,8 +139,11 @@ def spectra_table(tree: Tree) -> Table:
 
 
 def null_table(trees: dict[str, Tree]) -> Table:
-    rows = [[pair, t["BB_chi2"], t["BB_dof"], t["BB_chi2"] / t["BB_dof"], chdtrc(t["BB_dof"], t["BB_chi2"])]
-            for pair, t in trees.items() if "BB_chi2" in t]  # fmt: skip
+    rows = [
+        [pair, t["BB_chi2"], t["BB_dof"], t["BB_chi2"] / t["BB_dof"], chdtrc(t["BB_dof"], t["BB_chi2"])]
+        for pair, t in trees.items()
+        if "BB_chi2" in t
+    ]
     return Table({"pair": "", "χ²": ".1f", "dof": "", "χ²/dof": ".2f", "PTE": ".3f"}, rows)
 
 

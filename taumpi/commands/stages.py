@@ -15,7 +15,19 @@ from taumpi.errors import UserError
 from taumpi.files.lock import locked
 from taumpi.files.products import read_stamp
 
-STAGES = ("prepare", "noise", "theory", "spectra", "simulate", "simlow", "momento", "pixel", "train", "validate", "mcmc")
+STAGES = (
+    "prepare",
+    "noise",
+    "theory",
+    "spectra",
+    "simulate",
+    "simlow",
+    "momento",
+    "pixel",
+    "train",
+    "validate",
+    "mcmc",
+)
 
 
 def targets_of(run: Run, stage: str) -> list[Target]:
@@ -53,7 +65,9 @@ def bring_up_to_date(run: Run, stage: str, targets: Sequence[Target]) -> None:
             light = with_ancestors([parent for parent in parents if parent.stage == earlier], same_stage=True)
             if run.problems([target for target in light if target.light and target in parents]):
                 bring_up_to_date(run, earlier, [target for target in light if target.light])
-        run.log(f"{stage}: making {len(stale)} of {len(targets)} products on {run.world.size} × {run.world.threads} threads")
+        run.log(
+            f"{stage}: making {len(stale)} of {len(targets)} products on {run.world.size} × {run.world.threads} threads"
+        )
         module.build(run, stale)
         run.made(stale)
     run.log(f"{stage}: done in {time.monotonic() - start:.1f} s" if stale else f"{stage}: up to date")

@@ -30,16 +30,22 @@ def build(run: Run, stale: Sequence[Target]) -> None:
 
     with blame("theory"):
         z_re = run.world.once(lambda: [cosmology.z_re(value) for value in [*tau, settings.fiducial_tau]][:-1])
-        for index in run.world.share(range(len(calls)), "theory", costs=[LENSED_COST if lensed else 1 for _, lensed in calls]):
+        for index in run.world.share(
+            range(len(calls)), "theory", costs=[LENSED_COST if lensed else 1 for _, lensed in calls]
+        ):
             run.checkpointed(target, index, partial(call, *calls[index]))
     if run.world.is_root:
         *results, fiducial = (part["cl"] for part in run.parts(target, range(len(calls))))
         spectra = assemble(calls[:-1], results, np.array(tau))
-        grid = TheoryGrid(np.array(tau), np.array(z_re), spectra, settings.fiducial_tau, dict(zip(SPECTRA, fiducial, strict=True)))
+        grid = TheoryGrid(
+            np.array(tau), np.array(z_re), spectra, settings.fiducial_tau, dict(zip(SPECTRA, fiducial, strict=True))
+        )
         run.write(target, to_tree(grid))
 
 
 def report(run: Run, targets: Sequence[Target]) -> None:
     tau, z_re = run.theory.tau, run.theory.z_re
     if not run.brief:
-        run.show(f"Theory: {len(tau)} values of τ from {tau[0]:g} to {tau[-1]:g}, z_re from {z_re[0]:.1f} to {z_re[-1]:.1f}")
+        run.show(
+            f"Theory: {len(tau)} values of τ from {tau[0]:g} to {tau[-1]:g}, z_re from {z_re[0]:.1f} to {z_re[-1]:.1f}"
+        )

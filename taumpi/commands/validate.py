@@ -33,27 +33,42 @@ def targets(run: Run) -> list[Target]:
     return [run.plan.validation(*target.key) for target in run.likelihood_targets()]
 
 
+def _held_out(run: Run, pair: str) -> list[Matrix]:
+    """Return each map's held-out noise simulations, which are empty if its noise is to be drawn."""
+    names = ["held_out"] if _settings(run).held_out else []
+    return [run.read(target, names).get("held_out", np.empty(0)) for target in run.plan.noises(pair)]
+
+
 class _Skies:
     """New CMB skies with a pair's noise, as maps, through the estimator that the data went through."""
 
     def __init__(self, run: Run, pair: str) -> None:
         self.run, self.pair, self.estimator = run, pair, read_estimator(run, pair)
-        noises = [run.read(target) for target in run.plan.noises(pair)]
-        self.held_out = [noise.get("held_out") for noise in noises]
-        self.roots = [None if "held_out" in noise else square_root(noise["covariance"]) for noise in noises]
+        self.held_out = _held_out(run, pair)
+        self.roots = [
+            None if len(held_out) else square_root(run.read(target, ["covariance"])["covariance"])
+            for held_out, target in zip(self.held_out, run.plan.noises(pair), strict=True)
+        ]
 
     def _noise(self, which: int, numbers: Vector, rng: np.random.Generator) -> Matrix:
-        held_out, root = self.held_out[which], self.roots[which]
-        noise = held_out[numbers % len(held_out)] if root is None else rng.standard_normal((len(numbers), root.shape[1])) @ root.T
-        return noise * _settings(self.run).noise_scale
+        held_out, root, scale = self.held_out[which], self.roots[which], _settings(self.run).noise_scale
+        if root is None:
+            return scale * held_out[numbers % len(held_out)]
+        return scale * rng.standard_normal((len(numbers), root.shape[1])) @ root.T
 
     def draw(self, tau_in: float | None, start: int) -> tuple[Vector, dict[str, Array]]:
-        """Return the true τ of a block of skies, and what is measured on them. With no `tau_in`, τ comes from the prior."""
+        """Return the true τ of a block of skies and their measurements. With no `tau_in`, τ comes from the prior."""
         theory, numbers = self.run.theory, np.arange(start, min(start + SKY_BLOCK, _settings(self.run).skies))
         rng = generator(self.run.config.seed, "validate", self.pair, tau_in, start)
-        truth = rng.uniform(theory.tau[0], theory.tau[-1], len(numbers)) if tau_in is None else np.full(len(numbers), tau_in)
+        truth = (
+            rng.uniform(theory.tau[0], theory.tau[-1], len(numbers))
+            if tau_in is None
+            else np.full(len(numbers), tau_in)
+        )
         temperature, polarisation = validation.draw_maps(theory.interpolate(truth), self.estimator.geometry, rng)
-        maps = [polarisation + self._noise(which, numbers, rng) for which in range(len(self.held_out))] or [polarisation] * 2
+        maps = [polarisation + self._noise(which, numbers, rng) for which in range(len(self.held_out))] or [
+            polarisation
+        ] * 2
         modes = (self.estimator.weigh(which, temperature, pixels) for which, pixels in zip("AB", maps, strict=True))
         return truth, self.estimator.unmixing.estimate(*modes) | {"pixels": np.hstack(maps)}
 
@@ -76,9 +91,18 @@ def build(run: Run, stale: Sequence[Target]) -> None:
     for target in run.world.share(stale, "joining"):
         joined = np.hstack([part["summary"] for part in run.parts(target, range(len(blocks)))])
         peak, width, rank = joined.reshape(3, len(settings.tau) + 1, settings.skies)
-        held_out = min((len(run.read(t, ["held_out"]).get("held_out", ())) for t in run.plan.noises(target.key[0])), default=0)
-        run.write(target, {"tau_in": np.array(settings.tau), "peak": peak[:-1], "width": width[:-1], "rank": rank[:-1],
-                           "prior_rank": rank[-1], "held_out": held_out})  # fmt: skip
+        held_out = min(map(len, _held_out(run, target.key[0])), default=0)
+        run.write(
+            target,
+            {
+                "tau_in": np.array(settings.tau),
+                "peak": peak[:-1],
+                "width": width[:-1],
+                "rank": rank[:-1],
+                "prior_rank": rank[-1],
+                "held_out": held_out,
+            },
+        )
 
 
 @dataclass(frozen=True)
@@ -89,26 +113,64 @@ class Results:
 
     def calibrations(self, key: tuple[str, ...]) -> list[validation.Calibration]:
         tree = self.trees[key]
-        return [validation.calibrate(float(tau), *rest) for tau, *rest in zip(tree["tau_in"], tree["peak"], tree["width"], tree["rank"], strict=True)]
+        return [
+            validation.calibrate(float(tau), *rest)
+            for tau, *rest in zip(tree["tau_in"], tree["peak"], tree["width"], tree["rank"], strict=True)
+        ]
 
     def tables(self) -> dict[str, Table]:
         calibration = Table(
-            {"pair": "", "likelihood": "", "τ in": "g", "mean peak": ".4f", "mean width": ".4f", "scatter": ".4f",
-             "68% covers": ".1%", "95% covers": ".1%", "skies": ""},
+            {
+                "pair": "",
+                "likelihood": "",
+                "τ in": "g",
+                "mean peak": ".4f",
+                "mean width": ".4f",
+                "scatter": ".4f",
+                "68% covers": ".1%",
+                "95% covers": ".1%",
+                "skies": "",
+            },
             [[*key, *asdict(row).values()] for key in self.trees for row in self.calibrations(key)],
-        )  # fmt: skip
+        )
         between = Table(
-            {"pair": "", "likelihood": "", "against": "", "mean difference": "+.4f", "scatter": ".4f", "in widths": ".2f"},
-            [[*a, b[1], np.mean(x["peak"] - y["peak"]), np.std(x["peak"] - y["peak"]), np.std(x["peak"] - y["peak"]) / x["width"].mean()]
-             for (a, x), (b, y) in combinations(self.trees.items(), 2) if a[0] == b[0]],
-        )  # fmt: skip
+            {
+                "pair": "",
+                "likelihood": "",
+                "against": "",
+                "mean difference": "+.4f",
+                "scatter": ".4f",
+                "in widths": ".2f",
+            },
+            [
+                [
+                    *a,
+                    b[1],
+                    np.mean(x["peak"] - y["peak"]),
+                    np.std(x["peak"] - y["peak"]),
+                    np.std(x["peak"] - y["peak"]) / x["width"].mean(),
+                ]
+                for (a, x), (b, y) in combinations(self.trees.items(), 2)
+                if a[0] == b[0]
+            ],
+        )
         verdicts = Table(
             {"pair": "", "likelihood": "", "noise": "", "rank KS distance": ".3f", "p": ".3f", "verdict": ""},
-            [[*key, f"{tree['held_out']} held out" if tree["held_out"] else "drawn", *validation.rank_test(tree["prior_rank"]),
-              validation.verdict(self.calibrations(key), tree["prior_rank"])] for key, tree in self.trees.items()],
-        )  # fmt: skip
-        tables = {"Validation on simulated skies": calibration, "Peaks of one method against another": between,
-                  "Ranks with τ from the prior, and verdicts": verdicts}  # fmt: skip
+            [
+                [
+                    *key,
+                    f"{tree['held_out']} held out" if tree["held_out"] else "drawn",
+                    *validation.rank_test(tree["prior_rank"]),
+                    validation.verdict(self.calibrations(key), tree["prior_rank"]),
+                ]
+                for key, tree in self.trees.items()
+            ],
+        )
+        tables = {
+            "Validation on simulated skies": calibration,
+            "Peaks of one method against another": between,
+            "Ranks with τ from the prior, and verdicts": verdicts,
+        }
         return {title: table for title, table in tables.items() if table.rows}
 
 
@@ -116,8 +178,16 @@ def report(run: Run, targets: Sequence[Target]) -> None:
     results = Results({target.key: run.read(target) for target in targets})
     if run.json:
         label = {"mock": True} if run.plan.mock else {}
-        print(json.dumps([{"pair": key[0], "likelihood": key[1], **asdict(row), **label}
-                          for key in results.trees for row in results.calibrations(key)], indent=1))  # fmt: skip
+        print(
+            json.dumps(
+                [
+                    {"pair": key[0], "likelihood": key[1], **asdict(row), **label}
+                    for key in results.trees
+                    for row in results.calibrations(key)
+                ],
+                indent=1,
+            )
+        )
     for title, table in results.tables().items():
         run.show(title, table.text())
     if run.json:

@@ -72,5 +72,7 @@ def challenge_ring_order(path: Path, nside: int, roughness: Callable[[Vector, Ve
         neighbours = grid(nside, ordering).neighbors(pixels)[:, ::2]  # the four that share an edge
         found.append(roughness(np.repeat(pixels, 4), neighbours.ravel()))
     if found[1] < min(0.85, 1 - 6 / np.sqrt(len(pixels))) * found[0]:
-        raise UserError(f"{path} does not state its ordering, and looks NESTED.\n"
-                        f'Say which it is: {{ path = "{path.name}", ordering = "nested" }}')  # fmt: skip
+        raise UserError(
+            f"{path} does not state its ordering, and looks NESTED.\n"
+            f'Say which it is: {{ path = "{path.name}", ordering = "nested" }}'
+        )

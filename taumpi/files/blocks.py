@@ -27,8 +27,11 @@ def unfinished_blocks(path: Path) -> list[int]:
         return []
     edges = tree["block_edges"]
     rows = [tree[name].reshape(edges[-1], -1) for name in tree["blocked"]]
-    return [block for block, stored in enumerate(tree["block_checksums"])
-            if not stored or stored != _mark([array[edges[block] : edges[block + 1]] for array in rows])]  # fmt: skip
+    return [
+        block
+        for block, stored in enumerate(tree["block_checksums"])
+        if not stored or stored != _mark([array[edges[block] : edges[block + 1]] for array in rows])
+    ]
 
 
 def verify(path: Path) -> None:
@@ -59,7 +62,9 @@ class BlockFile:
         return path.with_name(f".{path.name}.partial")
 
     @classmethod
-    def start(cls, path: Path, tree: Mapping[str, Any], shapes: Mapping[str, tuple[int, ...]], edges: list[int]) -> "BlockFile":
+    def start(
+        cls, path: Path, tree: Mapping[str, Any], shapes: Mapping[str, tuple[int, ...]], edges: list[int]
+    ) -> "BlockFile":
         """Lay out float32 datasets of these `shapes`, or take up an earlier attempt with the same fingerprint."""
         partial = cls.partial_name(path)
         pending = _salvage(partial, partial, tree["fingerprint"])
@@ -79,8 +84,10 @@ class BlockFile:
 
     def write(self, block: int, arrays: Mapping[str, Array]) -> None:
         rows = [np.ascontiguousarray(arrays[name], "<f4") for name in self.places]
-        writes = [(offset + self.edges[block] * size, array.tobytes())
-                  for (offset, size), array in zip(self.places.values(), rows, strict=True)]  # fmt: skip
+        writes = [
+            (offset + self.edges[block] * size, array.tobytes())
+            for (offset, size), array in zip(self.places.values(), rows, strict=True)
+        ]
         with writing(self.path):
             # O_DSYNC also stops an NFS client from writing back whole pages, which neighbouring blocks share.
             descriptor = os.open(self.partial_name(self.path), os.O_WRONLY | os.O_DSYNC)

@@ -98,6 +98,11 @@ class NoiseModel(Section):
     spectrum: TableFile | None = None
     white_uk_arcmin: NonNegative | None = None
 
+    @model_validator(mode="before")
+    @classmethod
+    def _file_table_is_a_covariance(cls, value: Any) -> Any:
+        return {"covariance": value} if isinstance(value, dict) and "path" in value else value
+
     @model_validator(mode="after")
     def _one_form(self) -> Self:
         self.require_one(*(["simulations"] * hasattr(self, "simulations")), "covariance", "spectrum", "white_uk_arcmin")
@@ -219,6 +224,7 @@ AnyLikelihood = Annotated[
 class Validation(Section):
     tau: Annotated[list[Positive], Field(min_length=1)] = Field(default_factory=lambda: [0.05, 0.06, 0.07])
     skies: Annotated[int, Field(ge=10)] = 1000
+    held_out: bool = True
     noise_scale: Positive = 1.0
 
 
@@ -277,8 +283,11 @@ class Config(Section):
 
     def likelihoods_of(self, pair: str) -> dict[str, LikelihoodSettings]:
         """Return the likelihoods that are built for a pair. Published tables belong to none."""
-        return {name: settings for name, settings in self.likelihoods.items()
-                if settings.method != "table" and pair in (settings.pairs or [pair])}  # fmt: skip
+        return {
+            name: settings
+            for name, settings in self.likelihoods.items()
+            if settings.method != "table" and pair in (settings.pairs or [pair])
+        }
 
     def source(self, kind: str, name: str) -> Map | Template:
         return self.maps[name] if kind == "maps" else self.templates[name]

@@ -31,7 +31,9 @@ def read_config(path: Path, overrides: Sequence[str] = (), output: Path | None =
         config = Config.model_validate(tree, context=path.absolute().parent)
     except ValidationError as error:
         # A mistyped key also shows as a missing one; the first says more.
-        raise UserError(f"{path}: {_explain(min(error.errors(), key=lambda e: e['type'] != 'extra_forbidden'))}") from None
+        raise UserError(
+            f"{path}: {_explain(min(error.errors(), key=lambda e: e['type'] != 'extra_forbidden'))}"
+        ) from None
     for problem in _problems(config):
         raise UserError(f"{path}: {problem}")
     return config.model_copy(update={"output": output.absolute()}) if output else config
@@ -39,9 +41,10 @@ def read_config(path: Path, overrides: Sequence[str] = (), output: Path | None =
 
 def _override(tree: dict[str, Any], override: str) -> None:
     """Apply KEY=VALUE. The value is TOML, or else a plain string."""
-    key, equals, text = override.partition("=")
+    match = re.fullmatch(r"""((?:"[^"]*"|[^="])+)=(.*)""", override, re.DOTALL)
+    key, text = match.groups() if match else ("", "")
     try:
-        nested = tomllib.loads(f"{key} = 0" if equals else "=")
+        nested = tomllib.loads(f"{key} = 0")
     except tomllib.TOMLDecodeError:
         raise UserError(f"--set {override}: expected KEY=VALUE, as in --set simulations.realisations=1000") from None
     try:
@@ -114,8 +117,9 @@ def _problems(config: Config) -> Iterator[str]:
             yield f"validation.tau = {tau} is outside theory.tau."
     if mcmc := config.mcmc:
         yield from _unknown("mcmc.pair", [mcmc.pair] if mcmc.pair else [], "[pairs]", config.pairs)
-        yield from _unknown("mcmc.likelihood", [mcmc.likelihood] if mcmc.likelihood else [], "[likelihoods]",
-                            config.likelihoods)  # fmt: skip
+        yield from _unknown(
+            "mcmc.likelihood", [mcmc.likelihood] if mcmc.likelihood else [], "[likelihoods]", config.likelihoods
+        )
 
 
 def _pair_problems(config: Config, name: str) -> Iterator[str]:

@@ -41,14 +41,18 @@ def read_covariance(spec: MatrixFile, mask: Mask, regularisation: float) -> Matr
         rms = np.sqrt(np.median(np.abs(covariance.diagonal())))
         challenge(f"the noise rms in {path}", rms, BELIEVABLE["maps", "P"], ", say inverse = true if it is one")
     if not is_positive(covariance, regularisation):
-        raise UserError(f"{path} is not positive definite on the mask, even with {regularisation} µK of white noise added. "
-                        "Check its dtype and layout (Q then U).")  # fmt: skip
+        raise UserError(
+            f"{path} is not positive definite on the mask, even with {regularisation} µK of white noise added. "
+            "Check its dtype and layout (Q then U)."
+        )
     return covariance
 
 
 def _wrong_size(path: Path, found: str, sizes: tuple[int, ...]) -> UserError:
-    return UserError(f"{path} {found}, the wrong size. Expected a square matrix of side {sizes[0]} (Q, U on the mask), "
-                     f"{sizes[1]} (Q, U) or {sizes[2]} (I, Q, U). Check sky.nside and sky.polarisation_mask.")  # fmt: skip
+    return UserError(
+        f"{path} {found}, the wrong size. Expected a square matrix of side {sizes[0]} (Q, U on the mask), "
+        f"{sizes[1]} (Q, U) or {sizes[2]} (I, Q, U). Check sky.nside and sky.polarisation_mask."
+    )
 
 
 def _check_symmetric(matrix: Matrix, path: Path) -> None:
@@ -71,7 +75,11 @@ def _load(spec: MatrixFile, sizes: tuple[int, ...]) -> tuple[Matrix, float, str 
         scale = to_microkelvin(spec.unit or str(hdu.header.get("BUNIT", hdu.header.get("TUNIT1", ""))))
         if scale is None:
             raise UserError(f'{spec.path} has no known unit in its header. Say which it is, as in unit = "mK".')
-        return matrix.reshape(side, side) if side**2 == matrix.size else matrix, scale, ordering or header_ordering(hdu.header)
+        return (
+            matrix.reshape(side, side) if side**2 == matrix.size else matrix,
+            scale,
+            ordering or header_ordering(hdu.header),
+        )
 
 
 def _raw(spec: MatrixFile, sizes: tuple[int, ...]) -> Matrix:
@@ -91,7 +99,7 @@ def _raw(spec: MatrixFile, sizes: tuple[int, ...]) -> Matrix:
 
 
 def _invert(inverse: Matrix, rows: Vector, path: Path) -> Matrix:
-    """Return the covariance of `rows`. The whole matrix is inverted first, since cutting an inverse would fix the rest."""
+    """Return the covariance of `rows`. All of it is inverted first, since cutting an inverse would fix the rest."""
     used = inverse.diagonal() != 0
     if not used[rows].all():
         raise UserError(f"{path} gives no weight to {(~used[rows]).sum()} values inside the mask. Mask those pixels.")

@@ -64,8 +64,10 @@ class MapTable:
                 count = min(step, rows - start)
                 data = file.read(count * self.row.itemsize)
                 if len(data) < count * self.row.itemsize:
-                    raise UserError(f"{self.path} is truncated: it ends at row {start + len(data) // self.row.itemsize} "
-                                    f"of {rows}. Download it again.")  # fmt: skip
+                    raise UserError(
+                        f"{self.path} is truncated: it ends at row {start + len(data) // self.row.itemsize} "
+                        f"of {rows}. Download it again."
+                    )
                 chunk = np.frombuffer(data, self.row)
                 pixels = self._pixels(chunk, start * per_row, count * per_row, maps.shape[1])
                 pixels = geometry.nest2ring(pixels) if nested else pixels

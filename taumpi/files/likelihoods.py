@@ -55,8 +55,10 @@ def read_likelihood(location: str | PathLike[str]) -> Likelihood:
 def read_published_table(path: Path, ell: range) -> table.Table:
     values = read_table(path).values
     if values.shape != (table.ROWS, table.LMAX - 1):
-        raise UserError(f"{path} has {values.shape[0]} rows of {values.shape[1]}. A low-ℓ EE table has {table.ROWS} rows "
-                        f"of {table.LMAX - 1}, for ℓ = 2 to {table.LMAX}.")  # fmt: skip
+        raise UserError(
+            f"{path} has {values.shape[0]} rows of {values.shape[1]}. A low-ℓ EE table has {table.ROWS} rows "
+            f"of {table.LMAX - 1}, for ℓ = 2 to {table.LMAX}."
+        )
     if np.isnan(values).any():
         raise UserError(f"{path} has an empty cell in row {np.isnan(values).any(axis=1).argmax() + 1}.")
     return table.Table(spectra=["EE"], lmin=ell[0], lmax=ell[-1], values=values)

@@ -64,8 +64,10 @@ def frame_of(table: MapTable, stated: str | None) -> str:
 def read_columns(table: MapTable, names: Sequence[str], layout: PixelLayout) -> Array:
     ordering = layout.ordering or header_ordering(table.header)
     if ordering is None:
-        raise UserError(f"{table.path} has no ORDERING in its header.\n"
-                        f'Say which it is: {{ path = "{table.path.name}", ordering = "ring" }}')  # fmt: skip
+        raise UserError(
+            f"{table.path} has no ORDERING in its header.\n"
+            f'Say which it is: {{ path = "{table.path.name}", ordering = "ring" }}'
+        )
     return _mark_unset(table.read(names, nested=ordering == "nested"))
 
 
@@ -79,7 +81,9 @@ def _mark_unset(maps: Array) -> Array:
 def read_headerless(path: Path, layout: PixelLayout) -> Array:
     """Return the RING maps (column, pixel) in a .npy, text or raw file, which may hold them on either axis."""
     kind = file_kind(path)
-    maps = np.atleast_2d(read_npy(path) if kind == "npy" else read_table(path).values if kind == "text" else _raw(path, layout))
+    maps = np.atleast_2d(
+        read_npy(path) if kind == "npy" else read_table(path).values if kind == "text" else _raw(path, layout)
+    )
     maps = np.array(maps.T if len(maps) > maps.shape[1] else maps, order="C")
     if maps.ndim != 2 or len(maps) > 3:
         raise UserError(f"{path} has shape {maps.shape}. Expected T, or Q and U, or T, Q and U, by pixel.")
@@ -91,11 +95,17 @@ def read_headerless(path: Path, layout: PixelLayout) -> Array:
 
 def _raw(path: Path, layout: PixelLayout) -> Array:
     data = read_bytes(path)
-    shapes = [(dtype, count) for dtype in ([layout.dtype] if layout.dtype else ["<f4", "<f8"])
-              for count in ((1, 2, 3) if isinstance(layout, MapFormat) else (1,)) for order in range(14)
-              if len(data) == np.dtype(dtype).itemsize * count * 12 * 4**order]  # fmt: skip
+    shapes = [
+        (dtype, count)
+        for dtype in ([layout.dtype] if layout.dtype else ["<f4", "<f8"])
+        for count in ((1, 2, 3) if isinstance(layout, MapFormat) else (1,))
+        for order in range(14)
+        if len(data) == np.dtype(dtype).itemsize * count * 12 * 4**order
+    ]
     if not shapes:
-        raise UserError(f"{path} is not FITS or .npy, and its {len(data)} bytes are no whole HEALPix map. Is it truncated?")
+        raise UserError(
+            f"{path} is not FITS or .npy, and its {len(data)} bytes are no whole HEALPix map. Is it truncated?"
+        )
     if len(shapes) > 1:
         raise UserError(f'{path} could hold float32 or float64. Say which, as in dtype = "float32".')
     return np.frombuffer(data, shapes[0][0]).astype(float).reshape(shapes[0][1], -1)
@@ -106,8 +116,10 @@ def _unit_of(table: MapTable, name: str, spec: MapFormat, values: Array) -> floa
     scale = to_microkelvin(stated)
     if scale is None:
         has = f"has the unit {stated!r}, which is not K, mK or µK," if stated else "has no unit in its header,"
-        raise UserError(f"{table.path} {has} and its {name} rms is {np.nanstd(values[:: len(values) // 100000 | 1]):.2g}.\n"
-                        f'Say which it is: {{ path = "{table.path.name}", unit = "K_CMB" }}')  # fmt: skip
+        raise UserError(
+            f"{table.path} {has} and its {name} rms is {np.nanstd(values[:: len(values) // 100000 | 1]):.2g}.\n"
+            f'Say which it is: {{ path = "{table.path.name}", unit = "K_CMB" }}'
+        )
     return scale
 
 
@@ -123,8 +135,10 @@ def _read(path: Path, spec: MapFormat, roles: Sequence[str], *, power: int) -> t
             columns = dict(zip(by_count.get(len(table.names), ()), table.names, strict=False))
         found = [role for role in roles if role in columns]
         if not found:
-            raise UserError(f"{path} has the columns {', '.join(table.names)}, and none is known as {' or '.join(roles)}.\n"
-                            f"Name them, in that order, with columns = [...].")  # fmt: skip
+            raise UserError(
+                f"{path} has the columns {', '.join(table.names)}, and none is known as {' or '.join(roles)}.\n"
+                f"Name them, in that order, with columns = [...]."
+            )
         maps = read_columns(table, [columns[role] for role in found], spec)
         scales = [_unit_of(table, columns[role], spec, values) for role, values in zip(found, maps, strict=True)]
         convention = spec.convention or str(table.header.get("POLCCONV", "")).strip().lower() or "cosmo"
@@ -135,7 +149,10 @@ def _read(path: Path, spec: MapFormat, roles: Sequence[str], *, power: int) -> t
         maps = read_headerless(path, spec)
         present = by_count.get(len(maps), [])
         found = [role for role in roles if role in present]
-        maps, scales = maps[[present.index(role) for role in found]], [to_microkelvin(spec.unit or "uK") or 1] * len(found)
+        maps, scales = (
+            maps[[present.index(role) for role in found]],
+            [to_microkelvin(spec.unit or "uK") or 1] * len(found),
+        )
         convention, frame = spec.convention or "cosmo", spec.coordinates or "galactic"
     for role, values, scale in zip(found, maps, scales, strict=True):
         values *= scale**power * (-1 if convention == "iau" and role in ("U", "QU") else 1)
@@ -157,7 +174,11 @@ def read_variance(path: Path, spec: MapFormat) -> Array:
     """Return the pixel variances QQ, QU and UU in µK². Unset pixels stay NaN."""
     found, maps, frame = _read(path, spec, ["QQ", "QU", "UU"], power=2)
     if not {"QQ", "UU"} <= set(found) or np.nanmin(maps[0]) < 0 or np.nanmin(maps[-1]) < 0:
-        raise UserError(f"{path} needs non-negative variances QQ and UU. If its columns have other names, give `columns`.")
+        raise UserError(
+            f"{path} needs non-negative variances QQ and UU. If its columns have other names, give `columns`."
+        )
     if frame != "galactic":
-        raise UserError(f"{path} is in {frame} coordinates, and variance maps must be Galactic. Leave it out: N₁ is optional.")
+        raise UserError(
+            f"{path} is in {frame} coordinates, and variance maps must be Galactic. Leave it out: N₁ is optional."
+        )
     return maps if "QU" in found else np.insert(maps, 1, 0, axis=0)

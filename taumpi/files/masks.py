@@ -28,7 +28,9 @@ def _from_file(spec: MaskSpec, polarised: bool) -> tuple[Vector, str]:
         maps = maps[-2:] if polarised else maps[:1]
     weights = np.nan_to_num(maps.min(axis=0))
     if weights.min() < -1e-3 or weights.max() > 1 + 1e-3:
-        raise UserError(f"{spec.path} runs from {weights.min():.3g} to {weights.max():.3g}, and a mask runs from 0 to 1.")
+        raise UserError(
+            f"{spec.path} runs from {weights.min():.3g} to {weights.max():.3g}, and a mask runs from 0 to 1."
+        )
     return weights, frame
 
 
@@ -54,5 +56,7 @@ def read_mask(spec: MaskSpec, nside: int, *, polarised: bool) -> Mask:
         return mask
     mask = read_weights(spec, nside, "galactic", polarised=polarised) >= spec.threshold
     if not mask.any():
-        raise UserError(f"{spec.path} is an empty mask at Nside {nside}: no pixel reaches threshold = {spec.threshold}.")
+        raise UserError(
+            f"{spec.path} is an empty mask at Nside {nside}: no pixel reaches threshold = {spec.threshold}."
+        )
     return mask

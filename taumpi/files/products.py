@@ -148,7 +148,10 @@ def opened(path: Path) -> Iterator[h5py.File]:
 
 
 def attributes(node: h5py.Group) -> Tree:
-    return {key: value.tolist() if isinstance(value, np.ndarray | np.generic) else value for key, value in node.attrs.items()}
+    return {
+        key: value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+        for key, value in node.attrs.items()
+    }
 
 
 def read_stamp(path: Path) -> Tree:
@@ -158,12 +161,16 @@ def read_stamp(path: Path) -> Tree:
 
 
 def read_product(path: Path, only: Collection[str] | None = None, *, mapped: bool = False, verify: bool = True) -> Tree:
-    """Return the tree, or its attributes and the members named in `only`. `mapped` arrays are read-only views of the file."""
+    """Return the tree, or its attributes and the members in `only`. `mapped` arrays are views of the file."""
 
     def load(node: Any) -> Any:
         if isinstance(node, h5py.Group):
             return attributes(node) | {key: load(node[key]) for key in node}
-        array = np.asarray(np.memmap(path, node.dtype, "r", node.id.get_offset(), node.shape)) if mapped and node.nbytes > 1 << 16 else node[()]
+        array = (
+            np.asarray(np.memmap(path, node.dtype, "r", node.id.get_offset(), node.shape))
+            if mapped and node.nbytes > 1 << 16
+            else node[()]
+        )
         if verify and "crc32" in node.attrs and checksum(array) != node.attrs["crc32"]:
             raise DamagedProduct(f"{path} is damaged: {node.name[1:]} does not match its checksum.")
         return array

@@ -47,27 +47,35 @@ class SpectrumTable:
 
     def no_column(self, wanted: str) -> UserError:
         has = f"has columns {', '.join(self.labels)}" if all(self.labels) else "does not name all its columns"
-        return UserError(f"{self.spec.path} {has}. Which is {wanted}? Pick one with `column`, "
-                         f'or name them all, as in columns = ["ell", "EE", "EE_sigma"].')  # fmt: skip
+        return UserError(
+            f"{self.spec.path} {has}. Which is {wanted}? Pick one with `column`, "
+            f'or name them all, as in columns = ["ell", "EE", "EE_sigma"].'
+        )
 
     def _form(self, column: int) -> str:
         for text in (self.labels[column], " ".join(self.labels)):
             stated = [form for form, pattern in FORMS.items() if pattern.search(text)]
             if len(stated) == 1:
                 if self.spec.form not in (None, stated[0]):
-                    raise UserError(f"{self.spec.path} labels its columns {stated[0].title()}, against `form`. Mend one.")
+                    raise UserError(
+                        f"{self.spec.path} labels its columns {stated[0].title()}, against `form`. Mend one."
+                    )
                 return stated[0]
         stated = [form for form, pattern in FORMS.items() if pattern.search(self.notes)]
         if re.search(r"(ell|l|ℓ) ?\*? ?\(\\?(ell|l|ℓ) ?\+ ?1\)", self.notes, re.IGNORECASE):
             stated = ["dl"]
         if self.spec.form or len(stated) == 1:
             return self.spec.form or stated[0]
-        raise UserError(f"{self.spec.path} does not say whether it holds C_ℓ or D_ℓ = ℓ(ℓ+1)C_ℓ/2π.\n"
-                        f'Say which: {{ path = "{self.spec.path.name}", form = "Dl" }}')  # fmt: skip
+        raise UserError(
+            f"{self.spec.path} does not say whether it holds C_ℓ or D_ℓ = ℓ(ℓ+1)C_ℓ/2π.\n"
+            f'Say which: {{ path = "{self.spec.path.name}", form = "Dl" }}'
+        )
 
     def _scale(self, column: int) -> float:
         for text in (self.labels[column], self.notes):
-            scales = {to_microkelvin(unit) for unit in ([self.spec.unit] if self.spec.unit else SQUARED_UNIT.findall(text))}
+            scales = {
+                to_microkelvin(unit) for unit in ([self.spec.unit] if self.spec.unit else SQUARED_UNIT.findall(text))
+            }
             if len(scales) > 1:
                 raise UserError(f'{self.spec.path} mentions several units. Say which, as in unit = "uK".')
             if scales:
@@ -139,7 +147,9 @@ def read_window(spec: WindowSpec, nside: int, lmax: int) -> Array:
 
 def _window_from_file(path: Path, lmax: int) -> Array:
     kind = file_kind(path)
-    columns = read_fits_columns(path) if kind == "fits" else read_npy(path) if kind == "npy" else read_table(path).values.T
+    columns = (
+        read_fits_columns(path) if kind == "fits" else read_npy(path) if kind == "npy" else read_table(path).values.T
+    )
     columns = np.atleast_2d(columns)
     columns = columns.T if len(columns) > columns.shape[1] else columns
     ell = columns[0]
@@ -152,5 +162,7 @@ def _window_from_file(path: Path, lmax: int) -> Array:
     if not np.isfinite(window).all() or window.shape[1] < 3 or not 0.3 < window[:, 2].min() <= window.max() < 1.5:
         raise UserError(f"{path} is not a window: it should start near 1 at low ℓ, in columns for T and then E.")
     if window.shape[1] <= lmax and np.abs(window[:, -1]).max() > 1e-3:
-        raise UserError(f"{path} ends at ℓ = {window.shape[1] - 1}, short of {lmax}. Extend it, or lower sky.band_limit.")
+        raise UserError(
+            f"{path} ends at ℓ = {window.shape[1] - 1}, short of {lmax}. Extend it, or lower sky.band_limit."
+        )
     return np.pad(window, ((0, 0), (0, lmax + 1 - window.shape[1])))

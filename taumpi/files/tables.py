@@ -11,7 +11,9 @@ from taumpi.arrays import Matrix
 from taumpi.errors import UserError
 from taumpi.files.text import read_text
 
-NUMBER = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[ed]([+-]?\d+)|(?<=\.\d|\d\d)([+-]\d{3}))?", re.IGNORECASE | re.ASCII)
+NUMBER = re.compile(
+    r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[ed]([+-]?\d+)|(?<=\.\d|\d\d)([+-]\d{3}))?", re.IGNORECASE | re.ASCII
+)
 MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-"}
 INFINITE = {"inf": np.inf, "-inf": -np.inf}
 THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
@@ -19,8 +21,17 @@ COMMENT = re.compile(r"^\s*(#|%|!|//)+")
 BRACKETED = re.compile(r"\s*(\[[^\]]*\]|\([^)]*\))")
 ELL_NAMES = {"l", "ell", "ℓ", "multipole"}
 # Each way to cut a row: the delimiter (None for white space), and whether commas are decimal points.
-DIALECTS = ((None, False), ("\t", False), (",", False), (";", False), ("|", False),
-            (";", True), ("\t", True), (None, True), (",", True))  # fmt: skip
+DIALECTS = (
+    (None, False),
+    ("\t", False),
+    (",", False),
+    (";", False),
+    ("|", False),
+    (";", True),
+    ("\t", True),
+    (None, True),
+    (",", True),
+)
 
 
 @dataclass(frozen=True)
@@ -33,7 +44,10 @@ class TextTable:
 def _cells(line: str, delimiter: str | None) -> list[str]:
     if delimiter is None:
         return [cell.strip("\"'") for cell in line.split()]
-    row = next(csv.reader([line.strip().strip("|") if delimiter == "|" else line], delimiter=delimiter, skipinitialspace=True), [])
+    row = next(
+        csv.reader([line.strip().strip("|") if delimiter == "|" else line], delimiter=delimiter, skipinitialspace=True),
+        [],
+    )
     return [cell.strip() for cell in row]
 
 
@@ -56,8 +70,11 @@ def read_table(path: Path) -> TextTable:
     """Read one table, skipping a title, comments, blank lines and a footer. A damaged row is an error."""
     lines = re.sub("[\u2212\u2013]", "-", read_text(path)).replace("\xa0", " ").replace("\0", "").split("\n")
     # A line is a candidate row if it starts as a number does.
-    body = {n: re.split(r"\s#(?!N/A)", line)[0] for n, line in enumerate(lines)
-            if re.match(r"""[\s"',;|]*[+-]?[.,]?\d""", line)}  # fmt: skip
+    body = {
+        n: re.split(r"\s#(?!N/A)", line)[0]
+        for n, line in enumerate(lines)
+        if re.match(r"""[\s"',;|]*[+-]?[.,]?\d""", line)
+    }
     sample = list(body.values())[-50:]
     delimiter, decimal_comma = max(DIALECTS, key=lambda d: sum(_row(line, *d) is not None for line in sample))
     rows = {n: row for n, line in body.items() if (row := _row(line, delimiter, decimal_comma))}

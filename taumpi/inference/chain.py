@@ -43,14 +43,18 @@ class Chain:
         from emcee.autocorr import integrated_time
 
         with np.errstate(invalid="ignore"):  # a walker that has not moved has none
-            return float(np.nan_to_num(integrated_time(self.values[self.kept, :, : self.sampled], tol=0).max(), nan=np.inf))
+            return float(
+                np.nan_to_num(integrated_time(self.values[self.kept, :, : self.sampled], tol=0).max(), nan=np.inf)
+            )
 
     @property
     def effective_samples(self) -> float:
         return self.log_posterior[self.kept].size / max(self.autocorrelation_time, 1)
 
     def has_converged(self, effective_samples: int) -> bool:
-        return self.effective_samples >= effective_samples and len(self.values[self.kept]) >= LENGTH * max(self.autocorrelation_time, 1)
+        return self.effective_samples >= effective_samples and len(self.values[self.kept]) >= LENGTH * max(
+            self.autocorrelation_time, 1
+        )
 
     def thinned(self, array: Array) -> Array:
         """Drop the burn-in, keep a few steps in each autocorrelation time, and join the walkers."""
@@ -63,5 +67,12 @@ class Chain:
     def summary(self) -> dict[str, dict[str, float]]:
         columns = self.values[self.kept].reshape(-1, len(self.names)).T
         lower, upper = np.quantile(columns, [(1 - ONE_SIGMA) / 2, (1 + ONE_SIGMA) / 2], axis=1)
-        return {name: {"mean": float(column.mean()), "std": float((column - column[0]).std()), "lower": float(low), "upper": float(high)}
-                for name, column, low, high in zip(self.names, columns, lower, upper, strict=True)}  # fmt: skip
+        return {
+            name: {
+                "mean": float(column.mean()),
+                "std": float((column - column[0]).std()),
+                "lower": float(low),
+                "upper": float(high),
+            }
+            for name, column, low, high in zip(self.names, columns, lower, upper, strict=True)
+        }

@@ -36,7 +36,11 @@ class TauLikelihood(Likelihood):
             raise LoggedError(self.log, "%s", error) from None
         if stored.get("mock"):
             self.log.warning("%s comes from MOCK data.", self.file)
-        self._curve = None if self.product.requirements else CubicSpline(stored["tau"], stored["log_likelihood"], extrapolate=False)
+        self._curve = (
+            None
+            if self.product.requirements
+            else CubicSpline(stored["tau"], stored["log_likelihood"], extrapolate=False)
+        )
 
     def get_requirements(self) -> dict[str, Any]:
         if not self.product.requirements:
@@ -49,5 +53,6 @@ class TauLikelihood(Likelihood):
             return -np.inf if np.isnan(value) else value
         cls = self.provider.get_Cl(ell_factor=False, units="muK2")
         calibration = self.provider.get_param(self.calibration_param) if self.calibration_param else 1
-        return self.product.log_likelihood({name: cls[name][: lmax + 1] / calibration**2
-                                            for name, lmax in self.product.requirements.items()})  # fmt: skip
+        return self.product.log_likelihood(
+            {name: cls[name][: lmax + 1] / calibration**2 for name, lmax in self.product.requirements.items()}
+        )

@@ -77,8 +77,11 @@ class Problem:
         params: dict[str, Any] = {}
         for name in self.cosmological:
             low, high, start, width = PARAMETERS[name]
-            params[name] = {"prior": {"min": low, "max": high}, "ref": {"dist": "norm", "loc": start, "scale": width},
-                            "drop": "camb" in theory and name in ("logA", "theta_MC_100")}  # fmt: skip
+            params[name] = {
+                "prior": {"min": low, "max": high},
+                "ref": {"dist": "norm", "loc": start, "scale": width},
+                "drop": "camb" in theory and name in ("logA", "theta_MC_100"),
+            }
         params |= dict.fromkeys(DERIVED) | {"As": {"derived": lambda logA: 1e-10 * np.exp(logA)}} | dict(extra)
         params["clamp"] = {"derived": lambda logA, tau: _amplitude(logA, tau)}
         info = {"params": params, "likelihood": dict(self.likelihoods), "theory": dict(theory), "stop_at_error": False}
@@ -95,8 +98,10 @@ class Problem:
 
     def _missing_data(self, error: Exception) -> UserError:
         names = " ".join(name for name in self.likelihoods if name != OURS)
-        return UserError(f"mcmc.cobaya: Cobaya's data are missing from {self.packages_path}. {error}\n"
-                         f"Point COBAYA_PACKAGES_PATH or mcmc.packages_path at them, or run: cobaya-install {names} -p DIR")  # fmt: skip
+        return UserError(
+            f"mcmc.cobaya: Cobaya's data are missing from {self.packages_path}. {error}\n"
+            f"Point COBAYA_PACKAGES_PATH or mcmc.packages_path at them, or run: cobaya-install {names} -p DIR"
+        )
 
     @cached_property
     def direct(self) -> Any:
@@ -104,7 +109,11 @@ class Problem:
         fixed = {**COSMOLOGY, "lens_potential_accuracy": 1, "lmax": LENSED_LMAX, **self.camb}
         extra: dict[str, Any] = {"As": {"value": lambda logA: 1e-10 * np.exp(logA)}}
         if not self.amplitude_prior:
-            fixed = {key: value for key, value in fixed.items() if key not in (*PARAMETERS, "H0", "cosmomc_theta", "thetastar")}
+            fixed = {
+                key: value
+                for key, value in fixed.items()
+                if key not in (*PARAMETERS, "H0", "cosmomc_theta", "thetastar")
+            }
             extra["cosmomc_theta"] = {"value": lambda theta_MC_100: theta_MC_100 / 100, "derived": False}
         elif {"cosmomc_theta", "thetastar"} & set(fixed):
             del fixed["H0"]
@@ -125,7 +134,9 @@ class Problem:
     @property
     def sampled(self) -> list[str]:
         """The cosmological parameters, then the likelihoods' own."""
-        return self.cosmological + [name for name in self.direct.parameterization.sampled_params() if name not in PARAMETERS]
+        return self.cosmological + [
+            name for name in self.direct.parameterization.sampled_params() if name not in PARAMETERS
+        ]
 
     def stand_in(self, predict: Callable[[Vector], Prediction]) -> Any:
         """Return the model with `predict` in place of CAMB."""
@@ -156,7 +167,9 @@ class Problem:
         try:
             spectra, size = self.direct.provider.get_Cl(ell_factor=True), max(self.spectra.values()) + 1
         except LoggedError:
-            raise UserError(f"CAMB failed at {', '.join(f'{name} = {value:.5g}' for name, value in values.items())}.") from None
+            raise UserError(
+                f"CAMB failed at {', '.join(f'{name} = {value:.5g}' for name, value in values.items())}."
+            ) from None
         derived = {name: np.array([found[name]], float) for name in DERIVED}
         return {name: spectra[name][:size] for name in self.spectra} | derived
 
@@ -165,7 +178,11 @@ class Problem:
         found = []
         for name in set(self.likelihoods) - {OURS, *self.beyond_spectra()}:
             model = replace(self, likelihoods={name: self.likelihoods[name]}).stand_in(lambda _: prediction)
-            values = {key: value for key, value in zip(self.sampled, point, strict=True) if key in model.parameterization.sampled_params()}
+            values = {
+                key: value
+                for key, value in zip(self.sampled, point, strict=True)
+                if key in model.parameterization.sampled_params()
+            }
             before = model.loglike(values, return_derived=False, cached=False)
             for spectrum in ours.spectra:
                 changed = prediction | {spectrum.lower(): prediction[spectrum.lower()].copy()}

@@ -44,7 +44,8 @@ class Posteriors:
     @property
     def at_edge(self) -> Vector:
         """The density at the higher of the grid's two ends, over that at the peak."""
-        return self.density[:, [0, -1]].max(axis=1) / self.density.max(axis=1)
+        ends = np.flatnonzero(self.density.any(axis=0))[[0, -1]]  # a table may end before the grid does
+        return self.density[:, ends].max(axis=1) / self.density.max(axis=1)
 
     def rank(self, truth: Vector) -> Vector:
         """Return the probability below each curve's true τ. Over calibrated posteriors it is uniform."""
@@ -52,11 +53,10 @@ class Posteriors:
 
 
 def posteriors(tau: Vector, log_likelihood: Matrix, *, points: int = 3801) -> Posteriors:
-    """Interpolate curves (curve, τ) of ln L. Where one has −∞ the interpolation is linear, and cannot overshoot."""
-    fine = np.linspace(tau[0], tau[-1], points)
-    relative = log_likelihood - log_likelihood.max(axis=1, keepdims=True)
-    degree = min(3, len(tau) - 1) if np.isfinite(relative).all() else 1
-    curves = make_interp_spline(tau, np.maximum(relative, -1e6), k=degree, axis=1)(fine)
+    """Interpolate curves (curve, τ) of ln L. Next to a point at which one is −∞, the density is zero."""
+    fine, finite = np.linspace(tau[0], tau[-1], points), np.isfinite(log_likelihood).all(axis=0)
+    curves = make_interp_spline(tau[finite], log_likelihood[:, finite], k=min(3, finite.sum() - 1), axis=1)(fine)
+    curves[:, np.interp(fine, tau, finite) < 1] = -np.inf
     density = np.exp(curves - curves.max(axis=1, keepdims=True))
     return Posteriors(fine, density / np.trapezoid(density, fine)[:, None])
 
@@ -81,7 +81,9 @@ class Curve:
     def summary(self) -> dict[str, float]:
         found = self.posterior
         values = found.mean, found.std, found.peak, *found.interval
-        return {key: float(value[0]) for key, value in zip(("mean", "std", "ml", "lower", "upper"), values, strict=True)}
+        return {
+            key: float(value[0]) for key, value in zip(("mean", "std", "ml", "lower", "upper"), values, strict=True)
+        }
 
     @property
     def redshift(self) -> tuple[float, float]:

@@ -15,7 +15,7 @@ Prediction = dict[str, Array]  # D_ℓ from ℓ = 0 under "tt" and so on, and de
 
 
 def exponents(dimensions: int, *, rough: bool) -> Matrix:
-    """Return the powers (term, parameter). τ comes first, and gets higher ones: the bump is far from quadratic in it."""
+    """Return the powers (term, parameter). τ, the first, gets higher ones: the bump is far from quadratic in it."""
     unit = np.eye(dimensions, dtype=int)
     if rough:
         return np.vstack([0 * unit[0], unit, 2 * unit[0]])
@@ -53,7 +53,9 @@ class Region:
 def _encode(prediction: Prediction, names: Sequence[str]) -> Vector:
     """Take logarithms of what is positive. That makes A_s and e^(−2τ) enter linearly."""
     parts = {name: values[2:] if len(values) > 1 else values for name, values in prediction.items()}
-    return np.concatenate([parts[name] / np.sqrt(parts["tt"] * parts["ee"]) if name == "te" else np.log(parts[name]) for name in names])
+    return np.concatenate(
+        [parts[name] / np.sqrt(parts["tt"] * parts["ee"]) if name == "te" else np.log(parts[name]) for name in names]
+    )
 
 
 @dataclass(frozen=True)

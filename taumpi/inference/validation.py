@@ -57,7 +57,9 @@ class Calibration:
 
 def calibrate(tau_in: float, peak: Vector, width: Vector, rank: Vector) -> Calibration:
     inner, outer = (float(np.mean(np.abs(rank - 0.5) <= level / 2)) for level in (ONE_SIGMA, 0.95))
-    return Calibration(tau_in, float(peak.mean()), float(width.mean()), float(peak.std(ddof=1)), inner, outer, len(peak))
+    return Calibration(
+        tau_in, float(peak.mean()), float(width.mean()), float(peak.std(ddof=1)), inner, outer, len(peak)
+    )
 
 
 def rank_test(ranks: Vector) -> tuple[float, float]:

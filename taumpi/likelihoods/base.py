@@ -41,8 +41,9 @@ class Likelihood(ABC):
     def _theory(self, cls: Mapping[str, ArrayLike]) -> dict[str, Array]:
         """Check a caller's spectra, and return those that matter under upper-case names."""
         given = {name.upper(): values for name, values in cls.items()}
-        theory = {name.upper(): np.asarray(given[name.upper()], float) for name in self.requirements
-                  if name.upper() in given}  # fmt: skip
+        theory = {
+            name.upper(): np.asarray(given[name.upper()], float) for name in self.requirements if name.upper() in given
+        }
         for name in (*self.spectra, *theory):
             if name not in theory or theory[name].ndim != 1 or len(theory[name]) <= self.lmax:
                 raise UserError(f'this likelihood needs cls["{name.lower()}"]: C_ℓ in µK² for ℓ = 0 to {self.lmax}.')

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import gammaln, kve
 
 from taumpi.arrays import Array, Matrix, Spectra, Vector
+from taumpi.spectra.estimator import Estimator, covariance_at
 from taumpi.spectra.theory import TheoryGrid
 
 
@@ -38,10 +39,20 @@ class Compression:
         return inputs @ self.matrix
 
 
-def momento_score(theory: TheoryGrid, covariance: Matrix, spectra: Sequence[str], ell: Vector) -> Compression:
-    """Return one statistic, (dC/dτ)ᵀ Cov⁻¹ Ĉ, which weighs every multipole and spectrum with the full covariance."""
-    slope = theory.interpolate(theory.fiducial_tau, derivative=1)
-    return Compression(np.linalg.solve(covariance, np.concatenate([slope[name][ell] for name in spectra]))[:, None])
+def momento_scores(theory: TheoryGrid, estimator: Estimator, spectra: Sequence[str], ell: Vector) -> Compression:
+    """Return (dC/dτ)ᵀ Cov⁻¹ Ĉ, which weighs every multipole and spectrum with the full covariance.
+
+    A score keeps all the information only near its own τ, so there are three, around the fiducial. They are
+    nearly equal, and are returned as uncorrelated combinations of which the first is the fiducial's.
+    """
+    index = np.ix_(*[estimator.unmixing.index(spectra, ell)] * 2)
+    scores = []
+    for tau in dict.fromkeys(np.clip(theory.fiducial_tau * np.array([1, 2 / 3, 4 / 3]), *theory.tau[[0, -1]])):
+        slope = theory.interpolate(tau, derivative=1)
+        covariance = covariance_at(estimator.modes, estimator.unmixing, theory.interpolate(tau))[index]
+        scores.append(np.linalg.solve(covariance, np.concatenate([slope[name][ell] for name in spectra])))
+    root = np.linalg.cholesky(estimator.covariance[index])
+    return Compression(np.linalg.solve(root.T, np.linalg.qr(root.T @ np.transpose(scores)).Q))
 
 
 def variance_gamma_scores(theory: TheoryGrid, noise: Matrix, spectra: Sequence[str], ell: Vector) -> Compression:

@@ -22,7 +22,8 @@ def trace_matrix(
     slots = sorted({slot for slot, _ in blocks})
     covariance = np.block([[blocks[first, second] for second in slots] for first in slots])
     count = len(covariance) // len(slots)
-    rows, columns, weights, starts = [], [], [], []
+    rows: list[int] = []
+    columns, weights, starts = [], [], []
     for name, multipole in product(spectra, ell):
         starts.append(len(rows))
         halves = [*TERMS[name], *(term[::-1] for term in TERMS[name])]  # P is symmetric

@@ -46,8 +46,10 @@ def context_of(tau: Vector) -> Vector:
 
 def training_set(tau: Vector, statistics: Array, marginals: Marginals, rng: np.random.Generator) -> Matrix:
     """Return shuffled rows of transformed statistics and standardised τ, from (τ, realisation, statistic)."""
-    rows = [np.column_stack([marginals(index, statistics[index])[0], np.full(statistics.shape[1], context)])
-            for index, context in enumerate(context_of(tau))]  # fmt: skip
+    rows = [
+        np.column_stack([marginals(index, statistics[index])[0], np.full(statistics.shape[1], context)])
+        for index, context in enumerate(context_of(tau))
+    ]
     return rng.permutation(np.concatenate(rows, dtype=np.float32))
 
 

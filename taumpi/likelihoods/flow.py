@@ -27,8 +27,9 @@ class Architecture:
         inputs, hidden = np.append(np.arange(1, dimensions + 1), 0), np.arange(self.units) % dimensions
         outputs = np.tile(np.arange(dimensions), 2)  # μ, then ln σ
         layers = pairwise([inputs, *[hidden] * self.layers, outputs])
-        return [mask for before, after in layers
-                for mask in (before[:, None] <= after, np.ones(len(after), bool))] * self.mades  # fmt: skip
+        return [
+            mask for before, after in layers for mask in (before[:, None] <= after, np.ones(len(after), bool))
+        ] * self.mades
 
     def initial_weights(self, dimensions: int, rng: np.random.Generator) -> Vector:
         """Return weights that start the flow as the identity: each MADE's last layer is zero."""

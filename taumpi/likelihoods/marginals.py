@@ -81,4 +81,6 @@ def fit_marginals(tau: Vector, statistics: Array, at_theory: Matrix) -> Marginal
 def standardise(statistics: Array) -> Marginals:
     """Return pydelfi's choice: one mean and width for the whole grid."""
     count = len(statistics)
-    return Marginals(np.tile(statistics.mean(axis=(0, 1)), (count, 1)), np.tile(statistics.std(axis=(0, 1)), (count, 1)))
+    return Marginals(
+        np.tile(statistics.mean(axis=(0, 1)), (count, 1)), np.tile(statistics.std(axis=(0, 1)), (count, 1))
+    )

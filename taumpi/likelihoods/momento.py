@@ -77,9 +77,15 @@ class Momento(Likelihood):
 
 
 def build_momento(
-    modes: Modes, unmixing: Unmixing, theory: TheoryGrid, data: Spectra, *, spectra: list[str], ell: Vector,
+    modes: Modes,
+    unmixing: Unmixing,
+    theory: TheoryGrid,
+    data: Spectra,
+    *,
+    spectra: list[str],
+    ell: Vector,
     quadrature: str = "gauss",
-) -> Momento:  # fmt: skip
+) -> Momento:
     likelihood = Momento(
         spectra=spectra,
         lmin=int(ell[0]),

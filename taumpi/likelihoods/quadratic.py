@@ -91,9 +91,15 @@ def _gradient(start: Matrix, change: Matrix, starts: Vector, a: float) -> Matrix
 
 
 def build_quadratic(
-    modes: Modes, unmixing: Unmixing, theory: TheoryGrid, data: Spectra, *, spectra: list[str], ell: Vector,
+    modes: Modes,
+    unmixing: Unmixing,
+    theory: TheoryGrid,
+    data: Spectra,
+    *,
+    spectra: list[str],
+    ell: Vector,
     quadrature: str = "gauss",
-) -> QuadraticMomento:  # fmt: skip
+) -> QuadraticMomento:
     slots, count = slots_of(spectra), mode_count(int(ell[-1]))
     likelihood = QuadraticMomento(
         spectra=spectra,
@@ -111,7 +117,9 @@ def build_quadratic(
         grid_polynomial=np.empty(0),
     )
     varied, last = varied_spectra(spectra), len(theory.tau) - 1
-    nodes = np.arange(last + 1) if last < GRID_NODES else np.unique(np.rint(np.linspace(0, 1, GRID_NODES) ** 1.5 * last))
+    nodes = (
+        np.arange(last + 1) if last < GRID_NODES else np.unique(np.rint(np.linspace(0, 1, GRID_NODES) ** 1.5 * last))
+    )
     nodes = nodes.astype(int)
     polynomials = [likelihood.integrate(theory.fiducial | {n: theory.spectra[n][i] for n in varied}) for i in nodes]
     return replace(

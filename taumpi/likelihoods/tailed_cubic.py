@@ -21,8 +21,10 @@ def basis(x: Array, low: Array, high: Array) -> Array:
     """Return 1, x, x² and x³ on a new last axis, each continued linearly beyond the knots."""
     inside = np.clip(x, low, high)
     beyond = x - inside
-    return np.stack([np.ones_like(inside), inside + beyond, inside * (inside + 2 * beyond),
-                     inside**2 * (inside + 3 * beyond)], axis=-1)  # fmt: skip
+    return np.stack(
+        [np.ones_like(inside), inside + beyond, inside * (inside + 2 * beyond), inside**2 * (inside + 3 * beyond)],
+        axis=-1,
+    )
 
 
 @dataclass(frozen=True)
@@ -100,8 +102,10 @@ def _sample_means(x: Matrix, first: Vector, last: Vector) -> Array:
     below, above = running[0][:, first], running[0][:, -1:] - running[0][:, last]
     means = []
     for k, sums in enumerate(running, start=1):
-        tails = sum(number * (1 - k) * knot**k + k * knot ** (k - 1) * total
-                    for knot, number, total in ((low, first + 1, below), (high, count - 1 - last, above)))  # fmt: skip
+        tails = sum(
+            number * (1 - k) * knot**k + k * knot ** (k - 1) * total
+            for knot, number, total in ((low, first + 1, below), (high, count - 1 - last, above))
+        )
         means.append((sums[:, last] - sums[:, first] + tails) / count)
     return np.stack(means, axis=-1)
 
@@ -145,5 +149,6 @@ def fit_curves(x: Vector, curves: Matrix, weights: Matrix) -> TailedCubic:
     coefficients = np.linalg.solve(normal, right[..., None])[..., 0]
     best = np.argmax((coefficients * right).sum(axis=-1), axis=1)
     rows = np.arange(len(curves))
-    return TailedCubic(np.full(len(rows), centre), np.full(len(rows), width), low[best], high[best],
-                       coefficients[rows, best])  # fmt: skip
+    return TailedCubic(
+        np.full(len(rows), centre), np.full(len(rows), width), low[best], high[best], coefficients[rows, best]
+    )

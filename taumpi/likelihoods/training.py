@@ -76,9 +76,13 @@ def _compiled_epoch(architecture: Architecture, dropout: float) -> Callable[...,
 
 
 def train(
-    architecture: Architecture, samples: Matrix, schedule: Schedule, rng: np.random.Generator,
-    *, after_epoch: Callable[[float], None] = lambda loss: None,
-) -> Network:  # fmt: skip
+    architecture: Architecture,
+    samples: Matrix,
+    schedule: Schedule,
+    rng: np.random.Generator,
+    *,
+    after_epoch: Callable[[float], None] = lambda loss: None,
+) -> Network:
     """Fit a flow to shuffled `samples` (variables, then τ). The first tenth validates, and picks the best weights."""
     start = time.process_time()
     held, training = np.split(samples.astype(np.float32), [max(1, len(samples) // 10)])

@@ -79,9 +79,15 @@ class _Profile:
 
 
 def fit_noise(
-    mean: Vector, second_moment: Matrix, base: Matrix, extra: Matrix | None, modes: Matrix,
-    *, regularisation: float, subtract_mean: bool = True,
-) -> NoiseFit:  # fmt: skip
+    mean: Vector,
+    second_moment: Matrix,
+    base: Matrix,
+    extra: Matrix | None,
+    modes: Matrix,
+    *,
+    regularisation: float,
+    subtract_mean: bool = True,
+) -> NoiseFit:
     """Fit the simulations' `mean` and mean of x xᵀ, with N₀ = `base` and N₁ = `extra`. `regularisation` is in µK."""
     white = regularisation**2 * np.trace(base) / np.trace(second_moment)  # α times this is near regularisation²
     try:

@@ -32,7 +32,9 @@ class Scan:
     def build(cls, nside: int) -> "Scan":
         time = 2 * np.pi * np.arange(RINGS) / RINGS
         longitude, latitude = time + PRECESSION * np.cos(2 * time), PRECESSION * np.sin(2 * time)
-        axis = np.column_stack([np.cos(longitude) * np.cos(latitude), np.sin(longitude) * np.cos(latitude), np.sin(latitude)])
+        axis = np.column_stack(
+            [np.cos(longitude) * np.cos(latitude), np.sin(longitude) * np.cos(latitude), np.sin(latitude)]
+        )
         east = np.column_stack([-np.sin(longitude), np.cos(longitude), 0 * time])
         phase = 2 * np.pi * (np.arange(40 * nside) / (40 * nside) + time[:, None])[..., None]
         radial = np.cos(phase) * east[:, None] + np.sin(phase) * np.cross(axis, east)[:, None]
@@ -42,7 +44,9 @@ class Scan:
         angle = 2 * np.arctan2(np.cross(pointing, motion)[:, 2], -motion[:, 2])  # twice the scan's bearing
         pixel, ring, npix = grid(nside).vec2pix(pointing), np.repeat(np.arange(RINGS), 40 * nside), 12 * nside**2
         hits = np.bincount(pixel, minlength=npix) + 1.0
-        cos, sin = (sparse.coo_array((f(angle) / hits[pixel], (pixel, ring)), shape=(npix, RINGS)) for f in (np.cos, np.sin))
+        cos, sin = (
+            sparse.coo_array((f(angle) / hits[pixel], (pixel, ring)), shape=(npix, RINGS)) for f in (np.cos, np.sin)
+        )
         stripes = sparse.block_array([[cos, -sin], [sin, cos]], format="csr")
         gains = np.array([f(k * time) for k in range(GAIN_MODES) for f in (np.cos, np.sin)[: 1 + (k > 0)]])
         leakage = (stripes @ np.kron(np.eye(2), gains).T).T * np.tile(directions(nside) @ DIPOLE, 2)
@@ -78,7 +82,9 @@ class Detectors:
         white = np.array([np.sqrt(qq) * first, qu / np.sqrt(qq) * first + np.sqrt(uu - qu**2 / qq) * second])
         offsets = lfilter([np.sqrt(1 - MEMORY**2)], [1, -MEMORY], rng.standard_normal((2, RINGS)))
         amplitudes = self.bias + rng.uniform(-np.sqrt(3), np.sqrt(3), len(self.bias))
-        correlated = self.striping * (self.scan.stripes @ offsets.ravel()) + self.systematics * amplitudes @ self.scan.leakage
+        correlated = (
+            self.striping * (self.scan.stripes @ offsets.ravel()) + self.systematics * amplitudes @ self.scan.leakage
+        )
         nside = nside_of(len(qq))
         sigma = np.sqrt(self.drift_spectrum(2 * nside)[mode_ells(2 * nside)])
         drifts = synthesise(complex_alm(sigma * rng.standard_normal((2, len(sigma)))), nside) * (qq / qq.mean()) ** 0.1

@@ -31,7 +31,9 @@ def _draw_map(axis: Any, values: Vector, title: str, **colours: Any) -> Any:
 def masks(by_name: Mapping[str, Mask], *, mock: bool) -> Figure:
     figure, axes = panels(len(by_name), columns=3, size=(3.4, 2), mock=mock)
     for axis, (name, mask) in zip(axes, by_name.items(), strict=True):
-        _draw_map(axis, np.where(mask, 0.7, np.nan), f"{name}: sky fraction {mask.mean():.2f}", cmap="Blues", vmin=0, vmax=1)
+        _draw_map(
+            axis, np.where(mask, 0.7, np.nan), f"{name}: sky fraction {mask.mean():.2f}", cmap="Blues", vmin=0, vmax=1
+        )
     return figure
 
 
@@ -41,8 +43,14 @@ def cleaning(name: str, stokes: Mapping[str, tuple[Vector, Vector, Mask]], *, mo
     for place, (label, (before, after, mask)) in enumerate(stokes.items()):
         limit, column = 2.5 * before[mask].std() or 1, axes[place :: len(stokes)]
         for axis, values, stage in zip(column, (before, after), ("before", "after"), strict=True):
-            image = _draw_map(axis, np.where(mask, values - values[mask].mean(), np.nan),
-                              f"{name} {label} {stage}: rms {values[mask].std():.3g} µK", cmap="RdBu_r", vmin=-limit, vmax=limit)  # fmt: skip
+            image = _draw_map(
+                axis,
+                np.where(mask, values - values[mask].mean(), np.nan),
+                f"{name} {label} {stage}: rms {values[mask].std():.3g} µK",
+                cmap="RdBu_r",
+                vmin=-limit,
+                vmax=limit,
+            )
         figure.colorbar(image, ax=column, orientation="horizontal", shrink=0.6, label="µK")
     return figure
 
@@ -51,7 +59,9 @@ def spectra(pair: str, tree: Mapping[str, Any], theory: TheoryGrid, *, mock: boo
     names, ell = [name for name in tree["spectra"] if np.isfinite(tree[name]).any()], tree["ell"]
     figure, axes = panels(len(names), columns=2, size=(7, 3.4) if len(names) == 1 else (5.2, 2.9), mock=mock)
     for axis, name in zip(axes, names, strict=True):
-        axis.errorbar(ell, tree[name] * dl_factor(ell), tree[f"{name}_sigma"] * dl_factor(ell), fmt="o", ms=3, lw=1, color="k")
+        axis.errorbar(
+            ell, tree[name] * dl_factor(ell), tree[f"{name}_sigma"] * dl_factor(ell), fmt="o", ms=3, lw=1, color="k"
+        )
         for tau in (theory.fiducial_tau + step for step in (-0.02, 0, 0.02)):
             if theory.tau[0] <= tau <= theory.tau[-1]:
                 axis.plot(ell, theory.interpolate(tau)[name][ell] * dl_factor(ell), lw=1.2, label=f"τ = {tau:.3g}")
@@ -62,7 +72,9 @@ def spectra(pair: str, tree: Mapping[str, Any], theory: TheoryGrid, *, mock: boo
     return figure
 
 
-def simlow_fits(label: str, likelihood: SimLow, simulated: Array, data: Vector, theory: TheoryGrid, *, mock: bool) -> Figure:
+def simlow_fits(
+    label: str, likelihood: SimLow, simulated: Array, data: Vector, theory: TheoryGrid, *, mock: bool
+) -> Figure:
     """Show the densities over their histograms at the fiducial τ, and below them the fits in C_ℓ."""
     rows = sorted({0, *(row for row in (2, 5, 12) if row < len(likelihood.ell))})
     point = int(np.abs(theory.tau - theory.fiducial_tau).argmin())
@@ -75,8 +87,11 @@ def simlow_fits(label: str, likelihood: SimLow, simulated: Array, data: Vector, 
         x = np.linspace(edges[0], edges[-1], 200)
         top.plot(x, np.exp(densities[point](x / factor)) / factor, color="C0")
         top.axvline(data[ell - 2] * factor, color="C3", lw=1)
-        top.set(title=f"{label}\nℓ = {ell}, τ = {theory.tau[point]:g}", xlabel="estimated Dℓ (µK²); data in red",
-                ylim=(heights[heights > 0].min() / 2, None))  # fmt: skip
+        top.set(
+            title=f"{label}\nℓ = {ell}, τ = {theory.tau[point]:g}",
+            xlabel="estimated Dℓ (µK²); data in red",
+            ylim=(heights[heights > 0].min() / 2, None),
+        )
         points = densities(data[ell - 2])
         bottom.plot(cl * factor, points, ".", ms=3, color="0.6")
         bottom.plot(np.sort(cl) * factor, likelihood.by_multipole(np.sort(cl)[:, None])[:, row], color="C0", lw=1)
@@ -111,7 +126,9 @@ def validation(by_label: Mapping[str, Mapping[str, Any]], *, mock: bool) -> Figu
         ranks.plot(ordered, np.linspace(0, 1, len(ordered)) - ordered, color=f"C{place}", lw=1, label=label)
     band = 1.36 / np.sqrt(len(ordered))
     ranks.axhspan(-band, band, color="0.93", zorder=0)
-    peaks.set(xlabel="peak τ; inputs dotted", ylabel="skies", xlim=(min(tree["tau_in"]) - 0.035, max(tree["tau_in"]) + 0.03))
+    peaks.set(
+        xlabel="peak τ; inputs dotted", ylabel="skies", xlim=(min(tree["tau_in"]) - 0.035, max(tree["tau_in"]) + 0.03)
+    )
     ranks.set(xlabel="rank of the true τ", ylabel="excess over uniform; 95% band in grey")
     legend(ranks, fontsize=7, loc="upper left", bbox_to_anchor=(1, 1))
     return figure

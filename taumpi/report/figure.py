@@ -7,12 +7,21 @@ import numpy as np
 from matplotlib.figure import Figure
 
 # Names from the config must never be read as mathematics.
-STYLE: Any = {"text.parse_math": False, "font.size": 9, "axes.spines.top": False, "axes.spines.right": False,
-              "legend.frameon": False, "pdf.fonttype": 42, "text.usetex": False}  # fmt: skip
+STYLE: Any = {
+    "text.parse_math": False,
+    "font.size": 9,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "legend.frameon": False,
+    "pdf.fonttype": 42,
+    "text.usetex": False,
+}
 matplotlib.rcParams.update(STYLE)
 
 
-def panels(count: int, *, columns: int = 1, size: tuple[float, float] = (7, 4), mock: bool, **subplot: Any) -> tuple[Figure, list[Any]]:
+def panels(
+    count: int, *, columns: int = 1, size: tuple[float, float] = (7, 4), mock: bool, **subplot: Any
+) -> tuple[Figure, list[Any]]:
     """Return a figure with `count` axes, each of `size` inches, marked if it shows mock data."""
     columns = min(columns, count)
     rows = -(-count // columns)

@@ -13,7 +13,8 @@ from taumpi.report.tables import Table
 CSS = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c2128; max-width: 68rem; margin: 2rem auto; padding: 0 1rem }
 h2 { border-bottom: 1px solid #d0d7de; margin-top: 2.5rem } h3 { font-size: 1rem; margin-bottom: .3rem }
-h3 a, nav a { font-size: .85rem; font-weight: normal; margin-right: .8rem; color: #0b5cad } h3 span { margin-right: .8rem }
+h3 a, nav a { font-size: .85rem; font-weight: normal; margin-right: .8rem; color: #0b5cad }
+h3 span { margin-right: .8rem }
 img { max-width: 100% } .scroll, pre { overflow-x: auto } pre { background: #f6f8fa; padding: 1rem; font-size: .8rem }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; font-size: .85rem }
 th, td { padding: .15rem .6rem; border-bottom: 1px solid #e5e8eb; text-align: left } .number { text-align: right }
@@ -64,8 +65,10 @@ class Page:
         figure.set_layout_engine("none")  # the layout is settled, and is the slow part
         figure.savefig(pdf, format="pdf")
         self._heading(title, {"pdf": pdf.getvalue()})
-        self._add(f'<img alt="{html.escape(title)}" width="{figure.get_figwidth() * 100:.0f}" '
-                  f'src="data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}">')  # fmt: skip
+        self._add(
+            f'<img alt="{html.escape(title)}" width="{figure.get_figwidth() * 100:.0f}" '
+            f'src="data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}">'
+        )
 
     def table(self, title: str, table: Table) -> None:
         if not table.rows:
@@ -73,14 +76,22 @@ class Page:
         saved = table.labelled_mock() if self.mock else table
         self._heading(title, {"csv": saved.csv().encode(), "tex": saved.latex().encode()})
         markup = f'<div class="scroll">{table.html()}</div>'
-        self._add(f"<details><summary>{len(table.rows)} rows</summary>{markup}</details>" if len(table.rows) > LONG else markup)
+        self._add(
+            f"<details><summary>{len(table.rows)} rows</summary>{markup}</details>"
+            if len(table.rows) > LONG
+            else markup
+        )
 
     def html(self) -> str:
         title = html.escape("MOCK: " * self.mock + self.title)
         links = " ".join(f'<a href="#s{place}">{html.escape(name)}</a>' for place, name in enumerate(self._sections))
-        mock = '<p class="notice">Everything on this page comes from mock data. None of it is a measurement.</p>' * self.mock
+        mock = (
+            '<p class="notice">Everything on this page comes from mock data. None of it is a measurement.</p>'
+            * self.mock
+        )
         return (
             '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
-            f'<meta name="viewport" content="width=device-width, initial-scale=1"><title>{title}</title><style>{CSS}</style></head>\n'
+            '<meta name="viewport" content="width=device-width, '
+            f'initial-scale=1"><title>{title}</title><style>{CSS}</style></head>\n'
             f"<body><h1>{title}</h1>{mock}<nav>{links}</nav>\n" + "\n".join(self._body) + "\n</body></html>\n"
         )

@@ -17,7 +17,9 @@ PUBLISHED = {
 }
 
 
-def _figure(curves: Sequence[Curve], panel: Callable[[Curve], str], label: Callable[[Curve], str], mock: bool) -> Figure:
+def _figure(
+    curves: Sequence[Curve], panel: Callable[[Curve], str], label: Callable[[Curve], str], mock: bool
+) -> Figure:
     """One panel for each value of `panel`. Published tables are drawn in every one."""
     tables = [curve for curve in curves if curve.method == "table"]
     ours = [curve for curve in curves if curve.method != "table"]
@@ -29,14 +31,35 @@ def _figure(curves: Sequence[Curve], panel: Callable[[Curve], str], label: Calla
         for curve in [curve for curve in ours if panel(curve) == title] + tables:
             density, summary = curve.posterior.density[0], curve.summary
             name = curve.likelihood if curve.method == "table" else label(curve)
-            axis.plot(curve.posterior.tau, density / density.max(), "--" if curve.method == "table" else "-", lw=1.3,
-                      label=f"{name}: {summary['mean']:.4f} ± {summary['std']:.4f}")  # fmt: skip
+            axis.plot(
+                curve.posterior.tau,
+                density / density.max(),
+                "--" if curve.method == "table" else "-",
+                lw=1.3,
+                label=f"{name}: {summary['mean']:.4f} ± {summary['std']:.4f}",
+            )
         for place, (name, (tau, down, up)) in enumerate(PUBLISHED.items()):
-            axis.errorbar(tau, 1.08 + 0.08 * place, xerr=[[down], [up]], fmt="o", ms=3, lw=1, color="0.45", label="_child")
-            axis.annotate(name, (tau - down, 1.08 + 0.08 * place), (-4, 0), textcoords="offset points", ha="right",
-                          va="center", fontsize=7, color="0.35")  # fmt: skip
-        axis.set(title=title, xlabel="τ", ylabel="posterior / peak", ylim=(0, 1.32), yticks=[0, 0.5, 1],
-                 xlim=(max(low - 0.005, 0), high + 0.35 * (high - low)))  # fmt: skip
+            axis.errorbar(
+                tau, 1.08 + 0.08 * place, xerr=[[down], [up]], fmt="o", ms=3, lw=1, color="0.45", label="_child"
+            )
+            axis.annotate(
+                name,
+                (tau - down, 1.08 + 0.08 * place),
+                (-4, 0),
+                textcoords="offset points",
+                ha="right",
+                va="center",
+                fontsize=7,
+                color="0.35",
+            )
+        axis.set(
+            title=title,
+            xlabel="τ",
+            ylabel="posterior / peak",
+            ylim=(0, 1.32),
+            yticks=[0, 0.5, 1],
+            xlim=(max(low - 0.005, 0), high + 0.35 * (high - low)),
+        )
         legend(axis, loc="upper right", fontsize=7)
     return figure
 
@@ -61,4 +84,7 @@ def pair_table(curves: Sequence[Curve], in_mean: Sequence[str]) -> Table:
     averaged = [pair for pair in pairs if pair in in_mean]
     rows = {pair: [pair] for pair in pairs} | ({f"mean of {len(averaged)}": averaged} if len(averaged) > 1 else {})
     heading = "pair" + " " * ("pair" in names)
-    return Table(dict.fromkeys([heading, *names], ""), [[label, *(cell(members, name) for name in names)] for label, members in rows.items()])
+    return Table(
+        dict.fromkeys([heading, *names], ""),
+        [[label, *(cell(members, name) for name in names)] for label, members in rows.items()],
+    )

@@ -15,7 +15,9 @@ def triangle(names: Sequence[str], samples: Matrix, *, mock: bool) -> Figure:
 
     chains.print_load_details = False
     labels = [f"p{place}" for place in range(len(names))]
-    chain = MCSamples(samples=samples, names=labels, sampler="uncorrelated", settings={"smooth_scale_1D": 0.3, "smooth_scale_2D": 0.4})
+    chain = MCSamples(
+        samples=samples, names=labels, sampler="uncorrelated", settings={"smooth_scale_1D": 0.3, "smooth_scale_2D": 0.4}
+    )
     side = max(1.25, 5 / len(names))
     figure, axes = panels(len(names) ** 2, columns=len(names), size=(side, side), mock=mock)
     limits = np.quantile(samples, [0.0005, 0.9995], axis=0).T

@@ -16,7 +16,10 @@ def draw_modes(theory: Spectra, lmax: int, rng: np.random.Generator) -> Array:
     """Return the real modes (..., 3, mode) of T, E and B for spectra shaped (..., ℓ)."""
     tt, te, ee, bb = (theory[name][..., sky.mode_ells(lmax)] for name in ("TT", "TE", "EE", "BB"))
     first, second, third = rng.standard_normal((3, *tt.shape))
-    return np.stack([np.sqrt(tt) * first, te / np.sqrt(tt) * first + np.sqrt(ee - te**2 / tt) * second, np.sqrt(bb) * third], axis=-2)
+    return np.stack(
+        [np.sqrt(tt) * first, te / np.sqrt(tt) * first + np.sqrt(ee - te**2 / tt) * second, np.sqrt(bb) * third],
+        axis=-2,
+    )
 
 
 def _draw_map(theory: Spectra, nside: int, rng: np.random.Generator) -> Array:
@@ -50,8 +53,11 @@ class MockSky:
 
     @classmethod
     def draw(cls, theory: Spectra, nside: int, rng: np.random.Generator) -> "MockSky":
-        return cls(_draw_map(theory, nside, rng), _foreground(nside, -2.4, (DUST_T, DUST_P), rng),
-                   _foreground(nside, -2.8, (0, SYNCHROTRON_P), rng))  # fmt: skip
+        return cls(
+            _draw_map(theory, nside, rng),
+            _foreground(nside, -2.4, (DUST_T, DUST_P), rng),
+            _foreground(nside, -2.8, (0, SYNCHROTRON_P), rng),
+        )
 
     def channel(self, dust_t: float, dust_p: float, synchrotron_p: float) -> Array:
         """Return the sky that these cleaning coefficients clean exactly."""

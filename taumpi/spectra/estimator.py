@@ -113,10 +113,12 @@ class Unmixing:
 
     def estimate(self, modes_a: Mapping[str, Array], modes_b: Mapping[str, Array]) -> dict[str, Array]:
         """Return Ĉ (sky, ℓ) from each map's weighted modes (mode, sky), by slot."""
-        y = np.concatenate([
-            sum(_sum_of_products(modes_a[first], modes_b[second]) for first, second in TERMS[name])
-            for name in self.spectra
-        ])  # fmt: skip
+        y = np.concatenate(
+            [
+                sum(_sum_of_products(modes_a[first], modes_b[second]) for first, second in TERMS[name])
+                for name in self.spectra
+            ]
+        )
         return self.split(np.linalg.solve(self.fisher, y / 2 - self.rest[:, None]).T)
 
 
@@ -147,7 +149,8 @@ def build_estimator(
 ) -> Estimator:
     """Set up the estimator. `noise` holds A's and B's covariance, Q then U on the mask, unless only TT is wanted."""
     slots, count = slots_of(spectra), sky.mode_count(lmax)
-    weights, response, projected = {}, {}, {}
+    weights, response = {}, {}
+    projected: dict[str, Matrix] = {}
     if "T" in slots:
         harmonics = sky.harmonics("T", geometry.temperature_mask, geometry.window[0])
         weights["T"] = _temperature_weights(harmonics, geometry, fiducial["TT"], count)
@@ -171,8 +174,17 @@ def build_estimator(
     _check_invertible(unmixing.fisher)
     estimated = np.concatenate([fiducial[name][unmixing.ell] for name in spectra])
     unmixing = replace(unmixing, rest=mean_of_y(blocks, spectra) - unmixing.fisher @ estimated)
+    return Estimator(geometry, weights, modes, unmixing, _unmixed_covariance(blocks, unmixing))
+
+
+def covariance_at(modes: Modes, unmixing: Unmixing, theory: Spectra) -> Matrix:
+    """Return Cov(Ĉ) at one theory."""
+    return _unmixed_covariance(modes.covariance(theory), unmixing)
+
+
+def _unmixed_covariance(blocks: Mapping[tuple[str, str], Matrix], unmixing: Unmixing) -> Matrix:
     inverse = np.linalg.inv(unmixing.fisher)
-    return Estimator(geometry, weights, modes, unmixing, inverse @ covariance_of_y(blocks, spectra) @ inverse.T)
+    return inverse @ covariance_of_y(blocks, unmixing.spectra) @ inverse.T
 
 
 def _factorise(covariance: Matrix, field: str) -> tuple[Matrix, bool]:
@@ -212,28 +224,30 @@ def _fisher(modes: Modes, spectra: Sequence[str], count: int) -> Matrix:
 def _check_invertible(fisher: Matrix) -> None:
     scale = np.sqrt(np.abs(np.diag(fisher)))
     if not scale.all() or np.linalg.cond(fisher / np.outer(scale, scale)) > 1e8:
-        raise UserError("the mask and window leave too little to tell the multipoles apart. "
-                        "Keep more sky, or lower spectra.lmax.")  # fmt: skip
+        raise UserError(
+            "the mask and window leave too little to tell the multipoles apart. Keep more sky, or lower spectra.lmax."
+        )
 
 
 def mean_of_y(blocks: Mapping[tuple[str, str], Matrix], spectra: Sequence[str]) -> Vector:
     """Return ⟨y⟩ from the covariance of the modes."""
-    return np.concatenate([sky.sum_over_m(sum(np.diag(blocks[t]) for t in TERMS[name])) / 2 for name in spectra])
+    return np.concatenate(
+        [sky.sum_over_m(np.sum([np.diag(blocks[t]) for t in TERMS[name]], axis=0)) / 2 for name in spectra]
+    )
 
 
 def wick_pairs(row: str, column: str) -> list[tuple[tuple[str, str], tuple[str, str]]]:
     """List the pairs of slot covariances whose elementwise products sum to 4 Cov(y_row, y_column)."""
     return [
-        pairing
-        for p, q in TERMS[row]
-        for r, s in TERMS[column]
-        for pairing in (((p, r), (q, s)), ((p, s), (q, r)))
+        pairing for p, q in TERMS[row] for r, s in TERMS[column] for pairing in (((p, r), (q, s)), ((p, s), (q, r)))
     ]
 
 
 def covariance_of_y(blocks: Mapping[tuple[str, str], Matrix], spectra: Sequence[str]) -> Matrix:
     """Return Cov(y) from the covariance of the modes, by Wick's theorem."""
-    return np.block([
-        [sum(_block_sums(blocks[x] * blocks[z]) for x, z in wick_pairs(row, column)) / 4 for column in spectra]
-        for row in spectra
-    ])  # fmt: skip
+    return np.block(
+        [
+            [sum(_block_sums(blocks[x] * blocks[z]) for x, z in wick_pairs(row, column)) / 4 for column in spectra]
+            for row in spectra
+        ]
+    )

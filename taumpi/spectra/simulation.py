@@ -122,8 +122,10 @@ def build_simulator(modes: Modes, unmixing: Unmixing, fiducial: Spectra) -> Simu
         block = modes.noise.get(f"{first},{second}", 0) / np.outer(scale[first], scale[second])
         noise[i, :, j], noise[j, :, i] = block, block.T
     stacked = np.hstack([np.zeros((2 * len(ell), 0), np.float32), *(response[slot] for slot in polarised)])
-    e, b = (Field(part, sum_over_m(part**2, axis=0), fiducial[name][2 : modes.band_limit + 1])
-            for part, name in zip(np.split(stacked, 2), ("EE", "BB"), strict=True))  # fmt: skip
+    e, b = (
+        Field(part, sum_over_m(part**2, axis=0), fiducial[name][2 : modes.band_limit + 1])
+        for part, name in zip(np.split(stacked, 2), ("EE", "BB"), strict=True)
+    )
     from_e, from_b = (root.T @ root for root in np.split(stacked * np.sqrt(power["P"], dtype=np.float32)[:, None], 2))
     return Simulator(
         slots=slots,

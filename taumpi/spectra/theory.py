@@ -84,7 +84,7 @@ def plan_calls(tau: Sequence[float]) -> list[tuple[float, bool]]:
     """Return the CAMB calls, as (τ, lensed), that a grid over the sorted values `tau` needs."""
     ends = np.array([tau[0], tau[-1]]) ** (2 / 3)
     count = max(4, int(np.ceil((ends[1] - ends[0]) / NODE_SPACING)) + 1)
-    nodes = np.array(tau) if len(tau) <= count else np.linspace(*ends, count) ** 1.5
+    nodes = np.array(tau) if len(tau) <= count else np.linspace(ends[0], ends[1], count) ** 1.5
     lensed = np.unique(nodes[[0, len(nodes) // 2, -1]])
     return [(float(node), False) for node in nodes] + [(float(node), True) for node in lensed]
 
