@@ -1,10 +1,12 @@
 """Cobaya and tau-mcmc."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
 from cobaya.model import get_model
+from cobaya.yaml import yaml_load_file
 from getdist import loadMCSamples
 from support import copy_of, refused, run, settings
 
@@ -95,3 +97,16 @@ def test_missing_data_and_double_counting(small, data, tmp_path):
         )
     message = refused(folder, "tau-mcmc", *common, env={"COBAYA_PACKAGES_PATH": str(data / "cobaya")})
     assert "planck_2018_lowl.EE also uses EE" in message and "lowl.TT" not in message
+
+
+@pytest.mark.parametrize("name", ["ee", "joint"])
+def test_the_shipped_cobaya_inputs_evaluate(small, data, tmp_path, name):
+    folder = copy_of(small, tmp_path)
+    if name == "joint":
+        run(folder, "tau-momento", *settings('likelihoods.momento.spectra=["TT", "TE", "EE"]'))
+    info = yaml_load_file(str(Path(__file__).parents[1] / f"configs/cobaya-momento-{name}.yaml"))
+    info["likelihood"]["taumpi.TauLikelihood"]["file"] = str(folder / "run/pairs/axb/momento.h5")
+    model = get_model(info, packages_path=str(data / "cobaya"))
+    point = {"tau": 0.0544, "logA": 3.045, "ombh2": 0.02236, "omch2": 0.1202, "theta_MC_100": 1.0409, "ns": 0.9649}
+    ours, low, high = model.loglikes(point | {"A_planck": 1.0}, return_derived=False)
+    assert np.isfinite([ours, low]).all() and 550 < -2 * high < 650  # plik-lite has 613 bins

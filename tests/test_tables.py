@@ -65,6 +65,7 @@ def test_any_text_is_read_or_refused(tmp_path_factory, text):
     ("text", "keys"),
     [
         (CLEAN, {}),
+        ("ell,note,Dl_EE\n2,first light,0.05\n3,,0.03\n4,ok,-0.01\n", {}),
         ("# D_l = l(l+1)C_l/2pi\n" + CLEAN.replace("Dl_", ""), {}),
         (CLEAN.replace("Dl_", ""), {"form": "Dl"}),
         ("sigma,Dl EE [mK^2],L\n1,-1e-8,4\n1,3e-8,3\n1,5e-8,2\n", {}),

@@ -1,5 +1,6 @@
 """The commands' options and help. Each imports its work only when it runs, so that --help is immediate."""
 
+import io
 import os
 import sys
 import time
@@ -31,6 +32,11 @@ UNTIL = (
     "report",
 )
 json_option = click.option("--json", "as_json", is_flag=True, help="Print the results as JSON.")
+
+
+for _stream in (sys.stdout, sys.stderr):
+    if isinstance(_stream, io.TextIOWrapper):
+        _stream.reconfigure(errors="replace")  # τ and ℓ must not crash a job in an ASCII locale
 
 
 def _message(error: object) -> str:

@@ -41,8 +41,9 @@ def writing_output(run: Run) -> Iterator[None]:
 
         def acquire() -> None:
             stack.enter_context(locked(run.config.output))
-            for leftover in run.config.output.glob("*/**/.*.tmp"):  # from a run that was killed
-                leftover.unlink(missing_ok=True)
+            for leftover in run.config.output.glob("**/.*.h5.*.tmp"):  # from a run that was killed
+                if not leftover.name.startswith(".scan"):  # tau-scan takes no lock
+                    leftover.unlink(missing_ok=True)
 
         run.world.once(acquire)
         yield

@@ -22,9 +22,11 @@ def read_config(path: Path, overrides: Sequence[str] = (), output: Path | None =
     if not path.is_file():
         raise UserError(f"there is no config file {path}. Name one, or copy out the ready ones with tau-init.")
     try:
-        tree = tomllib.loads(read_text(path))
+        tree = tomllib.loads(read_text(path, fallback="utf-8").replace("\xa0", " "))
     except tomllib.TOMLDecodeError as error:
         raise UserError(f"{path} is not valid TOML: {error}") from None
+    if "\ufffd" in str(tree):  # in a comment, such bytes do no harm
+        raise UserError(f"{path} has a key or value that is not UTF-8. Save the file as UTF-8.")
     for override in overrides:
         _override(tree, override)
     try:
@@ -120,6 +122,9 @@ def _problems(config: Config) -> Iterator[str]:
         yield from _unknown(
             "mcmc.likelihood", [mcmc.likelihood] if mcmc.likelihood else [], "[likelihoods]", config.likelihoods
         )
+        chosen = config.likelihoods.get(mcmc.likelihood or "")
+        if chosen and chosen.method == "table" and config.multipoles(chosen) != range(2, 30):
+            yield "mcmc.likelihood: a chain takes a table whole, so it cannot have its own lmin or lmax."
 
 
 def _pair_problems(config: Config, name: str) -> Iterator[str]:

@@ -2,6 +2,7 @@
 
 import csv
 import re
+from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -59,11 +60,28 @@ def _number(cell: str, decimal_comma: bool) -> float | None:
     return np.nan if cell.lower() in MISSING else INFINITE.get(cell.lower())
 
 
-def _row(line: str, delimiter: str | None, decimal_comma: bool) -> list[float] | None:
-    """Return a line's numbers, or None if it is not a row of numbers."""
-    numbers = [_number(cell, decimal_comma) for cell in _cells(line, delimiter)]
+def _row(line: str, delimiter: str | None, decimal_comma: bool, remarks: Collection[int] = ()) -> list[float] | None:
+    """Return a line's numbers, or None if it is not a row of numbers. The columns `remarks` hold text."""
+    cells = enumerate(_cells(line, delimiter))
+    numbers = [np.nan if place in remarks else _number(cell, decimal_comma) for place, cell in cells]
     row = [number for number in numbers if number is not None]
     return row if len(row) == len(numbers) and not np.isnan(row).all() else None
+
+
+def _dialect(lines: list[str]) -> tuple[str | None, bool, list[int]]:
+    """Return the way of cutting `lines` that reads the most of them, and the columns that hold only remarks."""
+
+    def with_remarks(delimiter: str | None, decimal_comma: bool) -> tuple[str | None, bool, list[int]]:
+        rows = [_cells(line, delimiter) for line in lines]
+        rows = [row for row in rows if len(row) == len(rows[-1])]  # a title may start with a number
+        columns = list(zip(*rows, strict=True)) if len(rows) > 1 else []
+        is_text = [all(not cell or cell[0].isalpha() for cell in column) for column in columns]
+        return delimiter, decimal_comma, [place for place in range(len(columns)) if is_text[place]]
+
+    def numbers_read(dialect: tuple[str | None, bool, list[int]]) -> int:
+        return sum(int((~np.isnan(_row(line, *dialect) or [])).sum()) for line in lines)
+
+    return max((with_remarks(*dialect) for dialect in DIALECTS), key=numbers_read)
 
 
 def read_table(path: Path) -> TextTable:
@@ -75,9 +93,8 @@ def read_table(path: Path) -> TextTable:
         for n, line in enumerate(lines)
         if re.match(r"""[\s"',;|]*[+-]?[.,]?\d""", line)
     }
-    sample = list(body.values())[-50:]
-    delimiter, decimal_comma = max(DIALECTS, key=lambda d: sum(_row(line, *d) is not None for line in sample))
-    rows = {n: row for n, line in body.items() if (row := _row(line, delimiter, decimal_comma))}
+    delimiter, decimal_comma, remarks = _dialect(list(body.values())[-50:])
+    rows = {n: row for n, line in body.items() if (row := _row(line, delimiter, decimal_comma, remarks))}
     if not rows:
         raise UserError(f"{path} holds no rows of numbers.")
     width = int(np.bincount([len(row) for row in rows.values()]).argmax())
@@ -92,7 +109,7 @@ def read_table(path: Path) -> TextTable:
             raise UserError(f"{path}: the comma in {commas[0]} may mark decimals or thousands. Save it with points.")
     values = np.array([row for n, row in rows.items() if n >= first])
     names = _header(lines[:first], delimiter, width)
-    keep = ~np.isnan(values).all(axis=0)  # a delimiter at the end of each row makes an empty column
+    keep = ~np.isnan(values).all(axis=0)  # drops remarks, and the column that a final delimiter makes
     names = names and [name for name, kept in zip(names, keep, strict=True) if kept]
     return TextTable(values[:, keep], names, "\n".join(lines[:first]))
 

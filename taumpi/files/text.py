@@ -41,8 +41,8 @@ def file_kind(path: Path) -> str:
     return "text" if set(start) <= {9, 10, 13, *range(32, 127)} else "raw"
 
 
-def read_text(path: Path) -> str:
-    """Return a file's text, with \\n ending each line."""
+def read_text(path: Path, *, fallback: str = "cp1252") -> str:
+    """Return a file's text, with \\n ending each line. `fallback` decodes a file that is not valid Unicode."""
     with open_binary(path) as file:
         data = file.read()
     encoding = next((name for mark, name in MARKS if data.startswith(mark)), "utf-8")
@@ -51,5 +51,5 @@ def read_text(path: Path) -> str:
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError:
-        text = data.decode("cp1252", errors="replace")
+        text = data.decode(fallback, errors="replace")
     return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
