@@ -1,6 +1,7 @@
 # Shared by the templates: the site's settings, and a launcher that survives the time limit.
 source "$TAUMPI_JOBS/site.sh"
 set -e
+export SLURM_KILL_BAD_EXIT=1  # if one rank dies, srun stops the others
 export OMP_NUM_THREADS="${SLURM_CPUS_PER_TASK:-1}" SRUN_CPUS_PER_TASK="${SLURM_CPUS_PER_TASK:-1}"
 
 # SLURM sends USR1 two minutes before the limit. The requeued job continues from the finished work.

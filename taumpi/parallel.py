@@ -4,9 +4,11 @@ mpi4py is imported only under a launcher, because initialising MPI can hang on a
 """
 
 import os
+import re
 import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any, NoReturn, TypeVar
 
 from taumpi.errors import UserError
@@ -52,6 +54,17 @@ def consecutive(count: int, ranks: int) -> list[range]:
     return [range(-(-count * rank // ranks), -(-count * (rank + 1) // ranks)) for rank in range(ranks)]
 
 
+def _unlink_shared_memory() -> None:
+    """Remove the name of the segment that MPICH made for this run; the ranks keep their mapping of it.
+
+    A killed run would leave the segment behind. MPICH names it after the job, so when SLURM requeues that job
+    on the same node, MPI would start from the dead run's messages and fail.
+    """
+    with suppress(OSError), open("/proc/self/maps") as maps:
+        for path in set(re.findall(r"(/dev/shm/mpich_shm_\w+)$", maps.read(), re.MULTILINE)):
+            os.unlink(path)
+
+
 class World:
     """The ranks of this run. Without a launcher it is one rank and MPI is not loaded."""
 
@@ -84,6 +97,9 @@ class World:
         self._node: Any = comm.Split_type(MPI.COMM_TYPE_SHARED)
         self.rank, self.size = comm.rank, comm.size
         self.node_rank, self.node_size = self._node.rank, self._node.size
+        self._node.Barrier()
+        if self.node_rank == 0:
+            _unlink_shared_memory()
 
     def _choose_threads(self) -> int:
         """Give each rank its share of the cores, unless OMP_NUM_THREADS says how many."""

@@ -195,6 +195,7 @@ def test_report_keeps_names_as_text(small, tmp_path):
     page = (report / "index.html").read_text()
     assert str(report / "index.html") in result.stdout and "<b>" not in page and "<script" not in page
     assert page.count('src="data:image/png') == len(list(report.glob("*.pdf"))) >= 6
+    assert (report / "simlow-fits-axb-simlow.pdf").exists()
     assert all((report / link).exists() for link in re.findall(r'href="([^#].*?)"', page))
     assert f"'{name}" in (report / "posteriors.csv").read_text()
     assert r"=1+\$x\_\{\textless{}b\textgreater{}\&" in (report / "posteriors.tex").read_text()

@@ -36,6 +36,7 @@ CONF
 daemons=()
 stop() {
     scancel --me 2> /dev/null || true
+    for _ in {1..20}; do [[ $(timeout 5 squeue --noheader 2> /dev/null) ]] || break; sleep 0.5; done
     kill "${daemons[@]}" 2> /dev/null || true
     wait
     rm -rf "$state"

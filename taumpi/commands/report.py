@@ -101,11 +101,10 @@ class _Report:
     def fits(self, likelihoods: list[Target]) -> None:
         run = self.run
         for target in (target for target in likelihoods if target.stage == "simlow"):
-            if len(self.held(target.parents[1:])) == 2:
-                likelihood, (data, simulated) = (
-                    likelihood_from(run.read(target)),
-                    (run.read(p, ["EE"])["EE"] for p in target.parents[1:]),
-                )
+            sources = [self.plan.spectra(target.key[0]), self.plan.simulations(target.key[0])]
+            if self.held(sources) == sources:
+                likelihood = likelihood_from(run.read(target))
+                data, simulated = (run.read(source, ["EE"])["EE"] for source in sources)
                 assert isinstance(likelihood, SimLow)
                 figure = diagnostics.simlow_fits(target.key[0], likelihood, simulated, data, run.theory, mock=self.mock)
                 self.page.figure(f"SimLow fits: {' '.join(target.key)}", figure)

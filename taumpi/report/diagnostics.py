@@ -111,6 +111,7 @@ def training(by_label: Mapping[str, Sequence[Network]], *, mock: bool) -> Figure
             axis.plot(epochs, history[:, 0], ":", color=f"C{place}", lw=0.8)
         axis.set(title=label, xlabel="epoch", ylabel="loss: validation solid, training dotted")
         axis.ticklabel_format(useOffset=False)
+        axis.locator_params(axis="x", integer=True)
         legend(axis, fontsize=6)
     return figure
 

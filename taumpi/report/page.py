@@ -18,6 +18,7 @@ h3 span { margin-right: .8rem }
 img { max-width: 100% } .scroll, pre { overflow-x: auto } pre { background: #f6f8fa; padding: 1rem; font-size: .8rem }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; font-size: .85rem }
 th, td { padding: .15rem .6rem; border-bottom: 1px solid #e5e8eb; text-align: left } .number { text-align: right }
+td:not(:last-child), .number { white-space: nowrap }
 .notice { background: #fff4e5; border-left: 4px solid #d9480f; padding: .5rem 1rem; overflow-wrap: anywhere }
 summary { cursor: pointer; color: #0b5cad; font-size: .85rem }
 """

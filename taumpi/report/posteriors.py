@@ -25,7 +25,7 @@ def _figure(
     ours = [curve for curve in curves if curve.method != "table"]
     titles = list(dict.fromkeys(map(panel, ours))) or ["published tables"]
     figure, axes = panels(len(titles), columns=2, size=(7, 3.8) if len(titles) == 1 else (6, 3), mock=mock)
-    low = min(0.04, *(curve.summary["mean"] - 4 * curve.summary["std"] for curve in curves))
+    low = min(0.028, *(curve.summary["mean"] - 4 * curve.summary["std"] for curve in curves))
     high = max(0.07, *(curve.summary["mean"] + 4 * curve.summary["std"] for curve in curves))
     for axis, title in zip(axes, titles, strict=True):
         for curve in [curve for curve in ours if panel(curve) == title] + tables:
