@@ -230,3 +230,11 @@ def test_encodings(small, tmp_path):
     (tmp_path / "c.toml").write_bytes('title = "100×143"'.encode("gbk"))
     with pytest.raises(taumpi.UserError, match="not UTF-8"):
         read_config(tmp_path / "c.toml")
+
+
+def test_a_grid_of_one_point_can_be_simulated_but_not_scanned(small, tmp_path):
+    folder, grid = copy_of(small, tmp_path), "theory.tau={min=0.06, max=0.06}"
+    assert "at least three points" in refused(folder, "tau-run", *settings(grid))
+    run(folder, "tau-run", "--until", "simulate", *settings(grid, "likelihoods={}"))
+    with h5py.File(folder / "run/theory.h5") as file:
+        np.testing.assert_allclose(file["spectra/EE"][0], file["fiducial/EE"], rtol=1e-6)

@@ -42,7 +42,9 @@ def kill_during(folder, stages, rng, durations):
         stdout=subprocess.DEVNULL,
         stderr=subprocess.PIPE,
     )
+    log = ""
     for line in job.stderr:
+        log += line
         if (started := re.match(r"(\w+): making", line)) and started[1] in stages:
             processes = [psutil.Process(job.pid), *psutil.Process(job.pid).children(recursive=True)]
             victim = rng.choice([processes[0], rng.choice([p for p in processes if not p.children()])])
@@ -54,7 +56,7 @@ def kill_during(folder, stages, rng, durations):
                 time.sleep(0.05)
             job.communicate()
             return True
-    assert job.wait() == 0
+    assert job.wait() == 0, log
     return False
 
 

@@ -13,24 +13,10 @@ from typing import Any
 import click
 
 from taumpi import __version__
+from taumpi.commands import STEPS
 from taumpi.errors import UserError
 from taumpi.parallel import World, launched
 
-UNTIL = (
-    "prepare",
-    "noise",
-    "theory",
-    "spectra",
-    "simulate",
-    "simlow",
-    "momento",
-    "pixel",
-    "train",
-    "scan",
-    "validate",
-    "mcmc",
-    "report",
-)
 json_option = click.option("--json", "as_json", is_flag=True, help="Print the results as JSON.")
 
 
@@ -204,10 +190,10 @@ def report(**shared: Any) -> None:
 
 
 @_analysis_command
-@click.option("--until", type=click.Choice(UNTIL), metavar="NAME", help="Stop after this stage, as in --until spectra.")
+@click.option("--until", type=click.Choice(STEPS), metavar="NAME", help="Stop after this stage, as in --until spectra.")
 @click.option(
     "--dry-run", is_flag=True, help="Estimate each stage's work, memory, disk and useful ranks. Write nothing."
 )
 def run(until: str | None, dry_run: bool, **shared: Any) -> None:
     """Run every stage that the config needs and that is not up to date, then the scan and the report."""
-    _start("run", shared, UNTIL[: UNTIL.index(until or "report") + 1], dry_run)
+    _start("run", shared, STEPS[: STEPS.index(until or "report") + 1], dry_run)

@@ -8,7 +8,7 @@ from taumpi.arrays import Mask, Matrix, Vector
 from taumpi.commands.context import Run
 from taumpi.commands.plan import Target
 from taumpi.commands.prepare import check_simulation_counts
-from taumpi.errors import blame
+from taumpi.errors import UserError, blame
 from taumpi.files.config import Noise, NoiseModel
 from taumpi.files.covariances import read_covariance
 from taumpi.files.maps import read_variance
@@ -81,6 +81,10 @@ def _cleaned_simulations(run: Run, target: Target, mask: Mask) -> tuple[Callable
 
     def read(start: int, stop: int) -> Matrix:
         total = np.sum([weight * maps[start:stop][..., mask].astype(float) for weight, maps in terms], axis=0)
+        if np.isnan(total).any():
+            raise UserError(
+                f"maps.{name}.noise: a simulation has unset pixels inside sky.polarisation_mask. Mask them."
+            )
         return total.reshape(stop - start, 2 * mask.sum())
 
     return read, len(terms[0][1])

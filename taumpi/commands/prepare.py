@@ -132,6 +132,7 @@ class _Simulations:
         with blame(f"{self.key}.simulations"):
             maps, share, _ = self.treatment(path, simulation, "P", self.spec)
             refuse_bad_pixels(self.run, path, "P", share)
+        maps[:, share > MOSTLY] = np.nan  # a later, wider mask must not take them for data
         return maps, simulation.nside
 
     def start(self, target: Target) -> tuple[BlockFile, int]:

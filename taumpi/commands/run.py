@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from importlib import import_module
 from importlib.util import find_spec
 
-from taumpi.commands import scan
+from taumpi.commands import STAGES, scan
 from taumpi.commands.context import Run
 from taumpi.commands.estimates import check_memory, estimate
 from taumpi.commands.plan import Target, with_ancestors
-from taumpi.commands.stages import STAGES, run_stage, targets_of, writing_output
+from taumpi.commands.stages import run_stage, targets_of, writing_output
 from taumpi.report.tables import Table
 
 

@@ -8,26 +8,13 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from importlib import import_module
 
+from taumpi.commands import STAGES
 from taumpi.commands.context import Run
 from taumpi.commands.estimates import check_memory
 from taumpi.commands.plan import Target, with_ancestors
 from taumpi.errors import UserError
 from taumpi.files.lock import locked
 from taumpi.files.products import read_stamp
-
-STAGES = (
-    "prepare",
-    "noise",
-    "theory",
-    "spectra",
-    "simulate",
-    "simlow",
-    "momento",
-    "pixel",
-    "train",
-    "validate",
-    "mcmc",
-)
 
 
 def targets_of(run: Run, stage: str) -> list[Target]:

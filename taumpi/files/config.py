@@ -69,9 +69,9 @@ class TauGrid(Section):
         return [round(self.min + i * self.step, 10) for i in range(int((self.max - self.min) / self.step + 1e-6) + 1)]
 
     @model_validator(mode="after")
-    def _enough_points(self) -> Self:
-        if not 2 - 1e-6 <= (self.max - self.min) / self.step <= 1e4:
-            raise ValueError("min, max and step must give between 3 and 10,000 points, with min below max")
+    def _sensible(self) -> Self:
+        if not 0 <= (self.max - self.min) / self.step <= 1e4:
+            raise ValueError("min, max and step must give at most 10,000 points, with min no greater than max")
         return self
 
 

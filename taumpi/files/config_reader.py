@@ -142,6 +142,8 @@ def _pair_problems(config: Config, name: str) -> Iterator[str]:
 def _likelihood_problems(config: Config, likelihood: LikelihoodSettings) -> Iterator[str]:
     ell, method = config.multipoles(likelihood), likelihood.method
     yield from _unknown(".pairs", likelihood.pairs or [], "[pairs]", config.pairs)
+    if len(config.theory.tau.values) < 3:
+        yield " needs at least three points in theory.tau."
     if not ell:
         yield ".lmin is above lmax."
     if "BB" in likelihood.spectra or (method in ("simlow", "pixel", "table") and likelihood.spectra != ["EE"]):

@@ -63,7 +63,7 @@ def spectra(pair: str, tree: Mapping[str, Any], theory: TheoryGrid, *, mock: boo
             ell, tree[name] * dl_factor(ell), tree[f"{name}_sigma"] * dl_factor(ell), fmt="o", ms=3, lw=1, color="k"
         )
         for tau in (theory.fiducial_tau + step for step in (-0.02, 0, 0.02)):
-            if theory.tau[0] <= tau <= theory.tau[-1]:
+            if theory.tau[0] < tau < theory.tau[-1]:
                 axis.plot(ell, theory.interpolate(tau)[name][ell] * dl_factor(ell), lw=1.2, label=f"τ = {tau:.3g}")
         null = f", null χ² = {tree['BB_chi2']:.1f} for {tree['BB_dof']}" if name == "BB" and "BB_chi2" in tree else ""
         axis.axhline(0, color="0.8", lw=0.6, zorder=0)

@@ -4,7 +4,7 @@ A call to CAMB at every τ is needless. The unlensed spectra are splined through
 follow the reionization bump, and lensing, which scales nearly as A_s, through three lensed calls.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -93,6 +93,10 @@ def assemble(calls: Sequence[tuple[float, bool]], results: Sequence[Array], tau:
     """Return the lensed spectra (τ, ℓ) from the results of `plan_calls`."""
     unlensed = {node: result for (node, lensed), result in zip(calls, results, strict=True) if not lensed}
     lensing = {node: cl - unlensed[node] for (node, lensed), cl in zip(calls, results, strict=True) if lensed}
-    spectra = CubicSpline(np.array(list(unlensed)) ** (2 / 3), list(unlensed.values()))(tau ** (2 / 3))
-    spectra += CubicSpline(np.exp(2 * np.array(list(lensing))), list(lensing.values()))(np.exp(2 * tau))
+    spectra = _spline(unlensed, lambda t: t ** (2 / 3), tau) + _spline(lensing, lambda t: np.exp(2 * t), tau)
     return dict(zip(SPECTRA, spectra.transpose(1, 0, 2), strict=True))
+
+
+def _spline(by_tau: Mapping[float, Array], abscissa: Callable[[Vector], Vector], tau: Vector) -> Array:
+    values = np.array(list(by_tau.values()))
+    return values if len(values) == 1 else CubicSpline(abscissa(np.array(list(by_tau))), values)(abscissa(tau))
