@@ -18,7 +18,7 @@ from taumpi.spectra.estimator import slots_of
 from taumpi.spectra.theory import plan_calls
 
 FLOPS = 5e10  # one core in float64; twice this in float32
-INTERPRETER = 2e8  # bytes, with the libraries loaded
+INTERPRETER = 8e7  # bytes that a rank does not share, with the libraries loaded
 SIMULATION_BLOCK, SKY_BLOCK, DELFI_SAMPLES = 20, 500, 200_000
 
 
