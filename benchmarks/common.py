@@ -22,6 +22,15 @@ maps.143.noise.spectrum = {{ path = "{ROOT}/configs/planck-100x143-ee.txt", colu
 pairs.100x143 = {{ maps = ["100", "143"], measured = "{ROOT}/configs/planck-100x143-ee.txt" }}
 """
 
+# A child's peak memory starts at its parent's, so a small process stands between the two.
+METER = """
+import resource, subprocess, sys, time
+start = time.perf_counter()
+subprocess.run(sys.argv[1:], stdin=subprocess.DEVNULL, stdout=sys.stderr, check=True)
+usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+print(time.perf_counter() - start, usage.ru_utime + usage.ru_stime, usage.ru_maxrss * 1024 / 1e9)
+"""
+
 
 @dataclass(frozen=True)
 class Usage:
@@ -35,12 +44,10 @@ def child(*words: object, ranks: int | None = None) -> Usage:
     line = [*([BIN / "mpiexec", "-n", ranks] if ranks else []), BIN / str(words[0]), *words[1:]]
     WORK.mkdir(parents=True, exist_ok=True)
     with open(WORK / "log.txt", "a") as log:
-        start = time.perf_counter()
-        process = subprocess.Popen(list(map(str, line)), stdin=subprocess.DEVNULL, stdout=log, stderr=log)
-        _, status, usage = os.wait4(process.pid, 0)
-    if status:
+        result = subprocess.run([sys.executable, "-c", METER, *map(str, line)], stdout=subprocess.PIPE, stderr=log)
+    if result.returncode:
         sys.exit(f"{words[0]} failed; see {WORK / 'log.txt'}")
-    return Usage(time.perf_counter() - start, usage.ru_utime + usage.ru_stime, usage.ru_maxrss * 1024 / 1e9)
+    return Usage(*map(float, result.stdout.split()))
 
 
 def seconds(function, repeats: int = 1) -> float:

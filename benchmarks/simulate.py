@@ -60,7 +60,7 @@ def model_efficiency(factorise: float, block: float, fixed: float) -> float:
 
 def main():
     matrix = np.ones((3000, 3000), np.float32)
-    peak = 2 * 3000**3 / seconds(lambda: matrix @ matrix.T.copy(), 3) / 1e9
+    peak = 2 * 3000**3 / min(seconds(lambda: np.matmul(matrix, matrix)) for _ in range(5)) / 1e9
     print(f"float32 matrix product: {peak:.0f} GFLOP/s on one core")
     for label, config in (("EE", ee_alone()), ("TT, TE, EE, BB", all_four())):
         ours = simulate(config)
@@ -90,8 +90,11 @@ def main():
             )
             factor = simulator.factorise(theory.fiducial)
             block = seconds(lambda s=simulator, f=factor: s.draw(f, 1000, generator(0)), 5)
-            fixed = ours.wall - len(theory.tau) * (factorise + 10 * block)
-            fixed = max(fixed, child("tau-spectra", config).wall)  # at least the start-up and the check of the inputs
+            # A command with nothing to do measures the start-up and the check of the inputs. The rest of the
+            # whole command's time, writing included, belongs to the tasks.
+            fixed = child("tau-spectra", config).wall
+            scale = (ours.wall - fixed) / len(theory.tau) / (factorise + 10 * block)
+            factorise, block = scale * factorise, scale * block
             print(
                 f"  MODEL of seven pairs on 256 ranks: {model_efficiency(factorise, block, fixed):.0%} efficient, from "
                 f"{factorise:.2f} s a factorisation, {block:.3f} s a block and {fixed:.1f} s fixed"
