@@ -1,4 +1,4 @@
-"""The one exception that stands for a user's mistake."""
+"""The one exception that stands for a user's mistake, and the warning that a τ cannot be trusted."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -6,6 +6,10 @@ from contextlib import contextmanager
 
 class UserError(ValueError):
     """Bad input. The commands print the message, without a traceback, and exit with status 2."""
+
+
+class TrustWarning(UserWarning):
+    """A likelihood has failed a check."""
 
 
 @contextmanager

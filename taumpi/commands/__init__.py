@@ -6,6 +6,7 @@ STEPS = (
     "noise",
     "theory",
     "spectra",
+    "check",
     "simulate",
     "simlow",
     "momento",

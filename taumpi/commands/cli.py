@@ -18,6 +18,7 @@ from taumpi.errors import UserError
 from taumpi.parallel import World, launched
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print the results as JSON.")
+strict_option = click.option("--strict", is_flag=True, help="Exit with status 3 if a check has failed.")
 
 
 for _stream in (sys.stdout, sys.stderr):
@@ -79,12 +80,16 @@ def _analysis_command(function: Callable[..., None]) -> click.Command:
 
 
 def _start(module: str, shared: dict[str, Any], *arguments: Any, mpi: bool = True, as_json: bool = False) -> None:
+    strict = shared.pop("strict", False)
+
     def work(world: World) -> None:
         from taumpi.commands.context import Options, Run
 
         run = Run(Options(**shared), world)
         run.json = as_json
         import_module(f"taumpi.commands.{module}").main(run, *arguments)
+        if strict and any(world.gather(bool(run.distrusted))):
+            sys.exit(3)
 
     _guarded(work, mpi=mpi)
 
@@ -132,6 +137,14 @@ def spectra(**shared: Any) -> None:
 
 
 @_analysis_command
+@json_option
+@strict_option
+def check(as_json: bool, **shared: Any) -> None:
+    """Test each pair's maps, noise model, spectra and set-up against what the likelihoods assume."""
+    _start("stages", shared, "check", as_json=as_json)
+
+
+@_analysis_command
 def simulate(**shared: Any) -> None:
     """Simulate each pair's spectra, signal and noise, over the τ grid."""
     _start("stages", shared, "simulate")
@@ -163,9 +176,10 @@ def train(**shared: Any) -> None:
 
 @_analysis_command
 @json_option
+@strict_option
 @click.option("--networks", is_flag=True, help="Also show each of DELFI's networks.")
 def scan(as_json: bool, networks: bool, **shared: Any) -> None:
-    """Print the τ posteriors, and write their curves to scan.h5 and scan.png. Serial."""
+    """Print the τ posteriors with their verdicts, and write their curves to scan.h5 and scan.png. Serial."""
     _start("scan", shared, networks, mpi=False, as_json=as_json)
 
 
@@ -190,6 +204,7 @@ def report(**shared: Any) -> None:
 
 
 @_analysis_command
+@strict_option
 @click.option("--until", type=click.Choice(STEPS), metavar="NAME", help="Stop after this stage, as in --until spectra.")
 @click.option(
     "--dry-run", is_flag=True, help="Estimate each stage's work, memory, disk and useful ranks. Write nothing."

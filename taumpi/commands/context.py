@@ -53,6 +53,7 @@ class Run:
         self.likelihoods = _chosen("--likelihood", options.likelihoods, self.config.likelihoods)
         self.brief = False  # leave long tables out of the results
         self.json = False  # results are JSON, and nothing else goes to stdout
+        self.distrusted: set[str] = set()  # the pairs and likelihoods that have been shown with a failed check
         self._sound: set[Target] = set()
         self._warned: set[str] = set()
         self._unmade: set[tuple[str, ...]] = set()
@@ -132,6 +133,10 @@ class Run:
     @cached_property
     def theory(self) -> TheoryGrid:
         return from_tree(TheoryGrid, self.read(self.plan.theory()))
+
+    @cached_property
+    def fine_theory(self) -> TheoryGrid:
+        return from_tree(TheoryGrid, self.read(self.plan.fine_theory()))
 
     def problem(self, target: Target, *, thorough: bool = True) -> str | None:
         """Say why a product cannot be used. Unless `thorough`, its checksums go unread."""

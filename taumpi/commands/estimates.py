@@ -78,13 +78,17 @@ def _cost_of(run: Run, target: Target) -> Cost:
     count = len(config.spectra.estimate) * (config.lmax - 1)
     simulations = 4.0 * taus * config.simulations.realisations * count
     if target.stage == "noise":
-        work = (2 if target.light else 20) * pixels**3 / FLOPS
+        work = (2 if target.light else 40) * pixels**3 / FLOPS
         return Cost(1, work, 8 * pixels * (4 * pixels + sky if target.light else 11 * pixels), 0, 8 * pixels**2)
     if target.role == "estimator":
         work = (pixels**2 * (sky + 4 * stacked) + 2 * stacked * sky * (pixels + stacked / 2)) / FLOPS
         return Cost(1, work, operators + 8 * (pixels * (4 * pixels + 1.5 * sky) + stacked**2), 0, operators)
     if target.role == "spectra":
         return Cost(0, 0.5, 0, 0, 8 * count**2)
+    if target.stage == "check":
+        modes *= 4 if config.needs_polarisation else 1
+        work = (3 * pixels**2 * modes + 4 * max(stacked, modes) ** 2 * sky) / FLOPS + 3
+        return Cost(1, work, operators + 8 * (3 * pixels**2 + 2 * max(stacked, modes) ** 2), operators, 1e5)
     if target.stage == "simulate":
         work = taus * stacked**2 * (config.simulations.realisations + sky + stacked / 3) / (1.6 * FLOPS)
         blocks = taus * -(-config.simulations.realisations // config.simulations.block)
@@ -107,9 +111,8 @@ def _cost_of(run: Run, target: Target) -> Cost:
     if target.stage == "simlow":
         return Cost(len(ell), len(ell) * (0.4 + simulations / count * 5e-8), 14 * simulations / count, simulations, 1e6)
     if target.stage == "pixel":
-        return Cost(
-            1, 8 * pixels**3 / FLOPS + 5, 8 * pixels * (7 * pixels + 1.5 * sky), 0, 16 * pixels * mode_count(ell[-1])
-        )
+        work = (16 * pixels**3 + 40 * (sky / 2) ** 3) / FLOPS + 5
+        return Cost(1, work, 8 * pixels * (7 * pixels + 2.5 * sky), 0, 8 * sky * (pixels + sky / 2))
     if isinstance(settings, DelfiSettings):
         samples = min(settings.samples or DELFI_SAMPLES, taus * config.simulations.realisations)
         size = sum(

@@ -20,7 +20,8 @@ HASHED_BYTES = 1 << 27
 
 def _members(value: Any) -> list[tuple[str, Any]] | None:
     if isinstance(value, Section | dict):
-        return [(key, item) for key, item in dict(value).items() if item is not None]
+        switches = value.added_later if isinstance(value, Section) else ()
+        return [(key, item) for key, item in dict(value).items() if (item if key in switches else item is not None)]
     return [(str(place), item) for place, item in enumerate(value)] if isinstance(value, list) else None
 
 

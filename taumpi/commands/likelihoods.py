@@ -7,8 +7,9 @@ import numpy as np
 from taumpi.arrays import Array, Vector
 from taumpi.commands.context import Run
 from taumpi.commands.plan import Target
+from taumpi.commands.trust import trust_of_data
 from taumpi.errors import UserError
-from taumpi.files.likelihoods import likelihood_tree
+from taumpi.files.likelihoods import failure_stamp, likelihood_tree
 from taumpi.files.products import Tree
 from taumpi.likelihoods.base import Likelihood
 
@@ -40,10 +41,13 @@ def as_one_sky(data: dict[str, Array]) -> dict[str, Array]:
     return {key: values[None] for key, values in data.items()}
 
 
-def write_likelihood(run: Run, target: Target, likelihood: Likelihood, extra: Tree | None = None) -> None:
-    """Store a likelihood with its curve over the τ grid."""
-    curve = likelihood.scan(as_one_sky(observed(run, target)))[0]
+def write_likelihood(
+    run: Run, target: Target, likelihood: Likelihood, extra: Tree | None = None, *, curve: Vector | None = None
+) -> None:
+    """Store a likelihood with its curve over the τ grid, and with the checks that it has failed."""
+    curve = likelihood.scan(as_one_sky(observed(run, target)))[0] if curve is None else curve
     grid = {"tau": run.theory.tau, "z_re": run.theory.z_re, "log_likelihood": curve}
+    grid |= failure_stamp(trust_of_data(run, target).failures)
     run.write(
         target, likelihood_tree(likelihood) | grid | {"pair": target.key[0], "name": target.key[1]} | (extra or {})
     )

@@ -5,23 +5,20 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from taumpi.arrays import Mask, Matrix, Vector
+from taumpi.commands import noise_sources as sources
 from taumpi.commands.context import Run
 from taumpi.commands.plan import Target
 from taumpi.commands.prepare import check_simulation_counts
+from taumpi.commands.sources import refuse_bad_pixels
 from taumpi.errors import UserError, blame
-from taumpi.files.config import Noise, NoiseModel
-from taumpi.files.covariances import read_covariance
-from taumpi.files.maps import read_variance
+from taumpi.files.config import Noise
 from taumpi.files.products import Tree
-from taumpi.files.spectra import read_noise_spectrum
 from taumpi.files.trees import to_tree
-from taumpi.files.units import BELIEVABLE, challenge
-from taumpi.noise import models
-from taumpi.noise.fit import fit_noise, large_scale_modes, reduced_chi2
+from taumpi.noise.components import Components
+from taumpi.noise.fit import NoiseFit, fit_noise, large_scale_modes, reduced_chi2
+from taumpi.noise.learnt import learn_noise
+from taumpi.noise.measured import measure_noise
 from taumpi.report.tables import Table
-from taumpi.sky.degrade import fill_unset
-from taumpi.sky.harmonics import nside_of
-from taumpi.sky.masks import regrade
 
 BATCH = 100  # simulations in memory at once
 BITS = 17  # of a simulation that are kept below its rms
@@ -41,51 +38,57 @@ def _settings(run: Run, target: Target) -> Noise:
     return noise
 
 
-def _given(run: Run, model: NoiseModel, mask: Mask) -> Matrix:
-    sky = run.config.sky
-    if model.covariance:
-        return read_covariance(model.covariance, mask, sky.regularisation_uk.polarisation)
-    if model.spectrum is None:
-        return models.from_spectrum(models.white_spectrum(model.white_uk_arcmin or 0, sky.lmax), mask, run.window[1])
-    covariance = models.from_spectrum(read_noise_spectrum(model.spectrum, sky.lmax), mask, run.window[1])
-    if model.spectrum.check_unit:
-        challenge(f"the pixel noise from {model.spectrum.path}", np.sqrt(covariance[0, 0]), BELIEVABLE["maps", "P"])
-    return covariance
+def _write(run: Run, target: Target, mask: Mask, tree: Tree) -> None:
+    unfitted = {"mean_template": np.zeros(len(tree["covariance"])), "alpha": 1.0, "beta": 0.0}
+    templates = sources.uncertain_templates(run, target.key[0], mask)
+    run.write(target, unfitted | tree | {"marginalised": templates if len(templates) else None})
 
 
-def _from_variance(run: Run, noise: Noise, mask: Mask) -> Matrix | None:
-    if noise.variance is None:
-        return None
-    variance, fine = read_variance(noise.variance.path, noise.variance), 2 * nside_of(len(mask))
-    for component in variance:
-        fill_unset(component)
-    density = np.array([regrade(component, fine) for component in models.noise_density(variance, fine)])
-    covariance = models.from_variance(density, mask, run.window[1])
-    if noise.variance.check_unit:
-        challenge(
-            f"the noise rms from {noise.variance.path}",
-            np.sqrt(np.median(covariance.diagonal())),
-            BELIEVABLE["maps", "P"],
-        )
-    return covariance
+def _undescribed_templates(run: Run, name: str) -> list[str]:
+    noises = {t: run.config.templates[t].noise for t in run.config.maps[name].clean_with}
+    absent = ", ".join(t for t, noise in noises.items() if not (noise and (noise.is_given or noise.simulations)))
+    return [f"the noise of {name} leaves out that of {absent}, which have no `noise`."] if absent else []
+
+
+def _given(run: Run, target: Target, mask: Mask) -> Tree:
+    """A raw channel's noise is cleaned as its map is: (1 + Σα)² N + Σ α² N_template."""
+    (name,), noise = target.key, _settings(run, target)
+    with blame(f"maps.{name}.noise"):
+        covariance = sources.given(run, noise, mask)
+    if not noise.raw:
+        return {"covariance": covariance}
+    coefficients = sources.coefficients_of(run, name)
+    covariance *= (1 + sum(coefficients.values())) ** 2
+    for template, coefficient in coefficients.items():
+        if (added := sources.template_covariance(run, template, mask)) is not None:
+            covariance += coefficient**2 * added
+    return {"covariance": covariance, "warnings": _undescribed_templates(run, name)}
+
+
+def _measured(run: Run, target: Target, mask: Mask) -> Tree:
+    names, pixels = [target.key[0], run.config.partner(target.key[0]) or ""], []
+    for name in names:
+        tree = run.read(run.plan.map(name))
+        with blame(f"maps.{name}.file"):
+            if "polarisation" not in tree:
+                raise UserError("it has no polarisation, which noise.from_maps needs.")
+            refuse_bad_pixels(run, "it", "P", tree["polarisation"]["unset_share"])
+        pixels.append(np.concatenate([tree[stokes][mask] for stokes in "QU"]))
+    ignored = np.concatenate([sources.uncertain_templates(run, name, mask) for name in names])
+    with blame(f"maps.{names[0]}.noise.from_maps, with {names[1]}"):
+        return to_tree(measure_noise(pixels[0], pixels[1], mask, run.window[1], ignored)) | {"partner": names[1]}
 
 
 def _cleaned_simulations(run: Run, target: Target, mask: Mask) -> tuple[Callable[[int, int], Matrix], int]:
     """Return a reader of a range of simulations (simulation, pixel), cleaned as the data were, and their number."""
-    (name,), templates = target.key, run.config.maps[target.key[0]].clean_with
-    coefficients = run.read(run.plan.map(name))["polarisation"]["coefficients"] if templates else np.zeros(0)
-    terms = [(1 + coefficients.sum(), run.read(target.parents[0], ["QU"])["QU"])]
-    for template, coefficient in zip(templates, coefficients, strict=True):
+    (name,), coefficients = target.key, sources.coefficients_of(run, target.key[0])
+    terms = [(1 + sum(coefficients.values()), run.read(target.parents[0], ["QU"])["QU"])]
+    for template, coefficient in coefficients.items():
         if simulated := run.plan.simulated("templates", template):
             terms.append((-coefficient, run.read(simulated, ["QU"])["QU"]))
 
     def read(start: int, stop: int) -> Matrix:
-        total = np.sum([weight * maps[start:stop][..., mask].astype(float) for weight, maps in terms], axis=0)
-        if np.isnan(total).any():
-            raise UserError(
-                f"maps.{name}.noise: a simulation has unset pixels inside sky.polarisation_mask. Mask them."
-            )
-        return total.reshape(stop - start, 2 * mask.sum())
+        return np.sum([w * sources.on_mask(maps[start:stop], mask, f"maps.{name}") for w, maps in terms], axis=0)
 
     return read, len(terms[0][1])
 
@@ -106,48 +109,63 @@ def _sums(run: Run, target: Target, mask: Mask, owner: int) -> tuple[Vector, Mat
     return (total / count, products / count) if run.world.rank == owner else (total, np.empty((0, 0)))
 
 
-def _fit(run: Run, target: Target, mask: Mask, mean: Vector, second_moment: Matrix) -> Tree:
+def _fit(run: Run, target: Target, mask: Mask, mean: Vector, second_moment: Matrix) -> NoiseFit:
     (name,), noise = target.key, _settings(run, target)
     with blame(f"maps.{name}.noise.base"):
-        base = _given(run, noise.base, mask)
+        base = sources.given(run, noise.base, mask)
     with blame(f"maps.{name}.noise.variance"):
-        extra = _from_variance(run, noise, mask)
+        extra = sources.from_variance(run, noise, mask)
+    white, subtract = run.config.sky.regularisation_uk.polarisation, noise.subtract_mean
+    read, count = _cleaned_simulations(run, target, mask)
+    count -= noise.hold_out
     with blame(f"maps.{name}.noise"):
-        fit = fit_noise(
+        if np.trace(second_moment) - subtract * mean @ mean <= 1e-9 * np.trace(second_moment):
+            raise UserError("the simulations are all the same, so they hold no noise to fit.")
+        if noise.model == "paper":
+            modes = large_scale_modes(mask, noise.lmax)
+            return fit_noise(mean, second_moment, base, extra, modes, subtract_mean=subtract, regularisation=white)
+        return learn_noise(
             mean,
             second_moment,
-            base,
-            extra,
-            large_scale_modes(mask, noise.lmax),
-            subtract_mean=noise.subtract_mean,
-            regularisation=run.config.sky.regularisation_uk.polarisation,
+            (read(start, min(start + BATCH, count)) for start in range(0, count, BATCH)),
+            count,
+            Components.on(mask, run.window[1], [base] if extra is None else [base, extra]),
+            regularisation=white,
+            lmax=noise.lmax,
+            subtract_mean=subtract,
         )
+
+
+def _with_held_out(run: Run, target: Target, mask: Mask, fit: NoiseFit) -> Tree:
+    """Complete a fit with the templates whose noise is given, and try it on the simulations that it has not seen."""
+    (name,), hold_out = target.key, _settings(run, target).hold_out
     read, count = _cleaned_simulations(run, target, mask)
-    tree, warnings = to_tree(fit) | {"fitted": count - noise.hold_out}, []
-    if noise.hold_out:
-        held_out = read(count - noise.hold_out, count) - fit.mean_template
+    held_out, warnings = read(count - hold_out, count) - fit.mean_template, _undescribed_templates(run, name)
+    for template, coefficient in sources.coefficients_of(run, name).items():
+        if not run.plan.simulated("templates", template) and (
+            (added := sources.template_covariance(run, template, mask)) is not None
+        ):
+            fit.covariance[:] += coefficient**2 * added
+            held_out -= coefficient * sources.draws_of(run, template, added, hold_out)
+    tree = to_tree(fit) | {"fitted": count - hold_out}
+    if hold_out:
         tree |= {"held_out": held_out, "held_out_chi2": reduced_chi2(fit, held_out)}
         if abs(np.log(chi2 := tree["held_out_chi2"].mean())) > 0.1:
             warnings.append(f"the noise model of {name} fits its held-out simulations badly: χ²/dof = {chi2:.2f}.")
-    if absent := [t for t in run.config.maps[name].clean_with if not run.plan.simulated("templates", t)]:
-        warnings.append(f"the noise of {name} leaves out that of {', '.join(absent)}, which have no noise simulations.")
     return tree | {"warnings": warnings}
 
 
 def build(run: Run, stale: Sequence[Target]) -> None:
     mask, world = run.mask("polarisation_mask"), run.world
-    for target in world.share([target for target in stale if target.light], "noise"):
-        with blame(f"maps.{target.key[0]}.noise"):
-            covariance = _given(run, _settings(run, target), mask)
-        run.write(
-            target, {"covariance": covariance, "mean_template": np.zeros(len(covariance)), "alpha": 1.0, "beta": 0.0}
-        )
-    fitted = [target for target in stale if not target.light]
+    fitted = [target for target in stale if _settings(run, target).simulations]
+    for target in world.share([target for target in stale if target not in fitted], "noise"):
+        _write(run, target, mask, (_measured if _settings(run, target).from_maps else _given)(run, target, mask))
     for start in range(0, len(fitted), world.size):  # each rank fits one map at a time
         group = fitted[start : start + world.size]
         sums = [_sums(run, target, mask, owner) for owner, target in enumerate(group)]
         for owner in world.share(range(len(group)), "fitting", costs=[1] * len(group)):
-            run.write(group[owner], _fit(run, group[owner], mask, *sums[owner]))
+            fit = _fit(run, group[owner], mask, *sums[owner])
+            _write(run, group[owner], mask, _with_held_out(run, group[owner], mask, fit))
 
 
 def noise_table(trees: dict[str, Tree]) -> Table:
@@ -158,7 +176,7 @@ def noise_table(trees: dict[str, Tree]) -> Table:
             [
                 name,
                 np.sqrt(tree["covariance"].diagonal().mean()),
-                tree.get("fitted", "given"),
+                tree.get("fitted", "from maps" if "partner" in tree else "given"),
                 tree["alpha"],
                 tree["beta"],
                 len(chi2),

@@ -65,6 +65,15 @@ class Plan:
     def theory(self) -> Target:
         return self._target("theory", "theory", (), "theory.h5", dict(self.config.theory))
 
+    def fine_theory(self) -> Target:
+        """The theory on a grid that resolves any posterior. It is the theory itself unless theory.tau is coarse."""
+        grid = self.config.theory.tau
+        if grid.subdivisions == 1:
+            return self.theory()
+        return self._target(
+            "theory", "theory", ("fine",), "theory-fine.h5", dict(self.config.theory) | {"tau": grid.refined}
+        )
+
     def _treatment(self, kind: str, name: str) -> dict[str, Any]:
         source = self.config.source(kind, name)
         if source.prepared:
@@ -98,6 +107,8 @@ class Plan:
         settings = self.config.maps[name]
         parents = [self.degraded("maps", name), *(self.degraded("templates", t) for t in settings.clean_with)]
         cleaning = self._sky("cleaning_mask") | {"with": settings.clean_with, "fixed": settings.coefficients}
+        if settings.cleaning != "plain":
+            cleaning |= self._window | {"fit": settings.cleaning}
         return self._target(
             "prepare",
             "map",
@@ -109,14 +120,36 @@ class Plan:
         )
 
     def noise(self, name: str) -> Target:
-        settings = self.config.maps[name]
-        own = self.simulated("maps", name)
-        parents = [own] if own else []
-        if own and settings.clean_with:
-            parents += filter(None, [self.map(name), *(self.simulated("templates", t) for t in settings.clean_with)])
-        described = self._window | self._sky("polarisation_mask") | {"noise": settings.noise}
+        settings, own = self.config.maps[name], self.simulated("maps", name)
+        noise, parents = settings.noise, [own] if own else []
+        assert noise is not None
+        # The paper's model has no name in a fingerprint, since format 1 knew no other.
+        named = noise if own and noise.model != "paper" else noise.model_copy(update={"model": None})
+        described = self._window | self._sky("polarisation_mask") | {"noise": named}
         described["white"] = self.config.sky.regularisation_uk.polarisation
-        return self._target("noise", "noise", (name,), f"noise/{name}.h5", described, parents, light=own is None)
+        if settings.clean_with and (own or noise.raw):
+            parents += filter(None, [self.map(name), *(self.simulated("templates", t) for t in settings.clean_with)])
+            described["templates"] = self._given_noise(settings.clean_with) or None
+        for member in [name, self.config.partner(name) or name] if noise.from_maps else [name]:
+            parents += [self.map(member)] * noise.from_maps
+            if self.config.maps[member].marginalise:
+                parents += [self.degraded("templates", t) for t in self.config.maps[member].clean_with]
+        light = noise.is_given and all(parent.light for parent in parents)
+        return self._target("noise", "noise", (name,), f"noise/{name}.h5", described, parents, light=light)
+
+    def _given_noise(self, templates: Sequence[str]) -> dict[str, Any]:
+        noises = {name: self.config.templates[name].noise for name in templates}
+        return {name: noise for name, noise in noises.items() if noise and noise.is_given}
+
+    def shared_templates(self, pair: str) -> list[tuple[str, str]]:
+        """Return the templates, by the name that each map gives them, whose data clean both maps of a pair."""
+
+        def identity(name: str) -> str:
+            file = self.config.templates[name].file
+            return digest([self.inputs.describe(file.path), file.columns])
+
+        first, second = (self.config.maps[name].clean_with for name in self.config.pairs[pair].maps)
+        return [(a, b) for a in first for b in second if identity(a) == identity(b)]
 
     def noises(self, pair: str) -> list[Target]:
         return [self.noise(name) for name in self.config.pairs[pair].maps if self.config.needs_polarisation]
@@ -153,6 +186,22 @@ class Plan:
             reads=[self.theory(), *self.noises(pair)],
         )
 
+    def checks(self, pair: str) -> Target:
+        maps = [self.config.maps[name] for name in self.config.pairs[pair].maps]
+        has_maps = bool(self.maps(pair)) and self.config.needs_polarisation
+        shared = [name for names in self.shared_templates(pair) for name in names] if has_maps else []
+        settings = {"scope": self.config.scope_of_checks(pair), "seed": self.config.seed}
+        settings |= {"prepared": [m.prepared for m in maps], "templates": self._given_noise(shared)}
+        return self._target(
+            "check",
+            "checks",
+            (pair,),
+            f"checks/{pair}.h5",
+            settings,
+            [self.fine_theory(), self.spectra(pair), *filter(None, (self.simulated("templates", t) for t in shared))],
+            reads=[self.estimator(pair), *self.noises(pair), *self.maps(pair)],
+        )
+
     def simulations(self, pair: str) -> Target:
         settings = dict(self.config.simulations) | {"seed": self.config.seed, "pair": pair}
         return self._target(
@@ -169,6 +218,8 @@ class Plan:
         parents = [self.theory(), self.spectra(pair)]
         parents.append(self.simulations(pair) if settings.method in ("simlow", "delfi") else self.estimator(pair))
         described = dict(settings) | {"pairs": None, "lmax": self.config.multipoles(settings)[-1]}
+        if settings.method == "pixel":
+            parents.append(self.fine_theory())
         return self._target(
             STAGE_OF_METHOD[settings.method],
             "likelihood",
@@ -187,7 +238,7 @@ class Plan:
             (pair, name),
             f"pairs/{pair}/validation/{name}.h5",
             settings,
-            [self.likelihood(pair, name)],
+            [self.likelihood(pair, name), *[self.fine_theory()] * (self.config.theory.tau.subdivisions > 1)],
             reads=[self.theory(), self.estimator(pair), *self.noises(pair)],
         )
 

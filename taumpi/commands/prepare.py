@@ -16,6 +16,7 @@ from taumpi.files.blocks import BlockFile
 from taumpi.files.config import Noise
 from taumpi.files.maps import read_map
 from taumpi.files.products import Tree
+from taumpi.noise.weighted_cleaning import fit_weighted
 from taumpi.report.tables import Table
 from taumpi.sky.cleaning import clean, fit_coefficients
 from taumpi.sky.harmonics import mode_count
@@ -30,7 +31,11 @@ def targets(run: Run) -> list[Target]:
         found += [run.plan.map(name)] if settings.file else []
         if run.plan.simulated("maps", name) and run.config.needs_polarisation:
             check_simulation_counts(run, name)
+        if settings.noise and run.config.needs_polarisation and (settings.file or settings.noise.simulations):
             found += run.plan.noise(name).parents
+    for pair in run.pairs if run.config.needs_polarisation else ():
+        shared = run.plan.shared_templates(pair) if run.plan.maps(pair) else []
+        found += [run.plan.simulated("templates", name) for names in shared for name in names]
     return [target for target in found if target]
 
 
@@ -92,7 +97,10 @@ def _clean(run: Run, target: Target) -> None:
         with blame(f"maps.{name}.clean_with"):
             refuse_bad_pixels(run, "a template", field, share if templates else 0 * share)
             mask = (share <= MOSTLY) & (run.mask("cleaning_mask") if templates else True)
-            coefficients, errors = fit_coefficients(maps, stack, mask, fixed)
+            if field == "P" and settings.cleaning == "weighted":
+                coefficients, errors = fit_weighted(maps, stack, mask, fixed, run.window[1])
+            else:
+                coefficients, errors = fit_coefficients(maps, stack, mask, fixed)
         tree |= dict(zip("T" if field == "T" else "QU", clean(maps, stack, coefficients), strict=True))
         tree[FIELDS[field]] = own[field] | {"unset_share": share, "coefficients": coefficients, "errors": errors}
         tree[FIELDS[field]]["uncleaned"] = tree[FIELDS[field]].pop("maps")
@@ -186,15 +194,10 @@ def cleaning_table(trees: dict[str, Tree]) -> Table:
 
 def shared_template_warnings(run: Run) -> None:
     for pair in run.pairs:
-        names = run.config.pairs[pair].maps
-        first, second = (
-            {run.plan.inputs.describe(run.config.templates[t].file.path): t for t in run.config.maps[name].clean_with}
-            for name in names
-        )
-        if run.config.needs_polarisation and (shared := [first[key] for key in first if key in second]):
+        if run.config.needs_polarisation and (shared := [name for name, _ in run.plan.shared_templates(pair)]):
             run.warn(
                 f"both maps of {pair} are cleaned with {', '.join(shared)}. Sharing a template correlates their "
-                "noise and biases the cross-spectrum: use different half missions."
+                "noise unless it has none: use different half missions. tau-check says whether it matters."
             )
 
 

@@ -6,12 +6,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from taumpi.commands import mcmc, noise, prepare, scan, spectra, train, validate
+from taumpi.commands import check, mcmc, noise, prepare, scan, spectra, train, validate
 from taumpi.commands.context import Run
 from taumpi.commands.plan import Target
+from taumpi.commands.trust import checks_in
 from taumpi.errors import UserError
 from taumpi.files.likelihoods import likelihood_from
-from taumpi.files.products import Tree, read_stamp, replacing, versions, write_text
+from taumpi.files.products import Tree, read_stamp, replacing, versions, warnings_of, write_text
+from taumpi.files.trees import from_tree
+from taumpi.inference.checks.noise import DifferenceSpectrum
 from taumpi.likelihoods.simlow import SimLow
 from taumpi.report import diagnostics, posteriors
 from taumpi.report.page import Page
@@ -36,7 +39,7 @@ class _Report:
             self.run.warn(f"{problem} It is left out of the report.")
             self.notices[f"Left out: {problem}"] = None
         sound = [target for target in existing if target not in problems]
-        self.notices |= {warning: None for target in sound for warning in read_stamp(target.path).get("warnings", ())}
+        self.notices |= {warning: None for target in sound for warning in warnings_of(target.path)}
         self.used += sound
         return sound
 
@@ -48,6 +51,7 @@ class _Report:
         curves += scan.published_curves(self.run) if has_theory else []
         if not curves:
             return
+        self.page.verdict(*posteriors.headline(curves, scan.trust_warnings(curves)))
         self.page.figure("Posteriors by pair", posteriors.posteriors_by_pair(curves, mock=self.mock))
         if len({target.key[0] for target in likelihoods}) > 1:
             self.page.figure("Posteriors by likelihood", posteriors.posteriors_by_likelihood(curves, mock=self.mock))
@@ -60,7 +64,7 @@ class _Report:
         for target in self.held([self.plan.chain()] if self.run.config.mcmc else []):
             chain = mcmc.read_chain(self.run, target)
             shown = [place for place, name in enumerate(chain.names) if name in mcmc.PLOTTED]
-            self.page.table("Parameters", mcmc.parameter_table(chain))
+            self.page.table("Parameters", mcmc.parameter_table(chain, mcmc.trust_of_chain(self.run)))
             self.page.figure(
                 "Triangle plot", triangle([chain.names[p] for p in shown], chain.samples()[:, shown], mock=self.mock)
             )
@@ -91,9 +95,20 @@ class _Report:
         noisy = [name for name in run.map_names if config.maps[name].noise]
         self.page.table("Noise", noise.noise_table(self.trees([self.plan.noise(name) for name in noisy])))
 
+    def checks(self, has_posteriors: bool) -> None:
+        trees = self.trees(check.targets(self.run))
+        failed = [f"{pair}, {c.name}: {c.message}" for pair, tree in trees.items() for c in checks_in(tree) if c.failed]
+        if failed and not has_posteriors:
+            self.page.verdict("failed", "These data have failed a check.", failed)
+        for pair, tree in trees.items():
+            self.page.table(f"Checks of {pair}", check.check_table({pair: tree}))
+            if "difference_spectrum" in tree:
+                spectrum = from_tree(DifferenceSpectrum, tree["difference_spectrum"])
+                label = " − ".join(self.run.config.pairs[pair].maps)
+                self.page.figure(f"Difference map of {pair}", diagnostics.difference(label, spectrum, mock=self.mock))
+
     def spectra(self) -> None:
         trees = self.trees([self.plan.spectra(pair) for pair in self.run.pairs])
-        self.page.table("BB null test", spectra.null_table(trees))
         for pair, tree in trees.items():
             self.page.figure(f"Spectra of {pair}", diagnostics.spectra(pair, tree, self.run.theory, mock=self.mock))
             self.page.table(f"Spectra of {pair}, as Dℓ in µK²", spectra.spectra_table(tree))
@@ -129,6 +144,8 @@ class _Report:
         likelihoods = self.held(self.run.likelihood_targets())
         page.section("τ")
         self.posteriors(likelihoods, has_theory)
+        page.section("Checks")
+        self.checks(bool(likelihoods))
         page.section("Cosmology")
         self.cosmology()
         if has_theory:

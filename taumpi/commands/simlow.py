@@ -8,6 +8,7 @@ import numpy as np
 from taumpi.commands.context import Run
 from taumpi.commands.likelihoods import check_data, multipoles, observed, write_likelihood
 from taumpi.commands.plan import Target
+from taumpi.commands.trust import trust_of_data
 from taumpi.files.config import SimLowSettings
 from taumpi.files.likelihoods import export_table
 from taumpi.files.products import Tree
@@ -65,7 +66,8 @@ def build(run: Run, stale: Sequence[Target]) -> None:
             observed(run, target)["EE"][ells - 2],
             abscissa=settings.abscissa,
         )
-        export_table(likelihood, target.path.with_suffix(".cobaya"), mock=run.plan.mock)
+        failed = trust_of_data(run, target).failures
+        export_table(likelihood, target.path.with_suffix(".cobaya"), mock=run.plan.mock, failed=failed)
         write_likelihood(run, target, likelihood, {"warnings": _warnings(run, target, likelihood)})
 
 

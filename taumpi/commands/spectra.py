@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.special import chdtrc
 
 from taumpi.arrays import Matrix, dl_factor
 from taumpi.commands.context import Run
+from taumpi.commands.noise_sources import weighting_covariances
 from taumpi.commands.plan import Target
 from taumpi.commands.prepare import FIELDS
 from taumpi.commands.sources import refuse_bad_pixels
@@ -29,7 +29,7 @@ def read_estimator(run: Run, pair: str) -> Estimator:
     return from_tree(Estimator, run.read(run.plan.estimator(pair)))
 
 
-def _pixels(run: Run, name: str) -> tuple[Matrix | None, Matrix | None]:
+def pixels_of(run: Run, name: str) -> tuple[Matrix | None, Matrix | None]:
     """Return a map's T, and its Q then U less the mean template, on the masks, as one sky."""
     tree, config, geometry = run.read(run.plan.map(name)), run.config, run.geometry
     file = config.maps[name].file
@@ -53,7 +53,7 @@ def _data(run: Run, pair: str) -> Tree:
     """Read a pair's table or pixels. This comes before the set-up, so that a mistake in them costs no time."""
     settings = run.config.pairs[pair]
     if settings.measured is None:
-        return dict(zip("AB", (_pixels(run, name) for name in settings.maps), strict=True))
+        return dict(zip("AB", (pixels_of(run, name) for name in settings.maps), strict=True))
     with blame(f"pairs.{pair}.measured"):
         return read_measured(settings.measured, run.config.spectra.estimate, run.config.lmax)
 
@@ -105,8 +105,6 @@ def _measure(run: Run, pair: str, estimator: Estimator, data: Tree) -> Tree:
         index, residual = unmixing.index(["BB"], unmixing.ell[known]), (tree["BB"] - tree["fiducial"]["BB"])[known]
         chi2 = float(residual @ np.linalg.solve(estimator.covariance[np.ix_(index, index)], residual))
         tree |= {"BB_chi2": chi2, "BB_dof": len(index)}
-        if chdtrc(len(index), chi2) < 1e-3:
-            warnings.append(f"{pair} fails the BB null test: χ² = {chi2:.0f} for {len(index)} multipoles.")
     return tree | {"warnings": warnings}
 
 
@@ -114,7 +112,7 @@ def build(run: Run, stale: Sequence[Target]) -> None:
     for pair in run.world.share(list(dict.fromkeys(target.key[0] for target in stale)), "pairs"):
         data = _data(run, pair)
         if (target := run.plan.estimator(pair)) in stale:
-            noise = [run.read(parent, ["covariance"])["covariance"] for parent in run.plan.noises(pair)]
+            noise = weighting_covariances(run, pair)
             with blame(f"pairs.{pair}"):
                 estimator = build_estimator(
                     run.geometry, noise, run.theory.fiducial, spectra=run.config.spectra.estimate, lmax=run.config.lmax
@@ -138,19 +136,8 @@ def spectra_table(tree: Tree) -> Table:
     return Table(columns, list(map(list, zip(*values, strict=True))))
 
 
-def null_table(trees: dict[str, Tree]) -> Table:
-    rows = [
-        [pair, t["BB_chi2"], t["BB_dof"], t["BB_chi2"] / t["BB_dof"], chdtrc(t["BB_dof"], t["BB_chi2"])]
-        for pair, t in trees.items()
-        if "BB_chi2" in t
-    ]
-    return Table({"pair": "", "χ²": ".1f", "dof": "", "χ²/dof": ".2f", "PTE": ".3f"}, rows)
-
-
 def report(run: Run, targets: Sequence[Target]) -> None:
     trees = {target.key[0]: run.read(target) for target in targets if target.role == "spectra"}
     for pair, tree in trees.items():
         if not run.brief or run.config.pairs[pair].measured:
             run.show(f"{pair}: D_ℓ in µK², with errors predicted at the fiducial", spectra_table(tree).text())
-    if (table := null_table(trees)).rows:
-        run.show("BB null test, against lensing alone", table.text())

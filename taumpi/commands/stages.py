@@ -14,7 +14,7 @@ from taumpi.commands.estimates import check_memory
 from taumpi.commands.plan import Target, with_ancestors
 from taumpi.errors import UserError
 from taumpi.files.lock import locked
-from taumpi.files.products import read_stamp
+from taumpi.files.products import warnings_of
 
 
 def targets_of(run: Run, stage: str) -> list[Target]:
@@ -61,7 +61,7 @@ def bring_up_to_date(run: Run, stage: str, targets: Sequence[Target]) -> None:
     run.log(f"{stage}: done in {time.monotonic() - start:.1f} s" if stale else f"{stage}: up to date")
     if run.world.is_root:
         for target in targets:
-            for warning in read_stamp(target.path).get("warnings", ()):
+            for warning in warnings_of(target.path):
                 run.warn(warning)
 
 
@@ -77,7 +77,7 @@ def main(run: Run, stage: str) -> None:
     if stage == "validate":
         run.leave_out_unmade()
     targets = targets_of(run, stage)
-    if not targets and stage in ("spectra", "simulate"):
+    if not targets and stage in ("spectra", "simulate", "check") and not run.pairs:
         raise UserError("the config has no [pairs].")
     if not targets:
         run.log(f"{stage}: the config asks for nothing that this command makes")

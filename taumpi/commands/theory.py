@@ -16,12 +16,18 @@ LENSED_COST = 5  # in unlensed calls
 
 
 def targets(run: Run) -> list[Target]:
-    return [run.plan.theory()]
+    return list(dict.fromkeys([run.plan.theory(), run.plan.fine_theory()]))
 
 
 def build(run: Run, stale: Sequence[Target]) -> None:
-    (target,), settings = stale, run.config.theory
-    cosmology, tau = Cosmology(settings.amplitude, settings.camb), settings.tau.values
+    grid = run.config.theory.tau
+    for target in stale:
+        _build(run, target, (grid if target == run.plan.theory() else grid.refined).values)
+
+
+def _build(run: Run, target: Target, tau: list[float]) -> None:
+    settings = run.config.theory
+    cosmology = Cosmology(settings.amplitude, settings.camb)
     # The fiducial has its own call, so that the estimator does not depend on the grid.
     calls = [*plan_calls(tau), (settings.fiducial_tau, True)]
 

@@ -3,7 +3,7 @@
 import json
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
-from functools import lru_cache, partial
+from functools import cache, lru_cache, partial
 from itertools import combinations
 
 import numpy as np
@@ -18,6 +18,7 @@ from taumpi.files.config import Validation
 from taumpi.files.likelihoods import likelihood_from
 from taumpi.files.products import Tree
 from taumpi.inference import validation
+from taumpi.likelihoods.base import Likelihood
 from taumpi.noise.models import square_root
 from taumpi.report.tables import Table
 
@@ -58,7 +59,7 @@ class _Skies:
 
     def draw(self, tau_in: float | None, start: int) -> tuple[Vector, dict[str, Array]]:
         """Return the true τ of a block of skies and their measurements. With no `tau_in`, τ comes from the prior."""
-        theory, numbers = self.run.theory, np.arange(start, min(start + SKY_BLOCK, _settings(self.run).skies))
+        theory, numbers = self.run.fine_theory, np.arange(start, min(start + SKY_BLOCK, _settings(self.run).skies))
         rng = generator(self.run.config.seed, "validate", self.pair, tau_in, start)
         truth = (
             rng.uniform(theory.tau[0], theory.tau[-1], len(numbers))
@@ -79,10 +80,17 @@ def build(run: Run, stale: Sequence[Target]) -> None:
     skies_of = lru_cache(1)(partial(_Skies, run))
     drawn = lru_cache(1)(lambda pair, block: skies_of(pair).draw(*blocks[block]))
 
+    @cache
+    def on_grid(target: Target) -> tuple[Likelihood, Vector]:
+        """A coarse grid is refined, as it is for the data."""
+        likelihood = likelihood_from(run.read(target.parents[0]))
+        if run.config.theory.tau.subdivisions == 1 or not likelihood.requirements:
+            return likelihood, run.theory.tau
+        return likelihood.over(run.fine_theory), run.fine_theory.tau
+
     def judge(target: Target, block: int) -> Tree:
-        truth, skies = drawn(target.key[0], block)
-        curves = likelihood_from(run.read(target.parents[0])).scan(skies)
-        return {"summary": validation.summarise(run.theory.tau, curves, truth)}
+        (truth, skies), (likelihood, tau) = drawn(target.key[0], block), on_grid(target)
+        return {"summary": validation.summarise(tau, likelihood.scan(skies), truth)}
 
     pairs = list(dict.fromkeys(target.key[0] for target in stale))
     for pair, block in run.world.share([(pair, block) for pair in pairs for block in range(len(blocks))], "validate"):
@@ -116,6 +124,19 @@ class Results:
         return [
             validation.calibrate(float(tau), *rest)
             for tau, *rest in zip(tree["tau_in"], tree["peak"], tree["width"], tree["rank"], strict=True)
+        ]
+
+    def verdict(self, key: tuple[str, ...]) -> validation.Verdict:
+        tree = self.trees[key]
+        return validation.judge(tree["tau_in"], tree["rank"], tree["prior_rank"], tree["held_out"])
+
+    def entries(self) -> list[Tree]:
+        verdicts = {key: self.verdict(key) for key in self.trees}
+        return [
+            {"pair": key[0], "likelihood": key[1], **asdict(row), "verdict": verdict.word}
+            | {name: getattr(verdict, name) for name in ("effective_skies", "more_skies", "more_noise_simulations")}
+            for key, verdict in verdicts.items()
+            for row in self.calibrations(key)
         ]
 
     def tables(self) -> dict[str, Table]:
@@ -155,13 +176,23 @@ class Results:
             ],
         )
         verdicts = Table(
-            {"pair": "", "likelihood": "", "noise": "", "rank KS distance": ".3f", "p": ".3f", "verdict": ""},
+            {
+                "pair": "",
+                "likelihood": "",
+                "noise": "",
+                "effective skies": "",
+                "mean rank": ".3f",
+                "rank KS distance": ".3f",
+                "verdict": "",
+            },
             [
                 [
                     *key,
                     f"{tree['held_out']} held out" if tree["held_out"] else "drawn",
-                    *validation.rank_test(tree["prior_rank"]),
-                    validation.verdict(self.calibrations(key), tree["prior_rank"]),
+                    self.verdict(key).effective_skies,
+                    tree["prior_rank"].mean(),
+                    validation.rank_test(tree["prior_rank"])[0],
+                    str(self.verdict(key)),
                 ]
                 for key, tree in self.trees.items()
             ],
@@ -178,16 +209,7 @@ def report(run: Run, targets: Sequence[Target]) -> None:
     results = Results({target.key: run.read(target) for target in targets})
     if run.json:
         label = {"mock": True} if run.plan.mock else {}
-        print(
-            json.dumps(
-                [
-                    {"pair": key[0], "likelihood": key[1], **asdict(row), **label}
-                    for key in results.trees
-                    for row in results.calibrations(key)
-                ],
-                indent=1,
-            )
-        )
+        print(json.dumps([entry | label for entry in results.entries()], indent=1))
     for title, table in results.tables().items():
         run.show(title, table.text())
     if run.json:

@@ -1,6 +1,7 @@
 """The config's schema. docs/config.md describes each key."""
 
-from typing import Annotated, Any, Literal, Self
+import math
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
@@ -15,6 +16,7 @@ from taumpi.files.inputs import (
     TableFile,
     WindowSpec,
 )
+from taumpi.spectra.theory import FINE_STEP
 
 
 def _name(name: str) -> str:
@@ -68,6 +70,15 @@ class TauGrid(Section):
     def values(self) -> list[float]:
         return [round(self.min + i * self.step, 10) for i in range(int((self.max - self.min) / self.step + 1e-6) + 1)]
 
+    @property
+    def subdivisions(self) -> int:
+        """The parts into which each step must be cut for ln L to be interpolated."""
+        return math.ceil(self.step / FINE_STEP - 1e-6) if len(self.values) > 2 else 1
+
+    @property
+    def refined(self) -> "TauGrid":
+        return TauGrid(min=self.min, max=self.values[-1], step=self.step / self.subdivisions)
+
     @model_validator(mode="after")
     def _sensible(self) -> Self:
         if not 0 <= (self.max - self.min) / self.step <= 1e4:
@@ -94,6 +105,7 @@ class Simulations(Section):
 
 class NoiseModel(Section):
     shorthand = "covariance"
+    forms: ClassVar[tuple[str, ...]] = ("covariance", "spectrum", "white_uk_arcmin")
     covariance: MatrixFile | None = None
     spectrum: TableFile | None = None
     white_uk_arcmin: NonNegative | None = None
@@ -105,8 +117,12 @@ class NoiseModel(Section):
 
     @model_validator(mode="after")
     def _one_form(self) -> Self:
-        self.require_one(*(["simulations"] * hasattr(self, "simulations")), "covariance", "spectrum", "white_uk_arcmin")
+        self.require_one(*self.forms)
         return self
+
+    @property
+    def is_given(self) -> bool:
+        return any(getattr(self, key) is not None for key in NoiseModel.forms)
 
 
 class NoiseSimulations(Section):
@@ -114,7 +130,22 @@ class NoiseSimulations(Section):
     input_sky: MapFiles | None = None
 
 
+class TemplateNoise(NoiseModel, NoiseSimulations):
+    forms = ("simulations", *NoiseModel.forms)
+
+    @model_validator(mode="after")
+    def _one_form(self) -> Self:  # type: ignore[override]
+        if self.is_given:
+            self.require_one(*self.forms)
+        return self
+
+
 class Noise(NoiseModel, NoiseSimulations):
+    forms = (*TemplateNoise.forms, "from_maps")
+    added_later = ("from_maps", "raw")
+    from_maps: bool = False
+    raw: bool = False
+    model: Literal["learnt", "paper"] = "learnt"
     hold_out: Annotated[int, Field(ge=0)] = 100
     base: NoiseModel = NoiseModel(white_uk_arcmin=50.0)
     variance: MapFile | None = None
@@ -123,7 +154,9 @@ class Noise(NoiseModel, NoiseSimulations):
 
     @model_validator(mode="after")
     def _fit_needs_simulations(self) -> Self:
-        unused = self.model_fields_set - set(NoiseModel.model_fields)
+        unused = self.model_fields_set - {*self.forms, "raw"}
+        if self.raw and not self.is_given:
+            raise ValueError("raw describes a given covariance, spectrum or white_uk_arcmin")
         if self.simulations is None and unused:
             raise ValueError(f"{min(unused)} belongs to the fit of simulations, and none are given")
         return self
@@ -137,7 +170,7 @@ class Source(Section):
 
 class Template(Source):
     file: MapFile
-    noise: NoiseSimulations | None = None
+    noise: TemplateNoise | None = None
 
 
 class Coefficients(Section):
@@ -148,6 +181,8 @@ class Coefficients(Section):
 class Map(Source):
     clean_with: list[str] = Field(default_factory=list)
     coefficients: Coefficients = Coefficients()
+    cleaning: Literal["plain", "weighted"] = "plain"
+    marginalise: bool = False
     noise: Noise | None = None
 
 
@@ -163,6 +198,10 @@ class LikelihoodSettings(Section):
     lmin: Multipole = 2
     lmax: Multipole | None = None
     pairs: list[str] | None = None
+
+    @property
+    def kind(self) -> str:
+        return "quadratic momento" if getattr(self, "mode", None) == "quadratic" else self.method
 
 
 class SimLowSettings(LikelihoodSettings):
@@ -288,6 +327,21 @@ class Config(Section):
             for name, settings in self.likelihoods.items()
             if settings.method != "table" and pair in (settings.pairs or [pair])
         }
+
+    def scope_of_checks(self, pair: str) -> dict[str, Any]:
+        """Return what a pair's checks must cover: where its likelihoods start, where they end, and their kinds."""
+        likelihoods = self.likelihoods_of(pair).values()
+        ends = [self.lmax if settings.method == "pixel" else self.multipoles(settings)[-1] for settings in likelihoods]
+        return {
+            "starts": sorted({settings.lmin for settings in likelihoods}) or [2],
+            "lmax": max(ends, default=min(29, self.lmax)),
+            "kinds": sorted({settings.kind for settings in likelihoods} & {"momento", "pixel"}),
+        }
+
+    def partner(self, name: str) -> str | None:
+        """Return the other map of the first pair of files that holds this map."""
+        pairs = [pair.maps for pair in self.pairs.values() if name in pair.maps and not pair.measured]
+        return next((other for maps in pairs for other in maps if other != name), None)
 
     def source(self, kind: str, name: str) -> Map | Template:
         return self.maps[name] if kind == "maps" else self.templates[name]

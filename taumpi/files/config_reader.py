@@ -106,6 +106,18 @@ def _problems(config: Config) -> Iterator[str]:
         yield from _unknown(f"maps.{name}.clean_with", settings.clean_with, "[templates]", config.templates)
         for field, fixed in settings.coefficients:
             yield from _unknown(f"maps.{name}.coefficients.{field}", fixed, "clean_with", settings.clean_with)
+        for key, asked in (("marginalise", settings.marginalise), ("cleaning", settings.cleaning != "plain")):
+            if asked and not settings.clean_with:
+                yield f"maps.{name}.{key} needs templates in clean_with."
+        if settings.noise and settings.noise.from_maps and config.partner(name) is None:
+            yield f"maps.{name}.noise.from_maps needs a pair that joins this map's file with another map's."
+        if (
+            settings.file is None
+            and settings.noise
+            and settings.clean_with
+            and (settings.marginalise or settings.noise.raw)
+        ):
+            yield f"maps.{name}.file is required, since its cleaning enters its noise."
         if settings.prepared and settings.beam:
             yield f"maps.{name}.beam cannot be removed from a map that is prepared. Describe it in sky.window."
     for name in config.pairs:

@@ -2,6 +2,7 @@
 
 import glob
 import os
+import re
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal, Self
 
@@ -23,6 +24,7 @@ class Section(BaseModel):
 
     model_config = ConfigDict(extra="forbid", strict=True, frozen=True, allow_inf_nan=False)
     shorthand: ClassVar[str | None] = None  # the key that a bare string stands for
+    added_later: ClassVar[tuple[str, ...]] = ()  # switches that enter a fingerprint only when on, so old ones hold
 
     @model_validator(mode="before")
     @classmethod
@@ -34,7 +36,7 @@ class Section(BaseModel):
         return {cls.shorthand: text} if cls.shorthand else text
 
     def require_one(self, *keys: str) -> None:
-        if sum(getattr(self, key) is not None for key in keys) != 1:
+        if sum(getattr(self, key) is not None and getattr(self, key) is not False for key in keys) != 1:
             raise ValueError(f"give exactly one of {', '.join(keys)}")
 
 
@@ -45,6 +47,7 @@ class Pattern(str):
 def _expanded(text: Any) -> str:
     if not isinstance(text, str) or not text:
         raise ValueError("expected a path in quotes")
+    text = re.sub(r"\$\{(\w+):-([^}]*)\}", lambda match: os.environ.get(match[1]) or match[2], text)
     return os.path.expanduser(os.path.expandvars(text))
 
 

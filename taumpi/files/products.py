@@ -160,6 +160,18 @@ def read_stamp(path: Path) -> Tree:
         return attributes(file)
 
 
+def warnings_of(path: Path) -> list[str]:
+    """Return the warnings stored in a product, but for the BB null at the fiducial τ, which tau-check supersedes."""
+    return [warning for warning in read_stamp(path).get("warnings", ()) if "fails the BB null test" not in warning]
+
+
+def restamp(path: Path, changes: Mapping[str, Any]) -> None:
+    """Replace a product by itself with some top-level attributes changed."""
+    stored = read_product(path, mapped=True)
+    with creating(path, stored | dict(changes)) as file:
+        file.attrs["versions"] = stored["versions"]
+
+
 def read_product(path: Path, only: Collection[str] | None = None, *, mapped: bool = False, verify: bool = True) -> Tree:
     """Return the tree, or its attributes and the members in `only`. `mapped` arrays are views of the file."""
 

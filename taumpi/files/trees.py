@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
+from types import UnionType
 from typing import Any, TypeVar, get_args, get_origin, get_type_hints
 
 T = TypeVar("T")
@@ -23,8 +24,9 @@ def from_tree(kind: type[T], tree: Mapping[str, Any]) -> T:
 
 
 def _convert(hint: Any, value: Any) -> Any:
-    if isinstance(hint, type) and dataclasses.is_dataclass(hint):
-        return from_tree(hint, value)
+    for kind in get_args(hint) if get_origin(hint) is UnionType else [hint]:
+        if isinstance(kind, type) and dataclasses.is_dataclass(kind):
+            return from_tree(kind, value)
     if get_origin(hint) is list and isinstance(value, Mapping):
         return [from_tree(get_args(hint)[0], value[str(place)]) for place in range(len(value))]
     return value

@@ -9,7 +9,7 @@ from cobaya.log import LoggedError
 from scipy.interpolate import CubicSpline
 
 from taumpi.errors import UserError
-from taumpi.files.likelihoods import is_product, read_likelihood
+from taumpi.files.likelihoods import distrust_of, is_product, read_likelihood
 from taumpi.files.products import read_product
 
 
@@ -36,10 +36,12 @@ class TauLikelihood(Likelihood):
             raise LoggedError(self.log, "%s", error) from None
         if stored.get("mock"):
             self.log.warning("%s comes from MOCK data.", self.file)
+        if message := distrust_of(self.file):
+            self.log.warning("%s", message)
         self._curve = (
             None
             if self.product.requirements
-            else CubicSpline(stored["tau"], stored["log_likelihood"], extrapolate=False)
+            else CubicSpline(np.log(stored["tau"]), stored["log_likelihood"], extrapolate=False)
         )
 
     def get_requirements(self) -> dict[str, Any]:
@@ -49,7 +51,7 @@ class TauLikelihood(Likelihood):
 
     def logp(self, **params: float) -> float:
         if self._curve is not None:
-            value = float(self._curve(self.provider.get_param("tau")))
+            value = float(self._curve(np.log(max(self.provider.get_param("tau"), 1e-30))))
             return -np.inf if np.isnan(value) else value
         cls = self.provider.get_Cl(ell_factor=False, units="muK2")
         calibration = self.provider.get_param(self.calibration_param) if self.calibration_param else 1

@@ -1,6 +1,6 @@
 """Posteriors of τ from ln L on the grid, under a flat prior across it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -8,6 +8,7 @@ from scipy.integrate import cumulative_trapezoid
 from scipy.interpolate import make_interp_spline
 
 from taumpi.arrays import Matrix, Vector
+from taumpi.inference.checks.verdicts import Trust
 
 ONE_SIGMA = 0.682689
 
@@ -53,9 +54,14 @@ class Posteriors:
 
 
 def posteriors(tau: Vector, log_likelihood: Matrix, *, points: int = 3801) -> Posteriors:
-    """Interpolate curves (curve, τ) of ln L. Next to a point at which one is −∞, the density is zero."""
+    """Interpolate curves (curve, τ) of ln L. Next to a point at which one is −∞, the density is zero.
+
+    The spline is in ln τ: ln L falls as 1/τ² towards the grid's start, and a spline in τ itself would ring.
+    """
     fine, finite = np.linspace(tau[0], tau[-1], points), np.isfinite(log_likelihood).all(axis=0)
-    curves = make_interp_spline(tau[finite], log_likelihood[:, finite], k=min(3, finite.sum() - 1), axis=1)(fine)
+    curves = make_interp_spline(np.log(tau[finite]), log_likelihood[:, finite], k=min(3, finite.sum() - 1), axis=1)(
+        np.log(fine)
+    )
     curves[:, np.interp(fine, tau, finite) < 1] = -np.inf
     density = np.exp(curves - curves.max(axis=1, keepdims=True))
     return Posteriors(fine, density / np.trapezoid(density, fine)[:, None])
@@ -72,6 +78,7 @@ class Curve:
     tau: Vector
     z_re: Vector
     log_likelihood: Vector
+    trust: Trust = field(default_factory=Trust)
 
     @cached_property
     def posterior(self) -> Posteriors:

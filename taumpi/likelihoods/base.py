@@ -1,15 +1,19 @@
 """What every likelihood offers."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.interpolate import CubicSpline
 
 from taumpi.arrays import Array, Matrix, Spectra, Vector
 from taumpi.errors import UserError
+from taumpi.spectra.theory import TheoryGrid
+
+GRID_NODES = 40
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,6 +42,10 @@ class Likelihood(ABC):
         """Return ln L (sky, τ) over the theory grid for other skies' spectra, (sky, ℓ) from ℓ = 2."""
         raise UserError(f"a {self.method} likelihood holds one data set and cannot judge other skies.")
 
+    def over(self, theory: TheoryGrid) -> Self:
+        """Return this likelihood with `scan` running over another grid of the same range."""
+        raise UserError(f"a {self.method} likelihood knows τ only on its own grid.")
+
     def _theory(self, cls: Mapping[str, ArrayLike]) -> dict[str, Array]:
         """Check a caller's spectra, and return those that matter under upper-case names."""
         given = {name.upper(): values for name, values in cls.items()}
@@ -53,6 +61,14 @@ class Likelihood(ABC):
 def select(skies: Spectra, spectra: list[str], ell: Vector) -> Array:
     """Join some spectra and multipoles of arrays that start at ℓ = 2 into one vector a sky."""
     return np.concatenate([skies[name][..., ell - 2] for name in spectra], axis=-1)
+
+
+def through_nodes(tau: Vector, evaluate: Callable[[int], Array]) -> Array:
+    """Return `evaluate` of each point of the grid. ln L is smooth in ln τ, so a long grid is splined through a few."""
+    nodes = np.arange(len(tau))
+    if len(tau) > GRID_NODES:
+        nodes = np.unique(np.rint(np.linspace(0, 1, GRID_NODES) ** 1.5 * nodes[-1])).astype(int)
+    return CubicSpline(np.log(tau[nodes]), [evaluate(node) for node in nodes.tolist()])(np.log(tau))
 
 
 def is_covariance(theory: Spectra) -> bool:

@@ -6,6 +6,7 @@ the estimated spectra, so ln L is linear in the data: ln L = slope · (Ĉ − C_
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -75,6 +76,10 @@ class Momento(Likelihood):
     def scan(self, skies: Spectra) -> Matrix:
         return self._residual(select(skies, self.spectra, self.ell)) @ self.grid_slope.T + self.grid_offset
 
+    def over(self, theory: TheoryGrid) -> Self:
+        slope, offset = zip(*(self.integrate(theory.at(i)) for i in range(len(theory.tau))), strict=True)
+        return replace(self, grid_slope=np.array(slope), grid_offset=np.array(offset))
+
 
 def build_momento(
     modes: Modes,
@@ -86,7 +91,7 @@ def build_momento(
     ell: Vector,
     quadrature: str = "gauss",
 ) -> Momento:
-    likelihood = Momento(
+    return Momento(
         spectra=spectra,
         lmin=int(ell[0]),
         lmax=int(ell[-1]),
@@ -96,6 +101,4 @@ def build_momento(
         observed=select(data, spectra, ell),
         grid_slope=np.empty(0),
         grid_offset=np.empty(0),
-    )
-    slope, offset = zip(*(likelihood.integrate(theory.at(i)) for i in range(len(theory.tau))), strict=True)
-    return replace(likelihood, grid_slope=np.array(slope), grid_offset=np.array(offset))
+    ).over(theory)

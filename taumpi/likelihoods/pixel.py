@@ -3,23 +3,31 @@
 With C = C₀ + V D Vᵀ, V those modes and D their C_ℓ, only b = VᵀC₀⁻¹x and H = VᵀC₀⁻¹V are needed:
 ln L = ½ bᵀ G b − ½ ln |1 + D H|,  G = (D⁻¹ + H)⁻¹.  White noise regularises the maps' covariance; it is
 added to the data in expectation, bbᵀ → bbᵀ + Cov(b_white), so that no random draw enters the result.
+
+A map holds every multipole, and τ changes them all, so a scan varies EE up to the band limit. A caller gives EE
+only up to lmax. The rest then follows the τ of the grid that has as much power in the given multipoles.
+Multipoles below lmin get no weight.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.interpolate import make_interp_spline
 from scipy.linalg import cho_factor, cho_solve
 from scipy.linalg.blas import dsymm
 from scipy.linalg.lapack import dpotrf, dpotri
 
 from taumpi.arrays import Matrix, Spectra, Vector, add_to_diagonal
 from taumpi.errors import UserError
-from taumpi.likelihoods.base import Likelihood, is_covariance
+from taumpi.likelihoods.base import Likelihood, is_covariance, through_nodes
 from taumpi.sky import harmonics as sky
 from taumpi.spectra.estimator import Geometry
 from taumpi.spectra.theory import TheoryGrid
+
+IGNORED = 100.0  # µK², the C_ℓ of a multipole below lmin
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,6 +38,9 @@ class PixelLikelihood(Likelihood):
     regularisation: Matrix  # Cov(b_white)
     observed: Vector  # b
     grid: Matrix  # EE (τ, ℓ from 0)
+    nodes: Vector | None = None  # τ of the grid, if a scan may be splined
+    whole: "PixelLikelihood | None" = None  # the same, up to the band limit
+    rest: Vector | None = None  # what the multipoles above lmax add to the data's ln L, over the grid
 
     def _evaluate(self, cl: Vector, modes: Matrix) -> Vector:
         """Return ln L for each column b of `modes`."""
@@ -43,21 +54,51 @@ class PixelLikelihood(Likelihood):
 
     def log_likelihood(self, cls: Mapping[str, ArrayLike]) -> float:
         cl = self._theory(cls)["EE"]
-        return float(self._evaluate(cl, self.observed[:, None])[0]) if is_covariance({"EE": cl[self.ell]}) else -np.inf
+        if not is_covariance({"EE": cl[self.ell]}):
+            return -np.inf
+        return float(self._evaluate(cl, self.observed[:, None])[0]) + self._beyond_lmax(cl)
+
+    def _beyond_lmax(self, cl: Vector) -> float:
+        if self.rest is None:
+            return 0.0
+        weights = 1 / self.grid[:, self.ell].mean(axis=0)
+        power, rising = np.unique(np.maximum.accumulate(np.log(self.grid[:, self.ell] @ weights)), return_index=True)
+        place = np.log(np.clip(cl[self.ell] @ weights, *np.exp(power[[0, -1]])))
+        return float(make_interp_spline(power, self.rest[rising], k=min(3, len(power) - 1))(place))
 
     def scan(self, skies: Spectra) -> Matrix:
         """This one takes maps: skies["pixels"], shaped (sky, pixel)."""
+        if self.whole:
+            return self.whole.scan(skies)
         modes = (skies["pixels"] @ self.projection.T).T
-        return np.column_stack([self._evaluate(cl, modes) for cl in self.grid])
+        if self.nodes is None:
+            return np.column_stack([self._evaluate(cl, modes) for cl in self.grid])
+        return through_nodes(self.nodes, lambda point: self._evaluate(self.grid[point], modes)).T
+
+    def over(self, theory: TheoryGrid) -> Self:
+        if self.whole:
+            return replace(self, whole=self.whole.over(theory))
+        return replace(self, grid=theory.spectra["EE"], nodes=theory.tau)
 
 
 def build_pixel(
     geometry: Geometry, noise: Sequence[Matrix], theory: TheoryGrid, pixels: Vector, *, ell: Vector
 ) -> PixelLikelihood:
+    whole = _reduce(geometry, noise, theory, pixels, np.arange(ell[0], geometry.band_limit + 1))
+    if ell[-1] == geometry.band_limit:
+        return whole.over(theory)
+    whole, part, data = whole.over(theory), _reduce(geometry, noise, theory, pixels, ell), {"pixels": pixels[None]}
+    return replace(part, projection=np.empty(0), whole=whole, rest=(whole.scan(data) - part.scan(data))[0])
+
+
+def _reduce(
+    geometry: Geometry, noise: Sequence[Matrix], theory: TheoryGrid, pixels: Vector, ell: Vector
+) -> PixelLikelihood:
+    """Return the likelihood of EE at `ell`, with the multipoles above them at the fiducial."""
     e_modes, b_modes = sky.polarised_harmonics(geometry.polarisation_mask, geometry.window[1])
     varied = e_modes[:, sky.mode_count(ell[0] - 1) : sky.mode_count(ell[-1])]
     rest = theory.fiducial["EE"].copy()
-    rest[ell] = 0
+    rest[: ell[0]], rest[ell] = IGNORED, 0
     white = geometry.polarisation_regularisation**2
     noise_a, noise_b = (add_to_diagonal(np.array(covariance), white) for covariance in noise)
     try:

@@ -6,21 +6,19 @@ is what makes the fourth cumulant affordable. Their mean includes what leaks in 
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.interpolate import CubicSpline
 
 from taumpi.arrays import Array, Matrix, Spectra, Vector
-from taumpi.likelihoods.base import Likelihood, is_covariance, select
+from taumpi.likelihoods.base import Likelihood, is_covariance, select, through_nodes
 from taumpi.likelihoods.cumulants import first_cumulant, higher_cumulants, second_cumulant, trace_matrix
 from taumpi.likelihoods.momento import path_rule
 from taumpi.likelihoods.moments import varied_spectra
 from taumpi.sky.harmonics import mode_count
 from taumpi.spectra.estimator import Modes, Unmixing, slots_of
 from taumpi.spectra.theory import TheoryGrid
-
-GRID_NODES = 40  # ln L is smooth in τ, so a longer grid is splined through this many of its points
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,6 +68,12 @@ class QuadraticMomento(Likelihood):
         z = self.statistics(skies)
         return np.column_stack([((z @ polynomial) * z).sum(axis=1) for polynomial in self.grid_polynomial])
 
+    def over(self, theory: TheoryGrid) -> Self:
+        def polynomial(point: int) -> Matrix:
+            return self.integrate(self.fiducial | {n: theory.spectra[n][point] for n in varied_spectra(self.spectra)})
+
+        return replace(self, grid_polynomial=through_nodes(theory.tau, polynomial))
+
 
 def _gradient(start: Matrix, change: Matrix, starts: Vector, a: float) -> Matrix:
     """Return d ln L / da as a polynomial H in z. X = (d, d_i d_j) is centred on the mean at `a`."""
@@ -116,14 +120,4 @@ def build_quadratic(
         observed=np.empty(0),
         grid_polynomial=np.empty(0),
     )
-    varied, last = varied_spectra(spectra), len(theory.tau) - 1
-    nodes = (
-        np.arange(last + 1) if last < GRID_NODES else np.unique(np.rint(np.linspace(0, 1, GRID_NODES) ** 1.5 * last))
-    )
-    nodes = nodes.astype(int)
-    polynomials = [likelihood.integrate(theory.fiducial | {n: theory.spectra[n][i] for n in varied}) for i in nodes]
-    return replace(
-        likelihood,
-        observed=likelihood.statistics(data),
-        grid_polynomial=CubicSpline(theory.tau[nodes], polynomials)(theory.tau),
-    )
+    return replace(likelihood, observed=likelihood.statistics(data)).over(theory)

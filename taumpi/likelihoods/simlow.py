@@ -6,7 +6,8 @@ ln L over the hundredfold range of the grid, so the default abscissa is ln(C_ℓ
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,6 +15,7 @@ from numpy.typing import ArrayLike
 from taumpi.arrays import Array, Matrix, Spectra, Vector
 from taumpi.likelihoods.base import Likelihood, is_covariance
 from taumpi.likelihoods.tailed_cubic import TailedCubic, fit_curves
+from taumpi.spectra.theory import TheoryGrid
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,6 +28,7 @@ class SimLow(Likelihood):
     floor: Vector  # (ℓ), near the noise spectrum
     curves: TailedCubic  # ln L of the data against the abscissa, (ℓ)
     misfit: Vector  # (ℓ), the weighted rms of each curve about its points
+    grid: Matrix | None = None  # the C_ℓ (ℓ, τ) that `scan` runs over, if they are not those simulated
 
     def by_multipole(self, cl: Array) -> Array:
         """Return ln L of each multipole for C_ℓ shaped (..., ℓ)."""
@@ -36,11 +39,15 @@ class SimLow(Likelihood):
         return float(self.by_multipole(cl).sum()) if is_covariance({"EE": cl}) else -np.inf
 
     def scan(self, skies: Spectra) -> Matrix:
-        total = np.zeros((len(skies["EE"]), self.theory.shape[1]))
+        grid = self.theory if self.grid is None else self.grid
+        total = np.zeros((len(skies["EE"]), grid.shape[1]))
         for row, ell in enumerate(self.ell):
-            x = _abscissa(self.abscissa, self.theory[row], self.floor[row])
-            total += _fit_in_cl(x, self.densities[row], skies["EE"][:, ell - 2])[0](x[:, None]).T
+            x, wanted = (_abscissa(self.abscissa, cl[row], self.floor[row]) for cl in (self.theory, grid))
+            total += _fit_in_cl(x, self.densities[row], skies["EE"][:, ell - 2])[0](wanted[:, None]).T
         return total
+
+    def over(self, theory: TheoryGrid) -> Self:
+        return replace(self, grid=theory.spectra["EE"][:, self.ell].T)
 
 
 def _abscissa(kind: str, cl: Array, floor: Array) -> Array:

@@ -7,6 +7,8 @@ from taumpi.arrays import Array, Mask, Matrix, Vector, add_to_diagonal
 from taumpi.sky import harmonics as sky
 from taumpi.sky.masks import regrade
 
+UNKNOWN_UK = 30.0  # the rms that a marginalised template is given: far above any residual, and far below rounding
+
 
 def white_spectrum(uk_arcmin: float, lmax: int) -> Vector:
     return np.full(lmax + 1, np.radians(uk_arcmin / 60) ** 2)
@@ -15,8 +17,21 @@ def white_spectrum(uk_arcmin: float, lmax: int) -> Vector:
 def from_spectrum(spectrum: Vector, mask: Mask, window: Vector) -> Matrix:
     """Return the covariance of isotropic noise with this N_ℓ in E and in B, seen through the window."""
     from_e = sky.isotropic_covariance(sky.harmonics("E", mask, window), spectrum)
-    (qq, qu), (uq, uu) = (np.split(half, 2, axis=1) for half in np.split(from_e, 2))
-    return from_e + np.block([[uu, -uq], [-qu, qq]])  # B is E turned by 45°
+    return from_e + turned(from_e)
+
+
+def turned(covariance: Matrix) -> Matrix:
+    """Return the covariance of the maps turned by 45°, (Q, U) → (−U, Q), which exchanges E and B."""
+    (qq, qu), (uq, uu) = (np.split(half, 2, axis=1) for half in np.split(covariance, 2))
+    return np.block([[uu, -uq], [-qu, qq]])
+
+
+def marginalised(covariance: Matrix, templates: Matrix) -> Matrix:
+    """Return N + λ Σ t tᵀ for the templates (template, pixel), so that no weight made from it responds to them."""
+    if not len(templates):
+        return covariance
+    scaled = templates * (UNKNOWN_UK / np.sqrt(np.mean(templates**2, axis=1, keepdims=True)))
+    return covariance + scaled.T @ scaled
 
 
 def noise_density(variance: Array, nside: int) -> Array:

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import NullFormatter
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from taumpi.arrays import Array, Mask, Vector, dl_factor
+from taumpi.inference.checks.noise import DifferenceSpectrum
 from taumpi.likelihoods.delfi import Network
 from taumpi.likelihoods.simlow import SimLow
 from taumpi.report.figure import legend, panels
@@ -65,10 +66,26 @@ def spectra(pair: str, tree: Mapping[str, Any], theory: TheoryGrid, *, mock: boo
         for tau in (theory.fiducial_tau + step for step in (-0.02, 0, 0.02)):
             if theory.tau[0] < tau < theory.tau[-1]:
                 axis.plot(ell, theory.interpolate(tau)[name][ell] * dl_factor(ell), lw=1.2, label=f"τ = {tau:.3g}")
-        null = f", null χ² = {tree['BB_chi2']:.1f} for {tree['BB_dof']}" if name == "BB" and "BB_chi2" in tree else ""
         axis.axhline(0, color="0.8", lw=0.6, zorder=0)
-        axis.set(title=f"{pair} {name}{null}", xlabel="ℓ", ylabel="ℓ(ℓ+1)Cℓ/2π (µK²)")
+        axis.set(title=f"{pair} {name}", xlabel="ℓ", ylabel="ℓ(ℓ+1)Cℓ/2π (µK²)")
     legend(axes[0], ncols=3)
+    return figure
+
+
+def difference(label: str, spectrum: DifferenceSpectrum, *, mock: bool) -> Figure:
+    """Show the spectrum of the difference of two maps, which holds no sky, over the noise model's range."""
+    figure, axes = panels(len(spectrum.fields), columns=2, size=(5.2, 3.1), mock=mock)
+    for place, (axis, field) in enumerate(zip(axes, spectrum.fields, strict=True)):
+        bounds, measured = spectrum.quantiles[:, place], spectrum.measured[place]
+        for low, high, colour in ((0, 3, "#dbe7f3"), (1, 2, "#b5d0ea")):
+            axis.fill_between(spectrum.ell, bounds[low], bounds[high], step="mid", color=colour, lw=0)
+        axis.plot(spectrum.ell, spectrum.model[place], color="C0", lw=1, label="noise model, with 68% and 95%")
+        axis.plot(spectrum.ell, measured, "ko", ms=3, label="measured")
+        axis.set(title=f"{label}: {field}{field}", xlabel="ℓ", ylabel="Cℓ (µK²)", yscale="log")
+        axis.yaxis.set(major_formatter="{x:g}", minor_formatter=NullFormatter())
+        axis.yaxis.set_major_locator(LogLocator(subs=(1, 3)))
+        axis.locator_params(axis="x", integer=True)
+    legend(axes[0])
     return figure
 
 

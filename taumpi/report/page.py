@@ -20,6 +20,10 @@ table { border-collapse: collapse; font-variant-numeric: tabular-nums; font-size
 th, td { padding: .15rem .6rem; border-bottom: 1px solid #e5e8eb; text-align: left } .number { text-align: right }
 td:not(:last-child), .number { white-space: nowrap }
 .notice { background: #fff4e5; border-left: 4px solid #d9480f; padding: .5rem 1rem; overflow-wrap: anywhere }
+.verdict { padding: .6rem 1rem; margin: 1rem 0; border-left: 6px solid #6e7781; background: #f6f8fa }
+.verdict p { margin: .4rem 0 0; white-space: pre-wrap; overflow-wrap: anywhere }
+.verdict.passed { border-color: #1a7f37; background: #eaf7ed }
+.verdict.failed { border-color: #cf222e; background: #ffebe9 }
 summary { cursor: pointer; color: #0b5cad; font-size: .85rem }
 """
 LONG = 25  # rows, beyond which a table starts folded
@@ -33,6 +37,7 @@ class Page:
     _body: list[str] = field(default_factory=list)
     _sections: list[str] = field(default_factory=list)
     _pending: str | None = None
+    _verdict: str = ""
 
     def section(self, title: str) -> None:
         """Start a section, which appears only if something is put in it."""
@@ -56,6 +61,11 @@ class Page:
 
     def notice(self, text: str) -> None:
         self._add(f'<p class="notice">{html.escape(text)}</p>')
+
+    def verdict(self, word: str, headline: str, details: list[str]) -> None:
+        """Put the verdict at the top of the page. `word` is "passed", "failed" or "unchecked"."""
+        paragraphs = "".join(f"<p>{html.escape(detail)}</p>" for detail in details)
+        self._verdict = f'<div class="verdict {word}"><strong>{html.escape(headline)}</strong>{paragraphs}</div>'
 
     def verbatim(self, summary: str, text: str) -> None:
         self._add(f"<details><summary>{html.escape(summary)}</summary><pre>{html.escape(text)}</pre></details>")
@@ -94,5 +104,7 @@ class Page:
             '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
             '<meta name="viewport" content="width=device-width, '
             f'initial-scale=1"><title>{title}</title><style>{CSS}</style></head>\n'
-            f"<body><h1>{title}</h1>{mock}<nav>{links}</nav>\n" + "\n".join(self._body) + "\n</body></html>\n"
+            f"<body><h1>{title}</h1>{mock}{self._verdict}<nav>{links}</nav>\n"
+            + "\n".join(self._body)
+            + "\n</body></html>\n"
         )

@@ -17,6 +17,28 @@ PUBLISHED = {
 }
 
 
+def _word(curves: Sequence[Curve]) -> str:
+    """Return the worst of the curves' verdicts."""
+    return min((curve.trust.word for curve in curves), key=("failed", "unchecked", "passed").index)
+
+
+def _mark(curves: Sequence[Curve]) -> str:
+    return {"failed": " (FAILED)", "unchecked": " (unchecked)", "passed": " (passed)"}[_word(curves)]
+
+
+def headline(curves: Sequence[Curve], failures: list[str]) -> tuple[str, str, list[str]]:
+    """Return the verdict on a whole run, a sentence that states it, and the details."""
+    ours = [curve for curve in curves if curve.method != "table" or curve.trust.failures] or curves
+    word = _word(ours)
+    count = f"{sum(curve.trust.word == word for curve in ours)} of {len(ours)}"
+    sentences = {
+        "failed": f"FAILED: {count} values of τ have failed a check, and cannot be trusted.",
+        "unchecked": f"Unchecked: no check has failed, but the maps behind {count} values of τ have not been checked.",
+        "passed": "Passed: the maps and spectra behind every τ of this analysis have passed their checks.",
+    }
+    return word, sentences[word], failures
+
+
 def _figure(
     curves: Sequence[Curve], panel: Callable[[Curve], str], label: Callable[[Curve], str], mock: bool
 ) -> Figure:
@@ -36,7 +58,7 @@ def _figure(
                 density / density.max(),
                 "--" if curve.method == "table" else "-",
                 lw=1.3,
-                label=f"{name}: {summary['mean']:.4f} ± {summary['std']:.4f}",
+                label=f"{name}: {summary['mean']:.4f} ± {summary['std']:.4f}{_mark([curve])}",
             )
         for place, (name, (tau, down, up)) in enumerate(PUBLISHED.items()):
             axis.errorbar(
@@ -74,12 +96,13 @@ def posteriors_by_likelihood(curves: Sequence[Curve], *, mock: bool) -> Figure:
 
 def pair_table(curves: Sequence[Curve], in_mean: Sequence[str]) -> Table:
     """Pairs by likelihoods. The last row averages the means, and the widths, of the pairs `in_mean`."""
-    found = {(c.pair, c.likelihood): (c.summary["mean"], c.summary["std"]) for c in curves if c.method != "table"}
+    found = {(c.pair, c.likelihood): c for c in curves if c.method != "table"}
     pairs, names = (list(dict.fromkeys(key[place] for key in found)) for place in (0, 1))
 
     def cell(members: Sequence[str], name: str) -> str:
-        values = [found[pair, name] for pair in members if (pair, name) in found]
-        return "{:.4f} ± {:.4f}".format(*np.mean(values, axis=0)) if values else ""
+        own = [found[pair, name] for pair in members if (pair, name) in found]
+        values = [(curve.summary["mean"], curve.summary["std"]) for curve in own]
+        return "{:.4f} ± {:.4f}".format(*np.mean(values, axis=0)) + _mark(own) if own else ""
 
     averaged = [pair for pair in pairs if pair in in_mean]
     rows = {pair: [pair] for pair in pairs} | ({f"mean of {len(averaged)}": averaged} if len(averaged) > 1 else {})

@@ -6,6 +6,8 @@ from taumpi.arrays import Array, Mask, Vector
 from taumpi.errors import UserError
 from taumpi.sky.harmonics import alm_ells, analyse, monopole_and_dipole, nside_of
 
+DEPENDENT = "the templates are not independent of each other and of the map on the cleaning mask."
+
 
 def clean(maps: Array, templates: Array, coefficients: Vector) -> Array:
     """Return `maps` cleaned of `templates`, which have one more axis in front."""
@@ -34,7 +36,7 @@ def fit_coefficients(maps: Array, templates: Array, mask: Mask, fixed: Vector) -
     design = _on_mask(templates[free] - maps, mask)
     normal = np.einsum("icp,jcp->ij", design, design)
     if np.linalg.matrix_rank(normal, hermitian=True) < free.sum():
-        raise UserError("the templates are not independent of each other and of the map on the cleaning mask.")
+        raise UserError(DEPENDENT)
     inverse = np.linalg.inv(normal)
     coefficients[free] = inverse @ np.einsum("icp,cp->i", design, target)
     residual = target - np.tensordot(coefficients[free], design, 1)

@@ -121,7 +121,9 @@ def monopole_and_dipole(mask: Mask) -> Matrix:
 
 
 def isotropic_covariance(modes: Matrix, spectrum: Vector) -> Matrix:
-    """Return Y C Yᵀ for the harmonics `modes` and a non-negative C_ℓ from ℓ = 0."""
-    lmax = round(np.sqrt(modes.shape[1] + 4)) - 1
-    scaled = modes * np.sqrt(spectrum[mode_ells(lmax)])
-    return scaled @ scaled.T
+    """Return Y C Yᵀ for the harmonics `modes` and a C_ℓ from ℓ = 0."""
+    power = spectrum[mode_ells(round(np.sqrt(modes.shape[1] + 4)) - 1)]
+    if (power < 0).any():
+        return (modes * power) @ modes.T
+    scaled = modes * np.sqrt(power)
+    return scaled @ scaled.T  # half the work

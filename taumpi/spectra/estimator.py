@@ -174,15 +174,15 @@ def build_estimator(
     _check_invertible(unmixing.fisher)
     estimated = np.concatenate([fiducial[name][unmixing.ell] for name in spectra])
     unmixing = replace(unmixing, rest=mean_of_y(blocks, spectra) - unmixing.fisher @ estimated)
-    return Estimator(geometry, weights, modes, unmixing, _unmixed_covariance(blocks, unmixing))
+    return Estimator(geometry, weights, modes, unmixing, unmixed_covariance(blocks, unmixing))
 
 
 def covariance_at(modes: Modes, unmixing: Unmixing, theory: Spectra) -> Matrix:
     """Return Cov(Ĉ) at one theory."""
-    return _unmixed_covariance(modes.covariance(theory), unmixing)
+    return unmixed_covariance(modes.covariance(theory), unmixing)
 
 
-def _unmixed_covariance(blocks: Mapping[tuple[str, str], Matrix], unmixing: Unmixing) -> Matrix:
+def unmixed_covariance(blocks: Mapping[tuple[str, str], Matrix], unmixing: Unmixing) -> Matrix:
     inverse = np.linalg.inv(unmixing.fisher)
     return inverse @ covariance_of_y(blocks, unmixing.spectra) @ inverse.T
 

@@ -18,6 +18,7 @@ SPECTRA = ("TT", "TE", "EE", "BB")
 LMAX = 128  # stored; the band limit of Nside 32 is at most 4 × 32
 LENSED_LMAX = 2500  # lensing at low ℓ is fed by these scales
 COSMOLOGY = {"H0": 67.04, "ombh2": 0.0221, "omch2": 0.12, "mnu": 0.06, "ns": 0.96}
+FINE_STEP = 0.005  # in τ. Splines through such steps move the narrowest posterior by under 0.01 of its width
 NODE_SPACING = 0.007  # in τ^(2/3), which is nearly proportional to 1 + z_re
 
 

@@ -1,0 +1,155 @@
+"""tau-check."""
+
+import json
+import textwrap
+from collections.abc import Sequence
+from contextlib import suppress
+
+import numpy as np
+
+from taumpi.arrays import generator
+from taumpi.commands import noise_sources
+from taumpi.commands.context import Run
+from taumpi.commands.plan import Target
+from taumpi.commands.spectra import pixels_of
+from taumpi.commands.trust import checks_in, trust_of_data
+from taumpi.errors import UserError, blame
+from taumpi.files.likelihoods import export_table, failure_stamp, likelihood_from, stamped_failures
+from taumpi.files.masks import read_weights
+from taumpi.files.products import Tree, read_stamp, restamp
+from taumpi.files.trees import from_tree, to_tree
+from taumpi.inference.checks.noise_modes import MapNoise
+from taumpi.inference.checks.reference import Reference
+from taumpi.inference.checks.setups import SharedTemplate
+from taumpi.inference.checks.suite import PairOfMaps, run_checks
+from taumpi.likelihoods.simlow import SimLow
+from taumpi.report.tables import Table
+from taumpi.spectra.estimator import Estimator, build_estimator
+from taumpi.spectra.simulation import Simulator, build_simulator
+from taumpi.spectra.theory import SPECTRA
+
+
+def targets(run: Run) -> list[Target]:
+    """The checks fit τ, which takes a grid."""
+    return [run.plan.checks(pair) for pair in run.pairs if len(run.config.theory.tau.values) > 2]
+
+
+def _has_maps(run: Run, pair: str) -> bool:
+    return bool(run.plan.maps(pair)) and run.config.needs_polarisation
+
+
+def _reference(run: Run, pair: str) -> Reference:
+    """Maps are checked in EE and BB, whichever spectra the analysis itself estimates."""
+    config, tree, spectra = run.config, run.read(run.plan.estimator(pair)), run.read(run.plan.spectra(pair))
+    estimator, simulator = from_tree(Estimator, tree), from_tree(Simulator, tree["simulator"])
+    data = {name: spectra[name] for name in spectra["spectra"]}
+    for needed in ({"EE", "BB"}, {"EE"}) if _has_maps(run, pair) else ():
+        if needed <= set(data):
+            break
+        with suppress(UserError):  # a small sky may not tell E from B
+            wanted, noise = (
+                [name for name in SPECTRA if name in {*needed, *data}],
+                noise_sources.weighting_covariances(run, pair),
+            )
+            estimator = build_estimator(run.geometry, noise, run.theory.fiducial, spectra=wanted, lmax=config.lmax)
+            simulator = build_simulator(estimator.modes, estimator.unmixing, run.theory.fiducial)
+            modes = (
+                estimator.weigh(w, *pixels_of(run, name)) for w, name in zip("AB", config.pairs[pair].maps, strict=True)
+            )
+            data = {name: values[0] for name, values in estimator.unmixing.estimate(*modes).items()}
+    scope, rng = config.scope_of_checks(pair), generator(config.seed, "check", pair)
+    return Reference(estimator, simulator, run.fine_theory, data, scope["starts"], scope["lmax"], rng)
+
+
+def _maps(run: Run, pair: str) -> PairOfMaps:
+    names, mask, maps = run.config.pairs[pair].maps, run.geometry.polarisation_mask, []
+    for name, pixels in zip(names, np.split(run.read(run.plan.spectra(pair), ["pixels"])["pixels"], 2), strict=True):
+        tree, none = run.read(run.plan.noise(name)), np.empty((0, len(pixels)))
+        maps.append(
+            MapNoise(
+                name,
+                pixels,
+                tree["covariance"],
+                tree["mean_template"],
+                tree.get("marginalised", none),
+                tree.get("held_out", none),
+                fitted=tree.get("fitted", 0),
+                from_maps="partner" in tree,
+                whole_mean="spectra" in tree and bool(tree["mean_template"].any()),
+            )
+        )
+    first, second = (noise_sources.coefficients_of(run, name) for name in names)
+    shared = []
+    for a, b in run.plan.shared_templates(pair):
+        samples = (noise_sources.template_samples(run, name, mask) for name in (a, b))
+        shared.append(
+            SharedTemplate(a, first.get(a, 0) * second.get(b, 0), next((s for s in samples if s is not None), None))
+        )
+    prepared, weights = [run.config.maps[name].prepared for name in names], None
+    if (spec := run.config.sky.processing_mask) and not all(prepared):
+        with blame("sky.processing_mask"):
+            weights = [read_weights(spec, 4 * run.config.sky.nside, "galactic", polarised=p) for p in (False, True)]
+    return PairOfMaps(maps, prepared, shared, weights)
+
+
+def _stamp_likelihoods(run: Run, pair: str) -> None:
+    """A likelihood's file carries its failures, so one that was made before the checks may need them added."""
+    for name in run.config.likelihoods_of(pair):
+        target = run.plan.likelihood(pair, name)
+        if not run.problem(target, thorough=False):
+            failures = trust_of_data(run, target).failures
+            if failures != stamped_failures(read_stamp(target.path)) and not run.problem(target):
+                restamp(target.path, failure_stamp(failures))
+                if isinstance(likelihood := likelihood_from(run.read(target)), SimLow):
+                    export_table(likelihood, target.path.with_suffix(".cobaya"), mock=run.plan.mock, failed=failures)
+
+
+def build(run: Run, stale: Sequence[Target]) -> None:
+    for target in run.world.share(stale, "check"):
+        (pair,) = target.key
+        with blame(f"pairs.{pair}"):
+            reference = _reference(run, pair)
+            maps = _maps(run, pair) if _has_maps(run, pair) and "EE" in reference.data else None
+            checks, spectrum = run_checks(reference, maps, run.config.scope_of_checks(pair)["kinds"])
+        tree = {"checks": {check.name: to_tree(check) for check in checks}, "difference_spectrum": to_tree(spectrum)}
+        run.write(target, tree | {"best_tau": reference.tau})
+        _stamp_likelihoods(run, pair)
+
+
+def check_table(trees: dict[str, Tree], *, messages: bool = True) -> Table:
+    rows = [
+        [
+            pair,
+            check.name,
+            "FAILED" if check.failed else check.verdict.replace("_", " "),
+            "" if check.pte is None else check.pte,
+            check.message,
+        ]
+        for pair, tree in trees.items()
+        for check in checks_in(tree)
+    ]
+    columns = {"pair": "", "check": "", "verdict": "", "PTE": ".2g"} | ({"finding": ""} if messages else {})
+    return Table(columns, [row[: len(columns)] for row in rows])
+
+
+def report(run: Run, targets: Sequence[Target]) -> None:
+    trees = {target.key[0]: run.read(target) for target in targets}
+    checks = [(pair, check) for pair, tree in trees.items() for check in checks_in(tree)]
+    run.distrusted.update(pair for pair, check in checks if check.failed)
+    if run.json:
+        label = {"mock": True} if run.plan.mock else {}
+        rows = [
+            {"pair": pair, "check": c.name, "verdict": c.verdict, "pte": c.pte, "message": c.message, **label}
+            for pair, c in checks
+        ]
+        print(json.dumps(rows, indent=1))
+    heading, *lines = check_table(trees, messages=False).text().splitlines()
+    shown = [
+        line + "\n" + textwrap.fill(check.message, 116, initial_indent="    ", subsequent_indent="    ")
+        if check.failed or not run.brief
+        else line
+        for line, (_, check) in zip(lines, checks, strict=True)
+        if check.verdict != "not_applicable"
+    ]
+    skipped = ", ".join(dict.fromkeys(check.name for _, check in checks if check.verdict == "not_applicable"))
+    run.show("Checks", "\n".join([heading, *shown, *textwrap.wrap(f"Not applicable: {skipped}." * bool(skipped), 116)]))

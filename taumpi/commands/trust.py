@@ -1,0 +1,25 @@
+"""From a pair's stored checks to the trust in each of its likelihoods."""
+
+from collections.abc import Mapping
+
+from taumpi.commands.context import Run
+from taumpi.commands.plan import Target
+from taumpi.files.products import Tree
+from taumpi.files.trees import from_tree
+from taumpi.inference.checks.verdicts import Check, Trust
+
+
+def checks_in(tree: Tree) -> list[Check]:
+    return [from_tree(Check, check) for check in tree["checks"].values()]
+
+
+def trust_of_data(run: Run, likelihood: Target, *, stamped: Mapping[str, str] | None = None) -> Trust:
+    """Return what the pair's checks say of a likelihood. If they are not up to date, its `stamped` failures stand."""
+    pair, name = likelihood.key
+    target, settings = run.plan.checks(pair), run.config.likelihoods[name]
+    if run.problem(target):
+        return Trust(failures=dict(stamped or {}))
+    tree, ell = run.read(target), run.config.multipoles(settings)
+    ell = range(ell.start, run.config.sky.lmax + 1) if settings.method == "pixel" else ell
+    failed = [c for c in checks_in(tree) if c.failed and c.bears_on(settings.kind, settings.spectra, ell)]
+    return Trust(bool(run.plan.maps(pair)), {check.name: check.message for check in failed})

@@ -1,0 +1,125 @@
+"""What the checks compare with: the model at the best-fitting τ, and how τ responds to the spectra there."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from taumpi.arrays import Array, Matrix, Spectra, Vector
+from taumpi.inference.checks.tails import DRAWS
+from taumpi.inference.scan import Posteriors, posteriors
+from taumpi.likelihoods.base import select
+from taumpi.likelihoods.momento import build_momento
+from taumpi.spectra.estimator import Estimator, unmixed_covariance
+from taumpi.spectra.simulation import Simulator
+from taumpi.spectra.theory import TheoryGrid
+
+BAND_STARTS = (4, 8, 12, 20, 32)
+
+
+@dataclass(frozen=True)
+class Reference:
+    """`data` holds the measured spectra from ℓ = 2, NaN where there are none.
+
+    The multipoles checked run from the first of `starts` to `lmax`. Each start also begins a band, so that a
+    likelihood is not blamed for multipoles below its own.
+    """
+
+    estimator: Estimator
+    simulator: Simulator
+    theory: TheoryGrid
+    data: Spectra
+    starts: Sequence[int]
+    lmax: int
+    rng: np.random.Generator
+
+    @cached_property
+    def ell(self) -> Vector:
+        return np.arange(self.starts[0], self.lmax + 1)
+
+    def known(self, name: str) -> Vector:
+        """Return the checked multipoles at which a spectrum was measured."""
+        return self.ell[np.isfinite(self.data[name][self.ell - 2])] if name in self.data else self.ell[:0]
+
+    def bands(self, ell: Vector) -> list[Vector]:
+        edges = sorted({*self.starts, *BAND_STARTS, max(self.lmax, *BAND_STARTS) + 1})
+        return [band for low, high in pairwise(edges) if len(band := ell[(ell >= low) & (ell < high)])]
+
+    @cached_property
+    def posterior(self) -> Posteriors | None:
+        """momento's, from the first unbroken run of multipoles of EE, or failing that of TE."""
+        for name in ("EE", "TE"):
+            if len(ell := self.known(name)):
+                ell = ell[ell - ell[0] == np.arange(len(ell))]
+                modes, unmixing = self.estimator.modes, self.estimator.unmixing
+                likelihood = build_momento(modes, unmixing, self.theory, self.data, spectra=[name], ell=ell)
+                return posteriors(self.theory.tau, likelihood.scan({name: self.data[name][None]}))
+        return None
+
+    @cached_property
+    def tau(self) -> float:
+        fiducial = np.clip(self.theory.fiducial_tau, *self.theory.tau[[0, -1]])
+        return float(self.posterior.peak[0] if self.posterior else fiducial)
+
+    @cached_property
+    def cl(self) -> dict[str, Array]:
+        return self.theory.interpolate(self.tau)
+
+    @cached_property
+    def slope(self) -> dict[str, Array]:
+        return self.theory.interpolate(self.tau, derivative=1)
+
+    @cached_property
+    def blocks(self) -> dict[tuple[str, str], Matrix]:
+        """The covariance of the weighted modes."""
+        return self.estimator.modes.covariance(self.cl)
+
+    @cached_property
+    def _covariance(self) -> Matrix:
+        return unmixed_covariance(self.blocks, self.estimator.unmixing)
+
+    def covariance(self, spectra: Sequence[str], ell: Vector) -> Matrix:
+        return self._covariance[np.ix_(*[self.estimator.unmixing.index(spectra, ell)] * 2)]
+
+    @cached_property
+    def draws(self) -> dict[str, Array]:
+        factor = self.simulator.factorise(self.cl)
+        batches = [self.simulator.draw(factor, DRAWS // 4, self.rng) for _ in range(4)]
+        return {name: np.concatenate([batch[name] for batch in batches]) for name in batches[0]}
+
+    def response(self, spectra: Sequence[str], ell: Vector) -> Vector:
+        """Return u such that a change δĈ in these spectra moves τ by u · δĈ of its own width."""
+        slope = np.concatenate([self.slope[name][ell] for name in spectra])
+        score = np.linalg.solve(self.covariance(spectra, ell), slope)
+        return score / np.sqrt(score @ slope)
+
+    @cached_property
+    def _response_to_ee(self) -> Vector:
+        return self.response(["EE"], self.ell)
+
+    def shift(self, change: Array) -> Array:
+        """Return the shift of τ, in its widths, that a change of EE at the checked multipoles makes."""
+        return change @ self._response_to_ee
+
+    @cached_property
+    def share(self) -> Vector:
+        """Each checked multipole's share of what EE knows of τ."""
+        return self._response_to_ee**2 * self.covariance(["EE"], self.ell).diagonal()
+
+    @cached_property
+    def noise(self) -> Matrix:
+        """The two maps' effective N_ℓ in E at the checked multipoles."""
+        return np.array([self.estimator.modes.noise_spectrum(slot)[self.ell - 2] for slot in ("EA", "EB")])
+
+    def cross(self, first: Matrix, second: Matrix, name: str = "EE") -> Matrix:
+        """Return what Q, U maps (map, pixel), one added to each of the pair, add to a spectrum at the checked ℓ."""
+        count = len(self.estimator.weights["EA"].T), len(first)
+        modes = [
+            {"T": np.zeros(count)} | self.estimator.weigh(w, None, x)
+            for w, x in zip("AB", (first, second), strict=True)
+        ]
+        unmixing = self.estimator.unmixing
+        offset = unmixing.split(np.linalg.solve(unmixing.fisher, unmixing.rest))
+        return select(unmixing.estimate(*modes), [name], self.ell) + offset[name][self.ell - 2]

@@ -1,0 +1,54 @@
+"""Every check of a pair, in the order in which they are shown."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from taumpi.arrays import Vector
+from taumpi.inference.checks import noise, setups, simulations, spectra
+from taumpi.inference.checks.grid import grid_edge
+from taumpi.inference.checks.noise_modes import MapNoise, NoiseModes
+from taumpi.inference.checks.reference import Reference
+from taumpi.inference.checks.verdicts import Check, not_applicable
+
+OF_MAPS = (
+    *("difference", "gain", "measured_noise", "held_out", "shared_simulations", "mean_template"),
+    *("shared_template", "aliasing", "processing_mask"),
+)
+
+
+@dataclass(frozen=True)
+class PairOfMaps:
+    maps: Sequence[MapNoise]
+    prepared: Sequence[bool] = (True, True)
+    shared: Sequence[setups.SharedTemplate] = ()
+    processing_mask: Sequence[Vector] | None = None  # for T and for P
+
+
+def run_checks(
+    reference: Reference, pair: PairOfMaps | None, kinds: Sequence[str]
+) -> tuple[list[Check], noise.DifferenceSpectrum | None]:
+    """`kinds` are those of the pair's likelihoods. Without polarised maps, only the spectra are checked."""
+    checks, spectrum, pixel = (
+        [not_applicable(name, "There are no Q, U maps.") for name in OF_MAPS],
+        None,
+        "pixel" in kinds,
+    )
+    if pair:
+        modes = NoiseModes(reference, pair.maps)
+        difference, spectrum = noise.difference(modes, pixel=pixel)
+        checks = [
+            difference,
+            noise.gain(modes),
+            noise.measured_noise(reference, pair.maps, pixel=pixel),
+            simulations.held_out(modes, pixel=pixel),
+            simulations.shared_simulations(modes),
+            simulations.mean_template(reference, pair.maps),
+            setups.shared_template(reference, pair.shared),
+            setups.aliasing(reference, any(pair.prepared)),
+            setups.processing_mask(reference, pair.processing_mask, [not prepared for prepared in pair.prepared]),
+        ]
+    checks += [spectra.bb_null(reference), *(spectra.goodness_of_fit(reference, name) for name in ("EE", "TE", "TT"))]
+    checks.append(setups.fiducial(reference, momento="momento" in kinds))
+    if reference.posterior is None:
+        return [*checks, not_applicable("grid_edge", "No polarised spectrum gives a posterior.")], spectrum
+    return [*checks, replace(grid_edge(reference.posterior), kinds=["none"])], spectrum  # each likelihood tests its own

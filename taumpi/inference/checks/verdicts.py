@@ -1,0 +1,74 @@
+"""What a check finds, and the trust that a likelihood's τ then deserves."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from taumpi.arrays import Vector
+
+SIGNIFICANT = 1e-3  # a check's probability to exceed, with all its trials counted
+SUSPECTED = 5e-3  # the same, for a fault that the set-up already points to
+MAX_SHIFT = 0.2  # of τ, in its own widths
+MAX_WIDTH_ERROR = 0.1
+
+
+@dataclass(frozen=True)
+class Check:
+    """A failure bears on the likelihoods of any of `spectra`, at any of `ell`, of any of `kinds`. Empty means all."""
+
+    name: str
+    verdict: str  # "passed", "failed" or "not_applicable"
+    message: str
+    pte: float | None = None
+    spectra: list[str] = field(default_factory=lambda: ["TE", "EE"])
+    ell: Vector = field(default_factory=lambda: np.zeros(0, int))
+    kinds: list[str] = field(default_factory=list)
+
+    @property
+    def failed(self) -> bool:
+        return self.verdict == "failed"
+
+    def bears_on(self, kind: str, spectra: Sequence[str], ell: Iterable[int]) -> bool:
+        scopes = (self.kinds, [kind]), (self.spectra, spectra), (self.ell, ell)
+        return all(not len(own) or set(own) & set(asked) for own, asked in scopes)
+
+
+def judged(name: str, failed: bool, finding: str, advice: str, **details: Any) -> Check:
+    """Return a check that states its `finding`, and if it `failed` adds `advice`: the likely cause and the remedy."""
+    return Check(name, "failed" if failed else "passed", f"{finding} {advice}" if failed else finding, **details)
+
+
+def not_applicable(name: str, reason: str) -> Check:
+    return Check(name, "not_applicable", reason)
+
+
+def span(ell: Iterable[int]) -> str:
+    """Write multipoles as in "ℓ = 2–7, 12"."""
+    ordered = np.unique(list(ell))
+    runs = np.split(ordered, np.flatnonzero(np.diff(ordered) > 1) + 1)
+    return "ℓ = " + ", ".join(f"{run[0]}–{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
+
+
+@dataclass(frozen=True)
+class Trust:
+    """The verdict on one likelihood's τ. `failures` holds each failed check's message by its name."""
+
+    maps_checked: bool = False
+    failures: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def word(self) -> str:
+        return "failed" if self.failures else "passed" if self.maps_checked else "unchecked"
+
+    @property
+    def fields(self) -> dict[str, Any]:
+        return {"trust": self.word, "failed_checks": list(self.failures)}
+
+    def __str__(self) -> str:
+        return f"FAILED: {', '.join(self.failures)}" if self.failures else self.word
+
+    def warning(self, subject: str) -> str:
+        causes = "".join(f"\n  {name}: {message}" for name, message in self.failures.items())
+        return f"Do not trust the τ of {subject}. It failed these checks:{causes}"

@@ -1,0 +1,87 @@
+"""Covariances of the form M = Σ θ_i P_i: given matrices, and isotropic E and B power at each multipole.
+
+The Gaussian likelihood of samples with second moment N̂ is stationary where each component's `seen` power,
+tr(M⁻¹P M⁻¹N̂), equals its `expected` one, tr(M⁻¹P M⁻¹M). White noise regularises M⁻¹ alone, so it biases nothing.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg.lapack import dpotrf, dpotri
+
+from taumpi.arrays import Array, Mask, Matrix, Vector, add_to_diagonal
+from taumpi.errors import UserError
+from taumpi.noise.models import turned
+from taumpi.sky import harmonics as sky
+
+
+def regularised_inverse(covariance: Matrix, white: float, ignored: Matrix | None = None) -> Matrix:
+    """Return (M + white)⁻¹, in the limit of infinite variance in the `ignored` maps (map, pixel)."""
+    factor, failure = dpotrf(add_to_diagonal(covariance.copy(), white).T, lower=True, overwrite_a=True)
+    if failure:
+        raise UserError("the noise covariance is singular. Raise sky.regularisation_uk.polarisation.")
+    lower = dpotri(factor, lower=True, overwrite_c=True)[0]
+    inverse = lower + np.tril(lower, -1).T
+    if ignored is not None and len(ignored):
+        weighted = ignored @ inverse
+        inverse -= weighted.T @ np.linalg.pinv(weighted @ ignored.T, 1e-10, hermitian=True) @ weighted
+    return inverse
+
+
+@dataclass(frozen=True)
+class Components:
+    """θ runs over the `matrices`, then E's multipoles from ℓ = 2, then B's."""
+
+    matrices: Sequence[Matrix]
+    harmonics: Matrix  # Y of E (pixel, mode), windowed
+
+    @classmethod
+    def on(cls, mask: Mask, window: Vector, matrices: Sequence[Matrix] = ()) -> "Components":
+        return cls(matrices, sky.harmonics("E", mask, window))
+
+    @property
+    def ell(self) -> Vector:
+        return np.arange(2, round(np.sqrt(self.harmonics.shape[1] + 4)))
+
+    def spectra(self, theta: Vector) -> Matrix:
+        """Return the isotropic part of θ as N_ℓ of E and of B, (2, ℓ from 0)."""
+        return np.pad(theta[len(self.matrices) :].reshape(2, -1), ((0, 0), (2, 0)))
+
+    def covariance(self, theta: Vector) -> Matrix:
+        from_e, from_b = (sky.isotropic_covariance(self.harmonics, cl) for cl in self.spectra(theta))
+        from_e += turned(from_b)
+        for amplitude, matrix in zip(theta, self.matrices, strict=False):
+            from_e += amplitude * matrix
+        return from_e
+
+    def up_to(self, lmax: int) -> Matrix:
+        """Return Y of E then B with ℓ ≤ lmax."""
+        e_modes = self.harmonics[:, : sky.mode_count(lmax)]
+        q, u = np.split(e_modes, 2)
+        return np.hstack([e_modes, np.concatenate([-u, q])])
+
+    def modes(self, maps: Matrix) -> Array:
+        """Return Yᵀx of E and of B, (2, mode, map), for maps (pixel, map)."""
+        q, u = np.split(maps, 2)
+        return np.array([self.harmonics.T @ maps, self.harmonics.T @ np.concatenate([u, -q])])
+
+    def seen(self, weighted: Matrix) -> Vector:
+        """Return each component's power in M⁻¹X, where N̂ = X Xᵀ."""
+        isotropic = sky.sum_over_m((self.modes(weighted) ** 2).sum(axis=-1))
+        return np.concatenate([[np.vdot(weighted, matrix @ weighted) for matrix in self.matrices], *isotropic])
+
+    def expected(self, inverse: Matrix, white: float) -> Vector:
+        """Return the mean of `seen` if the samples have covariance M. `inverse` is that of M plus the white noise."""
+        kernel = inverse - white * (inverse @ inverse.T)
+        isotropic = [np.einsum("pm,pm->m", k @ self.harmonics, self.harmonics) for k in (kernel, turned(kernel))]
+        return np.concatenate([[np.vdot(kernel, matrix) for matrix in self.matrices], *map(sky.sum_over_m, isotropic)])
+
+    def applied(self, maps: Matrix) -> Array:
+        """Return P x for each component, (component, pixel, map)."""
+        e, b = (
+            np.array([self.harmonics[:, sky.modes_of(ell)] @ modes[sky.modes_of(ell)] for ell in self.ell])
+            for modes in self.modes(maps)
+        )
+        q, u = np.split(b, 2, axis=1)
+        return np.concatenate([*((m @ maps)[None] for m in self.matrices), e, np.concatenate([-u, q], axis=1)])

@@ -1,0 +1,114 @@
+"""The default fit to noise simulations: M = αN₀ + βN₁ + Y N_ℓ Yᵀ + YΨYᵀ.
+
+α, β and the E and B power N_ℓ at every multipole are the maximum-likelihood ones. Ψ then adds what is not
+isotropic at the largest scales. Its maximum-likelihood value would follow the chance quiet directions of a finite
+sample, and weights that trusted them would make τ's error too small. So it takes its directions from the
+simulations, and the variance along each from simulations that had no say in that direction.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import isotonic_regression, nnls
+
+from taumpi.arrays import Matrix, Vector
+from taumpi.noise.components import Components, regularised_inverse
+from taumpi.noise.fit import NoiseFit
+from taumpi.noise.models import is_positive, square_root
+from taumpi.sky.harmonics import mode_count
+
+MODES_A_SIMULATION = 0.4  # Ψ spans as many multipoles as this allows
+HIGHEST_ELL, FOLDS, PROBES, MAX_STEPS = 12, 10, 12, 20
+
+
+@dataclass(frozen=True)
+class LearntNoise(NoiseFit):
+    spectra: Matrix  # N_ℓ of E and of B, from ℓ = 0, which add to αN₀ + βN₁
+
+
+def fit_components(components: Components, root: Matrix, count: int, white: float) -> tuple[Vector, Matrix]:
+    """Return θ and M that best describe `count` samples of second moment `root` rootᵀ, by Fisher scoring."""
+    probes = np.random.default_rng(0).standard_normal((len(root), PROBES))  # they set the steps, not the result
+    theta = np.concatenate([np.zeros(len(components.matrices)), np.ones(2 * len(components.ell))])
+    covariance = components.covariance(theta)
+    level = np.vdot(root, root) / np.trace(covariance)
+    theta, covariance = level * theta, level * covariance
+    for attempt in range(MAX_STEPS):
+        inverse = regularised_inverse(covariance, white)
+        gradient = components.seen(inverse @ root) - components.expected(inverse, white)
+        responses = components.applied(np.linalg.cholesky(inverse) @ probes).transpose(0, 2, 1).reshape(-1, len(root))
+        fisher = (responses @ inverse).reshape(len(theta), -1) @ responses.reshape(len(theta), -1).T / PROBES
+        # Far from the answer a free step would leave M indefinite, so the first keeps every amplitude positive.
+        step = _newton_step(fisher, gradient, -theta if attempt == 0 else None)
+        change = components.covariance(step)
+        # No direction may lose nearly all its variance in one step.
+        for _ in range(MAX_STEPS if attempt else 0):
+            if is_positive(0.9 * covariance + change, np.sqrt(white / 2)):
+                break
+            step, change = step / 2, change / 2
+        theta, covariance = theta + step, covariance + change
+        if attempt and count * step @ fisher @ step < len(theta):  # less than the sampling error of θ
+            break
+    if not is_positive(covariance, 0):
+        values, vectors = np.linalg.eigh(covariance)
+        covariance = (vectors * np.maximum(values, 0)) @ vectors.T
+    return theta, covariance
+
+
+def _newton_step(fisher: Matrix, gradient: Vector, at_least: Vector | None) -> Vector:
+    """Solve F δ = g, damped where components are alike, as a white N₀ and a flat N_ℓ are."""
+    scale = np.sqrt(np.maximum(fisher.diagonal(), 1e-30 * fisher.max()))
+    damped = fisher / np.outer(scale, scale) + 1e-4 * np.eye(len(scale))
+    if at_least is None:
+        return np.linalg.solve(damped, gradient / scale) / scale
+    lower = np.linalg.cholesky(damped)
+    target = np.linalg.solve(lower, gradient / scale) - lower.T @ (at_least * scale)
+    return at_least + nnls(lower.T, target, maxiter=100 * len(scale))[0] / scale
+
+
+def cross_validated_covariance(samples: Matrix) -> Matrix:
+    """Return the covariance of zero-mean `samples` (sample, variable), without a sample covariance's false spread.
+
+    The eigenvectors are the sample's. Each eigenvalue is the variance, along the eigenvector of that rank, of
+    samples that were left out in finding it (Abadir, Distaso and Žikeš 2014).
+    """
+    total, variance = samples.T @ samples, np.zeros(samples.shape[1])
+    for fold in np.array_split(samples, FOLDS):
+        variance += ((fold @ np.linalg.eigh(total - fold.T @ fold).eigenvectors) ** 2).sum(axis=0)
+    vectors = np.linalg.eigh(total).eigenvectors
+    return (vectors * isotonic_regression(variance / len(samples)).x) @ vectors.T
+
+
+def learn_noise(
+    mean: Vector,
+    second_moment: Matrix,
+    batches: Iterable[Matrix],
+    count: int,
+    components: Components,
+    *,
+    regularisation: float,
+    lmax: int = 4,
+    subtract_mean: bool = True,
+) -> LearntNoise:
+    """Fit `count` simulations, given as their `mean` and mean of x xᵀ, and again in `batches` (simulation, pixel).
+
+    The components' matrices are N₀, then N₁ if there is one. Ψ reaches at least `lmax`. `regularisation` is in µK.
+    """
+    template = mean * subtract_mean
+    # A new simulation differs from the template by its own noise and by the template's.
+    inflation = (count + 1) / (count - 1) if subtract_mean else 1.0
+    root = square_root((second_moment - np.outer(template, template)) * inflation)
+    white = max(regularisation**2, 1e-5 * np.vdot(root, root) / len(root))
+    theta, covariance = fit_components(components, root, count, white)
+    affordable = [ell for ell in range(HIGHEST_ELL + 1) if 2 * mode_count(ell) <= MODES_A_SIMULATION * count]
+    weights = regularised_inverse(covariance, white) @ components.up_to(max(lmax, *affordable))
+    modes = covariance @ weights  # Y, but for the white noise; this form keeps M positive whatever Ψ is found
+    values, vectors = np.linalg.eigh(weights.T @ modes)
+    whitening = vectors[:, values > 1e-6 * values[-1]] / np.sqrt(values[values > 1e-6 * values[-1]])
+    samples = np.concatenate([(batch - template) @ weights @ whitening for batch in batches]) * np.sqrt(inflation)
+    psi = whitening @ (cross_validated_covariance(samples) - np.eye(whitening.shape[1])) @ whitening.T
+    alpha, beta = np.append(theta[: len(components.matrices)], 0.0)[:2]
+    return LearntNoise(
+        covariance + modes @ psi @ modes.T, template, float(alpha), float(beta), psi, white, components.spectra(theta)
+    )

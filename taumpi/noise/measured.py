@@ -1,0 +1,80 @@
+"""Noise measured from a pair of maps alone. Their difference holds no sky, and is one sample of N_A + N_B.
+
+One sample measures a low multipole poorly. So each N_ℓ, of E and of B, is a posterior mean under an inverse-gamma
+prior about a smooth spectrum, white plus a power law. The data set that spectrum and the prior's strength: noise that
+is smooth in ℓ is averaged, and a multipole that stands out keeps its own level.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import minimize
+from scipy.special import betaln
+
+from taumpi.arrays import Mask, Matrix, Vector
+from taumpi.errors import UserError
+from taumpi.noise.components import Components, regularised_inverse
+from taumpi.sky.harmonics import sum_over_m
+
+LOW_ELL = 7  # up to here the prior has a strength of its own
+STRENGTH = (4.0, 400.0)  # in degrees of freedom
+MAX_STEPS, TOLERANCE = 12, 0.05
+
+
+def shrink_to_smooth(power: Matrix, dof: Matrix) -> Matrix:
+    """Return the posterior mean of spectra (field, ℓ from 2) measured as `power` with `dof` degrees of freedom."""
+    ell, used = np.broadcast_to(np.arange(2, power.shape[1] + 2), power.shape), (dof > 0.1) & (power > 0)
+    level = np.median(power[used])
+
+    def prior(parameters: Vector) -> tuple[Matrix, Matrix]:
+        white, red, slope, low, high = parameters
+        return level * (np.exp(white) + np.exp(red) * (ell / 2) ** -slope), np.exp(np.where(ell <= LOW_ELL, low, high))
+
+    def action(parameters: Vector) -> float:
+        """Over the prior, the measured power follows an F distribution about the smooth spectrum."""
+        smooth, strength = (array[used] for array in prior(parameters))
+        nu, ratio = dof[used], dof[used] * power[used] / (strength * smooth)
+        return np.sum((nu + strength) / 2 * np.log1p(ratio) - nu / 2 * np.log(ratio) + betaln(nu / 2, strength / 2))
+
+    bounds = [(-12, 5), (-8, 20), (0.5, 4), *[np.log(STRENGTH)] * 2]
+    fits = [minimize(action, [-0.5, red, 2, 3, 4], bounds=bounds) for red in (0, 4)]
+    smooth, strength = prior(min(fits, key=lambda fit: fit.fun).x)
+    return (strength * smooth + dof * power) / (strength + dof - 2)
+
+
+def pseudo_spectra(components: Components, pixels: Vector, mask: Mask, window: Vector) -> tuple[Matrix, Matrix]:
+    """Return rough E and B spectra of one map, and their degrees of freedom, which are zero under a small window."""
+    ell, area = components.ell, 4 * np.pi / len(mask)
+    modes, passed = (2 * ell + 1) * mask.mean(), np.maximum(window[ell], 0.3 * window[ell].max())
+    power = sum_over_m(components.modes(pixels[:, None])[..., 0] ** 2) * area**2 / (modes * passed**4)
+    return power, np.tile(modes * (passed == window[ell]), (2, 1))
+
+
+@dataclass(frozen=True)
+class MeasuredNoise:
+    covariance: Matrix  # of the first map
+    spectra: Matrix  # its N_ℓ of E and of B, from ℓ = 0
+    share: float  # of the difference's power that is its own
+
+
+def measure_noise(own: Vector, other: Vector, mask: Mask, window: Vector, ignored: Matrix) -> MeasuredNoise:
+    """Return the noise of the map `own`, Q then U on the mask. The templates `ignored` (map, pixel) get no weight."""
+    components, difference = Components.on(mask, window), own - other
+    difference = difference - np.linalg.lstsq(ignored.T, difference, 1e-6)[0] @ ignored if len(ignored) else difference
+    if difference.std() <= 1e-6 * own.std():
+        raise UserError("the two maps are the same, so their difference holds no noise to measure.")
+    theta = shrink_to_smooth(*pseudo_spectra(components, difference, mask, window)).ravel()
+    white = 1e-3 * np.mean(difference**2)
+    for _ in range(MAX_STEPS):
+        inverse = regularised_inverse(components.covariance(theta), white, ignored)
+        seen, expected = components.seen(inverse @ difference[:, None]), components.expected(inverse, white)
+        dof = np.maximum(theta * expected, 0)
+        power = theta**2 * seen / np.maximum(dof, 1e-30)
+        previous, theta = theta, shrink_to_smooth(power.reshape(2, -1), dof.reshape(2, -1)).ravel()
+        if np.abs(np.log(theta / previous))[dof > 1].max(initial=0) < TOLERANCE:
+            break
+    # The part of a map that follows the difference is its own noise. Any rough guess of the sky serves as a weight.
+    sky = np.concatenate([0.15 / components.ell**2.0, np.full(len(components.ell), 2e-6)])
+    weighted = regularised_inverse(components.covariance(sky + theta / 4), white, ignored) @ difference
+    share = float(np.clip(weighted @ own / (weighted @ difference), 0.02, 0.98))
+    return MeasuredNoise(components.covariance(share * theta), components.spectra(share * theta), share)
