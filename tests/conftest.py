@@ -8,6 +8,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from hypothesis import settings as hypothesis_settings
+from lab import Lab
 from support import GRID, SMALL, run
 from textbook import draw_skies
 
@@ -132,3 +133,8 @@ def mock(made_once, theory_file):
         run(folder, "tau-run", "--pair", "100x143", "--until", "spectra")
 
     return made_once("mock", build)
+
+
+@pytest.fixture
+def lab(tmp_path, theory_file, theory):
+    return Lab(tmp_path, theory_file, theory, seed=0)

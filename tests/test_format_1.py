@@ -1,11 +1,12 @@
 """Products that 1bc0f9e stored must open whole, and give the numbers that they gave then."""
 
 import json
+import os
 from pathlib import Path
 
 import numpy as np
 import pytest
-from support import datasets
+from support import copy_of, datasets, run, settings, times_of
 
 import taumpi
 from taumpi.files.blocks import verify
@@ -75,3 +76,17 @@ def test_noise_validation_and_chain_give_their_stored_summaries():
         assert (found.mean_ml, found.coverage_68) == pytest.approx((row["mean_ml"], row["coverage_68"]))
     for name, values in from_tree(Chain, product("mcmc/chain")).summary().items():
         assert values == pytest.approx({key: NUMBERS["mcmc"][name][key] for key in values})
+
+
+def test_only_corrected_results_are_made_again(tmp_path):
+    folder, paper = copy_of(STORED, tmp_path), settings("maps.b.noise.model=paper")
+    for path in folder.glob("sims/*"):
+        os.utime(path, (0, 0))  # git keeps no times
+    before = times_of(folder / "run")
+    run(folder, "tau-run", "--until", "train", *paper)
+    changed = {name for name, time in times_of(folder / "run").items() if before.get(name) != time}
+    assert changed == {"checks/axb.h5", "pairs/axb/pixel.h5"}
+    for row, stored in zip(json.loads(run(folder, "tau-scan", "--json", *paper).stdout), NUMBERS["scan"], strict=True):
+        if row["method"] != "pixel":
+            keys = "mean", "std", "lower", "upper"  # the spline between the grid's points is in ln τ
+            assert [row[key] for key in keys] == pytest.approx([stored[key] for key in keys], abs=1e-5)

@@ -1,5 +1,7 @@
 """SimLow and the pixel likelihood, and the recovery of τ by them and by momento."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import optimize, stats
@@ -37,16 +39,17 @@ def test_the_density_fit_is_the_maximum_likelihood_one():
     assert distance[0] < 0.02 and fit_density(two_peaks[None])[1][0] > 0.05
 
 
-def test_pixel_likelihood_equals_a_dense_gaussian(cut_sky, theory, skies):
+@pytest.mark.parametrize(("lmin", "lmax"), [(2, 11), (2, 5), (3, 6)])
+def test_pixel_likelihood_equals_a_dense_gaussian(cut_sky, theory, skies, lmin, lmax):
     pixels, count = skies["pixels"][0], len(cut_sky.noise[0])
-    likelihood = build_pixel(cut_sky.geometry, cut_sky.noise, theory, pixels, ell=np.arange(2, 12))
+    likelihood = build_pixel(cut_sky.geometry, cut_sky.noise, theory, pixels, ell=np.arange(lmin, lmax + 1))
     dense, white = (
         DenseEstimator(cut_sky.geometry, cut_sky.noise, theory.fiducial, ["EE"], 2),
         0.02**2 * np.eye(2 * count),
     )
 
     def exact(ee):
-        signal = dense.signal(theory.fiducial | {"EE": ee})[-count:, -count:]
+        signal = dense.signal(theory.fiducial | {"EE": np.where(np.arange(129) < lmin, 100, ee)})[-count:, -count:]
         covariance = np.block([[signal + cut_sky.noise[0], signal], [signal, signal + cut_sky.noise[1]]]) + white
         return (
             -(
@@ -56,7 +59,7 @@ def test_pixel_likelihood_equals_a_dense_gaussian(cut_sky, theory, skies):
             / 2
         )
 
-    differences = [likelihood.log_likelihood({"ee": ee}) - exact(ee) for ee in theory.spectra["EE"][::9]]
+    differences = [likelihood.log_likelihood({"ee": ee[: lmax + 1]}) - exact(ee) for ee in theory.spectra["EE"][::9]]
     assert np.ptp(differences) < 1e-6
 
 
@@ -91,6 +94,14 @@ def test_recovers_tau_from_simulated_skies(likelihoods, theory, skies, name):
         for i in (4, 14, 30)
     ]
     np.testing.assert_allclose(direct, curves[0, [4, 14, 30]], atol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["simlow", "momento", "quadratic", "pixel"])
+def test_a_likelihood_can_be_scanned_over_another_grid(likelihoods, theory, skies, name):
+    tau, sky = np.array([0.0312, 0.0577, 0.1234]), {key: values[:1] for key, values in skies.items()}
+    other = replace(theory, tau=tau, spectra=theory.interpolate(tau))
+    direct = [likelihoods[name].log_likelihood({"ee": cl}) for cl in other.spectra["EE"]]
+    np.testing.assert_allclose(likelihoods[name].over(other).scan(sky)[0], direct, atol=1e-6)
 
 
 def test_temperature_narrows_momento(likelihoods, theory, skies):

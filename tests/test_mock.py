@@ -10,23 +10,44 @@ import numpy as np
 import pytest
 from support import assert_same_product, copy_of, refused, run, settings
 
+from taumpi.arrays import generator
+from taumpi.files.products import read_product
+from taumpi.files.trees import from_tree
+from taumpi.inference.scan import posteriors
+from taumpi.likelihoods.pixel import build_pixel
+from taumpi.sky.degrade import Degrader
+from taumpi.sky.mock import MockSky
+from taumpi.sky.windows import pixel_window
+from taumpi.spectra.estimator import Geometry
+
 ROOT, PAIR = Path(__file__).parents[1], ("--pair", "100x143")
 
 
-def test_recovers_what_was_put_in(mock, tmp_path):
+def tau_of_the_mocks_cmb(folder, theory):
+    """Return the pixel likelihood's posterior for the mock's CMB alone, with no noise or foreground."""
+    geometry = from_tree(Geometry, read_product(folder / "run/pairs/100x143/estimator.h5", ["geometry"])["geometry"])
+    cmb = MockSky.draw(theory.fiducial, 16, generator(2021, "sky")).cmb
+    pixels = Degrader(8, geometry.window / pixel_window(16, 23))(cmb[1:])[:, geometry.polarisation_mask].ravel()
+    both, silent = np.tile(pixels, 2), [np.zeros((len(pixels),) * 2)] * 2
+    likelihood = build_pixel(geometry, silent, theory, both, ell=np.arange(2, 24))
+    return posteriors(theory.tau, likelihood.scan({"pixels": both[None]}))
+
+
+def test_recovers_what_was_put_in(mock, theory, tmp_path):
     folder = copy_of(mock, tmp_path)
     truth = json.loads((folder / "truth.json").read_text())
     result = run(folder, "tau-run", *PAIR, "--likelihood", "momento_joint", "--likelihood", "pixel", ranks=2)
     assert "[MOCK data] Posteriors" in result.stdout and "MOCK" in (folder / "run/report/index.html").read_text()
+    own = tau_of_the_mocks_cmb(folder, theory)
     for row in json.loads(run(folder, "tau-scan", "--json").stdout):
-        assert abs(row["mean"] - truth["tau"]) < 3 * row["std"] < 0.03 and row["mock"]
+        # Cosmic variance is common to both, so they differ by the noise's part of the width alone.
+        assert abs(row["mean"] - own.mean[0]) < 2 * np.sqrt(row["std"] ** 2 - own.std[0] ** 2) and row["std"] < 0.0065
+        assert row["mock"] and row["trust"] == "passed"
     for name, coefficients in truth["coefficients"].items():
         with h5py.File(folder / f"run/maps/{name}.h5") as maps, h5py.File(folder / f"run/noise/{name}.h5") as noise:
-            found = maps["polarisation"]
+            found, chi2 = maps["polarisation"], noise["held_out_chi2"][:]
             assert (np.abs(found["coefficients"][:] - list(coefficients.values())[1:]) < 3 * found["errors"][:]).all()
-            assert noise["held_out_chi2"][:].mean() == pytest.approx(1, abs=0.1) and noise.attrs["mock"]
-    with h5py.File(folder / "run/pairs/100x143/spectra.h5") as file:
-        assert abs(file.attrs["BB_chi2"] - file.attrs["BB_dof"]) < 3 * np.sqrt(2 * file.attrs["BB_dof"])
+            assert abs(chi2.mean() - 1) < 3 * chi2.std() / np.sqrt(len(chi2)) < 0.04 and noise.attrs["mock"]
 
 
 def test_the_noise_fit_is_the_same_on_three_ranks_and_ignores_held_out_simulations(mock, tmp_path):
@@ -96,8 +117,15 @@ def stand_in(mock, location, data):
         target.symlink_to(mock / kinds.get(name[:5], f"mock_{band}{part}.fits"))
 
 
+@pytest.fixture(scope="module")
+def mock_tau(mock, tmp_path_factory):
+    folder = copy_of(mock, tmp_path_factory.mktemp("own"))
+    run(folder, "tau-momento", *PAIR, "--likelihood", "momento_ee")
+    return json.loads(run(folder, "tau-scan", "--json", *PAIR, "--likelihood", "momento_ee").stdout)[0]["mean"]
+
+
 @pytest.mark.parametrize("name", ["sroll2", "planck-2018", "sroll2-fitted-noise"])
-def test_real_configs_run_on_stand_ins(mock, tmp_path, name):
+def test_real_configs_run_on_stand_ins(mock, mock_tau, tmp_path, name):
     text = (ROOT / f"configs/{name}.toml").read_text().replace("hold_out = 100", "hold_out = 20")
     for folder in ("configs", "data/sims", f"runs/{name}"):
         (tmp_path / folder).mkdir(parents=True)
@@ -118,4 +146,8 @@ def test_real_configs_run_on_stand_ins(mock, tmp_path, name):
         *settings("sky.nside=8", "theory.tau.step=0.005"),
     ).stdout
     mean, width = map(float, re.search(r"momento_ee +EE +(\S+) +(\S+)", output).groups())
-    assert abs(mean - 0.06) < 3 * width and "[MOCK data]" in output
+    assert "[MOCK data]" in output
+    if name == "sroll2-fitted-noise":  # its stand-in is N₀, which the mock makes too low
+        assert re.search("momento_ee .* FAILED: difference", output)
+    else:  # the mock's own sky and noise, with half its simulations
+        assert abs(mean - mock_tau) < 0.5 * width and re.search("momento_ee .* passed", output)

@@ -5,7 +5,12 @@ from scipy.optimize import minimize
 from textbook import unit_covariances
 
 from taumpi.noise import models
+from taumpi.noise.components import Components
 from taumpi.noise.fit import fit_noise, large_scale_modes, reduced_chi2
+from taumpi.noise.learnt import fit_components, learn_noise
+from taumpi.noise.weighted_cleaning import fit_weighted
+from taumpi.sky import harmonics as sky
+from taumpi.sky.cleaning import fit_coefficients
 from taumpi.sky.masks import galactic_mask
 from taumpi.sky.windows import cosine_window
 
@@ -76,3 +81,59 @@ def test_agrees_with_a_brute_force_optimiser(with_extra):
     )
     np.testing.assert_allclose([fit.alpha, fit.beta, *fit.psi[upper]], best, atol=1e-3)
     assert not fit.mean_template.any()
+
+
+def test_the_learnt_fit_recovers_a_spectrum_that_the_base_lacks():
+    components = Components.on(MASK, WINDOW[1], [models.from_spectrum(np.full(12, 1e-3), MASK, WINDOW[1])])
+    units = unit_covariances(4, WINDOW, np.concatenate([MASK & False, MASK, MASK]))
+    truth = sum(
+        {"EE": 0.3 / ell**3, "BB": 1e-3 + (ell == 3)}.get(name, 0) * unit for (name, ell), unit in units.items()
+    )
+    found = fit_components(components, models.square_root(truth), 10**9, 1e-5)[1]
+    weights = np.linalg.solve(truth + 1e-5 * np.eye(len(truth)), components.up_to(9))
+    np.testing.assert_allclose(*(np.diag(weights.T @ m @ weights) for m in (found, truth)), rtol=0.01)
+
+
+def test_weights_from_a_finite_sample_keep_their_promise(known):
+    """Weights trust a fit's quiet directions. The true variance of the weighted modes must be what the fit says."""
+    base, extra, modes, _, covariance = known
+    root, rng, ratios = models.square_root(covariance), np.random.default_rng(4), []
+    for _ in range(10):
+        x = rng.standard_normal((110, root.shape[1])) @ root.T
+        moments, components = (x.mean(axis=0), x.T @ x / len(x)), Components.on(MASK, WINDOW[1], [base, extra])
+        fits = (
+            learn_noise(*moments, [x], len(x), components, regularisation=0.02),
+            fit_noise(*moments, base, extra, modes, regularisation=0.02),
+        )
+        for fit in fits:
+            weights = np.linalg.solve(fit.covariance + 4e-4 * np.eye(len(base)), modes)
+            ratios.append(
+                np.trace(np.linalg.solve(*(weights.T @ m @ weights for m in (fit.covariance, covariance)))) / 42
+            )
+    learnt, paper = np.reshape(ratios, (-1, 2)).mean(axis=0)
+    assert learnt == pytest.approx(1, abs=0.1) and paper == pytest.approx(110 / (110 - 43), rel=0.15)
+
+
+def test_weighted_cleaning_is_unbiased_where_the_plain_fit_is_not():
+    mask, window, rng = galactic_mask(8, 0.7), cosine_window(8, 23)[1], np.random.default_rng(5)
+
+    def field(rms, slope, b=1):
+        modes = (
+            rng.standard_normal((2, sky.mode_count(23)))
+            * [[1], [b]]
+            * (window * np.maximum(np.arange(24), 1) ** (slope / 2))[sky.mode_ells(23)]
+        )
+        return sky.synthesise(sky.complex_alm(modes * rms), 8)
+
+    foreground, found = field(10, -2.6), []
+    for _ in range(25):
+        cmb = field(0.5, -2.5, b=0)
+        maps, templates = cmb + 0.05 * foreground + field(0.2, 0) + field(6, -4), (cmb + foreground)[None]
+        fits = (
+            fit_weighted(maps, templates, mask, np.array([np.nan]), window),
+            fit_coefficients(maps, templates, mask, np.array([np.nan])),
+        )
+        found.append(np.ravel(fits) - np.array([1, 0, 1, 0]) * 0.05 / 0.95)
+    weighted, errors, plain, _ = np.transpose(found)
+    assert abs(weighted.mean()) < 4 * weighted.std() / 25**0.5 and plain.mean() < -4 * plain.std() / 25**0.5
+    assert weighted.std() < 0.7 * plain.std() and np.std(weighted / errors) == pytest.approx(1, abs=4 / 50**0.5)

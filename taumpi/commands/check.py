@@ -4,13 +4,15 @@ import json
 import textwrap
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
-from taumpi.arrays import generator
+from taumpi.arrays import Spectra, Vector, generator
 from taumpi.commands import noise_sources
 from taumpi.commands.context import Run
 from taumpi.commands.plan import Target
+from taumpi.commands.sources import MOSTLY
 from taumpi.commands.spectra import pixels_of
 from taumpi.commands.trust import checks_in, trust_of_data
 from taumpi.errors import UserError, blame
@@ -24,6 +26,7 @@ from taumpi.inference.checks.setups import SharedTemplate
 from taumpi.inference.checks.suite import PairOfMaps, run_checks
 from taumpi.likelihoods.simlow import SimLow
 from taumpi.report.tables import Table
+from taumpi.sky.cleaning import noise_bias
 from taumpi.spectra.estimator import Estimator, build_estimator
 from taumpi.spectra.simulation import Simulator, build_simulator
 from taumpi.spectra.theory import SPECTRA
@@ -38,7 +41,7 @@ def _has_maps(run: Run, pair: str) -> bool:
     return bool(run.plan.maps(pair)) and run.config.needs_polarisation
 
 
-def _reference(run: Run, pair: str) -> Reference:
+def _spectra(run: Run, pair: str) -> tuple[Estimator, Simulator, Spectra]:
     """Maps are checked in EE and BB, whichever spectra the analysis itself estimates."""
     config, tree, spectra = run.config, run.read(run.plan.estimator(pair)), run.read(run.plan.spectra(pair))
     estimator, simulator = from_tree(Estimator, tree), from_tree(Simulator, tree["simulator"])
@@ -57,8 +60,19 @@ def _reference(run: Run, pair: str) -> Reference:
                 estimator.weigh(w, *pixels_of(run, name)) for w, name in zip("AB", config.pairs[pair].maps, strict=True)
             )
             data = {name: values[0] for name, values in estimator.unmixing.estimate(*modes).items()}
-    scope, rng = config.scope_of_checks(pair), generator(config.seed, "check", pair)
-    return Reference(estimator, simulator, run.fine_theory, data, scope["starts"], scope["lmax"], rng)
+    return estimator, simulator, data
+
+
+def _cleaning_bias(run: Run, noise: MapNoise) -> Vector | None:
+    settings, tree = run.config.maps[noise.name], run.read(run.plan.map(noise.name))["polarisation"]
+    free = [template for template, error in zip(settings.clean_with, tree["errors"], strict=True) if error]
+    if settings.is_weighted or not free:
+        return None
+    templates = np.array([run.read(run.plan.degraded("templates", template))["P"]["maps"] for template in free])
+    mask, variance = run.mask("cleaning_mask") & (tree["unset_share"] <= MOSTLY), noise.covariance.diagonal().mean()
+    return noise_bias(tree["uncleaned"], templates, mask, tree["coefficients"], variance)[
+        :, run.geometry.polarisation_mask
+    ].ravel()
 
 
 def _maps(run: Run, pair: str) -> PairOfMaps:
@@ -89,7 +103,7 @@ def _maps(run: Run, pair: str) -> PairOfMaps:
     if (spec := run.config.sky.processing_mask) and not all(prepared):
         with blame("sky.processing_mask"):
             weights = [read_weights(spec, 4 * run.config.sky.nside, "galactic", polarised=p) for p in (False, True)]
-    return PairOfMaps(maps, prepared, shared, weights)
+    return PairOfMaps(maps, prepared, shared, weights, [_cleaning_bias(run, noise) for noise in maps])
 
 
 def _stamp_likelihoods(run: Run, pair: str) -> None:
@@ -104,15 +118,29 @@ def _stamp_likelihoods(run: Run, pair: str) -> None:
                     export_table(likelihood, target.path.with_suffix(".cobaya"), mock=run.plan.mock, failed=failures)
 
 
+def _check(run: Run, pair: str) -> Tree:
+    estimator, simulator, data = _spectra(run, pair)
+    maps, scopes = (
+        _maps(run, pair) if _has_maps(run, pair) and "EE" in data else None,
+        run.config.scopes_of_checks(pair),
+    )
+    checks, spectra = [], []
+    for lmin, lmax, kinds in scopes:
+        reference = Reference(
+            estimator, simulator, run.fine_theory, data, lmin, lmax, generator(run.config.seed, "check", pair, lmin)
+        )
+        found, spectrum = run_checks(reference, maps, kinds)
+        label = f"From ℓ = {lmin}: " * (len(scopes) > 1)
+        checks += [replace(check, message=label + check.message) for check in found]
+        spectra.append(spectrum)
+    return {"checks": to_tree(checks), "difference_spectrum": to_tree(spectra[0])}
+
+
 def build(run: Run, stale: Sequence[Target]) -> None:
     for target in run.world.share(stale, "check"):
         (pair,) = target.key
         with blame(f"pairs.{pair}"):
-            reference = _reference(run, pair)
-            maps = _maps(run, pair) if _has_maps(run, pair) and "EE" in reference.data else None
-            checks, spectrum = run_checks(reference, maps, run.config.scope_of_checks(pair)["kinds"])
-        tree = {"checks": {check.name: to_tree(check) for check in checks}, "difference_spectrum": to_tree(spectrum)}
-        run.write(target, tree | {"best_tau": reference.tau})
+            run.write(target, _check(run, pair))
         _stamp_likelihoods(run, pair)
 
 

@@ -107,8 +107,8 @@ class Plan:
         settings = self.config.maps[name]
         parents = [self.degraded("maps", name), *(self.degraded("templates", t) for t in settings.clean_with)]
         cleaning = self._sky("cleaning_mask") | {"with": settings.clean_with, "fixed": settings.coefficients}
-        if settings.cleaning != "plain":
-            cleaning |= self._window | {"fit": settings.cleaning}
+        if settings.is_weighted or settings.marginalise:
+            cleaning |= self._window | {"weighted": settings.is_weighted, "marginalise": settings.marginalise}
         return self._target(
             "prepare",
             "map",
@@ -190,7 +190,7 @@ class Plan:
         maps = [self.config.maps[name] for name in self.config.pairs[pair].maps]
         has_maps = bool(self.maps(pair)) and self.config.needs_polarisation
         shared = [name for names in self.shared_templates(pair) for name in names] if has_maps else []
-        settings = {"scope": self.config.scope_of_checks(pair), "seed": self.config.seed}
+        settings = {"scopes": self.config.scopes_of_checks(pair), "seed": self.config.seed}
         settings |= {"prepared": [m.prepared for m in maps], "templates": self._given_noise(shared)}
         return self._target(
             "check",
@@ -199,7 +199,7 @@ class Plan:
             f"checks/{pair}.h5",
             settings,
             [self.fine_theory(), self.spectra(pair), *filter(None, (self.simulated("templates", t) for t in shared))],
-            reads=[self.estimator(pair), *self.noises(pair), *self.maps(pair)],
+            reads=[self.estimator(pair), *self.noises(pair), *with_ancestors(self.maps(pair))],
         )
 
     def simulations(self, pair: str) -> Target:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from taumpi.arrays import Array
+from taumpi.arrays import Array, Vector
 from taumpi.commands.context import Run
 from taumpi.commands.estimates import SIMULATION_BLOCK
 from taumpi.commands.plan import Target
@@ -78,6 +78,17 @@ def _degrade(run: Run, target: Target) -> None:
     run.write(target, tree)
 
 
+def _gain_warnings(name: str, used: Vector, fitted: Vector, errors: Vector) -> list[str]:
+    """Marginalising removes a template with the CMB that it holds, so an error in Σα stays as one in the gain."""
+    if abs(change := used.sum() - fitted.sum()) < max(0.01, 3 * np.linalg.norm(errors)):
+        return []
+    return [
+        f"the coefficients of {name} sum to {used.sum():.3f}, and the weighted fit gives {fitted.sum():.3f}. If the "
+        f"templates hold the CMB, the marginalised map's gain is off by {change / (1 + fitted.sum()):+.1%}. Leave the "
+        'coefficients free, with cleaning = "weighted".'
+    ]
+
+
 def _clean(run: Run, target: Target) -> None:
     (name,), tree = target.key, Tree()
     settings = run.config.maps[name]
@@ -97,10 +108,15 @@ def _clean(run: Run, target: Target) -> None:
         with blame(f"maps.{name}.clean_with"):
             refuse_bad_pixels(run, "a template", field, share if templates else 0 * share)
             mask = (share <= MOSTLY) & (run.mask("cleaning_mask") if templates else True)
-            if field == "P" and settings.cleaning == "weighted":
+            if field == "P" and settings.is_weighted:
                 coefficients, errors = fit_weighted(maps, stack, mask, fixed, run.window[1])
             else:
                 coefficients, errors = fit_coefficients(maps, stack, mask, fixed)
+            if field == "P" and settings.marginalise and not (settings.is_weighted and errors.all()):
+                free = np.where(stack.any(axis=(1, 2)), np.nan, 0)
+                tree["warnings"] = _gain_warnings(
+                    name, coefficients, *fit_weighted(maps, stack, mask, free, run.window[1])
+                )
         tree |= dict(zip("T" if field == "T" else "QU", clean(maps, stack, coefficients), strict=True))
         tree[FIELDS[field]] = own[field] | {"unset_share": share, "coefficients": coefficients, "errors": errors}
         tree[FIELDS[field]]["uncleaned"] = tree[FIELDS[field]].pop("maps")

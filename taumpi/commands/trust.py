@@ -10,7 +10,7 @@ from taumpi.inference.checks.verdicts import Check, Trust
 
 
 def checks_in(tree: Tree) -> list[Check]:
-    return [from_tree(Check, check) for check in tree["checks"].values()]
+    return [from_tree(Check, tree["checks"][str(place)]) for place in range(len(tree["checks"]))]
 
 
 def trust_of_data(run: Run, likelihood: Target, *, stamped: Mapping[str, str] | None = None) -> Trust:
@@ -19,7 +19,8 @@ def trust_of_data(run: Run, likelihood: Target, *, stamped: Mapping[str, str] | 
     target, settings = run.plan.checks(pair), run.config.likelihoods[name]
     if run.problem(target):
         return Trust(failures=dict(stamped or {}))
-    tree, ell = run.read(target), run.config.multipoles(settings)
-    ell = range(ell.start, run.config.sky.lmax + 1) if settings.method == "pixel" else ell
-    failed = [c for c in checks_in(tree) if c.failed and c.bears_on(settings.kind, settings.spectra, ell)]
+    checks = checks_in(run.read(target, ["checks"]))
+    failed = [
+        check for check in checks if check.failed and check.bears_on(settings.kind, settings.spectra, settings.lmin)
+    ]
     return Trust(bool(run.plan.maps(pair)), {check.name: check.message for check in failed})

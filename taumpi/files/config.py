@@ -181,9 +181,14 @@ class Coefficients(Section):
 class Map(Source):
     clean_with: list[str] = Field(default_factory=list)
     coefficients: Coefficients = Coefficients()
-    cleaning: Literal["plain", "weighted"] = "plain"
+    cleaning: Literal["plain", "weighted"] | None = None
     marginalise: bool = False
     noise: Noise | None = None
+
+    @property
+    def is_weighted(self) -> bool:
+        """With the templates marginalised, 1 + Σα is the map's gain, so by default it comes from the unbiased fit."""
+        return self.marginalise if self.cleaning is None else self.cleaning == "weighted"
 
 
 class Pair(Section):
@@ -328,15 +333,17 @@ class Config(Section):
             if settings.method != "table" and pair in (settings.pairs or [pair])
         }
 
-    def scope_of_checks(self, pair: str) -> dict[str, Any]:
-        """Return what a pair's checks must cover: where its likelihoods start, where they end, and their kinds."""
-        likelihoods = self.likelihoods_of(pair).values()
-        ends = [self.lmax if settings.method == "pixel" else self.multipoles(settings)[-1] for settings in likelihoods]
-        return {
-            "starts": sorted({settings.lmin for settings in likelihoods}) or [2],
-            "lmax": max(ends, default=min(29, self.lmax)),
-            "kinds": sorted({settings.kind for settings in likelihoods} & {"momento", "pixel"}),
-        }
+    def scopes_of_checks(self, pair: str) -> list[tuple[int, int, list[str]]]:
+        """Return (lmin, lmax, kinds) for each lmin of a pair's likelihoods, which is not blamed for lower multipoles.
+
+        The kinds are those that have checks of their own.
+        """
+        likelihoods, scopes = self.likelihoods_of(pair).values(), []
+        for lmin in sorted({settings.lmin for settings in likelihoods}):
+            own = [settings for settings in likelihoods if settings.lmin == lmin]
+            lmax = max(self.lmax if settings.method == "pixel" else self.multipoles(settings)[-1] for settings in own)
+            scopes.append((lmin, lmax, sorted({settings.kind for settings in own} & {"momento", "pixel"})))
+        return scopes or [(2, min(29, self.lmax), [])]
 
     def partner(self, name: str) -> str | None:
         """Return the other map of the first pair of files that holds this map."""

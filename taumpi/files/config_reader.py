@@ -106,7 +106,7 @@ def _problems(config: Config) -> Iterator[str]:
         yield from _unknown(f"maps.{name}.clean_with", settings.clean_with, "[templates]", config.templates)
         for field, fixed in settings.coefficients:
             yield from _unknown(f"maps.{name}.coefficients.{field}", fixed, "clean_with", settings.clean_with)
-        for key, asked in (("marginalise", settings.marginalise), ("cleaning", settings.cleaning != "plain")):
+        for key, asked in (("marginalise", settings.marginalise), ("cleaning", settings.cleaning == "weighted")):
             if asked and not settings.clean_with:
                 yield f"maps.{name}.{key} needs templates in clean_with."
         if settings.noise and settings.noise.from_maps and config.partner(name) is None:

@@ -44,6 +44,17 @@ def fit_coefficients(maps: Array, templates: Array, mask: Mask, fixed: Vector) -
     return coefficients, errors
 
 
+def noise_bias(maps: Array, templates: Array, mask: Mask, coefficients: Vector, variance: float) -> Array:
+    """Return the residual that the plain fit of `templates` leaves in Q, U, since it also shrinks the map's noise.
+
+    `variance` is that of the cleaned map's noise in a pixel, and `coefficients` are all of the map's α.
+    """
+    design = templates - maps
+    normal = np.einsum("icp,jcp->ij", design[..., mask], design[..., mask])
+    pull = 2 * mask.sum() * variance / (1 + coefficients.sum())
+    return np.tensordot(np.linalg.solve(normal, np.full(len(design), pull)), design, 1)
+
+
 def _chance_correlation(design: Array, residual: Array, fsky: float) -> Array:
     """Return the covariance of (design · residual) over skies with the residual's spectrum.
 

@@ -65,7 +65,7 @@ def difference(modes: NoiseModes, *, pixel: bool) -> tuple[Check, DifferenceSpec
     finding, pte = f"{first.name} − {second.name} has {modes.worst(found, probabilities)}.", float(probabilities.min())
     if pte >= SIGNIFICANT:
         return Check("difference", "passed", f"At its worst, {finding}", pte), spectrum
-    profile, blamed = modes.profile(ratios, probabilities)
+    profile = modes.profile(ratios, probabilities)
     width_error, pixel_shift = effects(reference, profile * reference.noise)
     shift = abs(float(reference.shift(np.maximum(1 - profile, 0) * reference.noise.mean(axis=0))))
     if found[probabilities.argmin()] < 1:
@@ -78,7 +78,7 @@ def difference(modes: NoiseModes, *, pixel: bool) -> tuple[Check, DifferenceSpec
             "with noise.from_maps; a raw channel's noise needs noise.raw."
         )
     matters = width_error > MAX_WIDTH_ERROR or (shift > MAX_SHIFT and found[probabilities.argmin()] < 1)
-    return sized("difference", finding, advice, pte, matters, pixel_shift * pixel, blamed), spectrum
+    return sized("difference", finding, advice, pte, matters, pixel_shift * pixel), spectrum
 
 
 def gain(modes: NoiseModes) -> Check:

@@ -106,8 +106,8 @@ class NoiseModes:
         weights = bands * (2 * self.reference.ell + 1)
         return np.tensordot(ratios, weights / weights.sum(axis=(1, 2), keepdims=True), ((-2, -1), (1, 2)))
 
-    def profile(self, ratios: Matrix, probabilities: Vector) -> tuple[Vector, Vector]:
-        """Return the noise's ratio to its model at each ℓ, as far as it is known, and the multipoles to blame.
+    def profile(self, ratios: Matrix, probabilities: Vector) -> Vector:
+        """Return the noise's ratio to its model at each ℓ, as far as it is known.
 
         A narrow band stands alone if it is significant, and B is then taken to speak for E. The rest are pooled.
         """
@@ -119,14 +119,7 @@ class NoiseModes:
                 profile[part] = self.averaged(ratios, np.tile(part, (1, len(self.fields), 1)))[0]
         for band, ratio in reversed(list(zip(narrow, self.averaged(ratios, narrow), strict=True))):  # E comes last
             profile[band.any(axis=0)] = ratio
-        # Only a departure that stays in its own bands spares the likelihoods that leave those out.
-        rest = self.averaged(ratios, np.tile(~alone, (1, len(self.fields), 1)))[0] if not alone.all() else 1.0
-        confined = abs(rest - 1) < 2.5 * np.sqrt(2 / max(self.modes_in(~alone), 1))
-        return profile, ell[alone] if alone.any() and confined else ell
-
-    def modes_in(self, part: Array) -> float:
-        fsky = self.reference.estimator.geometry.polarisation_mask.mean()
-        return float(len(self.fields) * fsky * (2 * self.reference.ell[part] + 1).sum())
+        return profile
 
     def worst(self, found: Vector, probabilities: Vector) -> str:
         """Describe the most significant band's ratio."""
@@ -148,9 +141,9 @@ def effects(reference: Reference, noise: Matrix) -> tuple[float, float]:
     return float(width_error), abs(float(reference.shift((weights**2 * (noise - reference.noise)).sum(axis=0))))
 
 
-def sized(name: str, finding: str, advice: str, pte: float, matters: bool, pixel_shift: float, blamed: Vector) -> Check:
+def sized(name: str, finding: str, advice: str, pte: float, matters: bool, pixel_shift: float) -> Check:
     """The pixel likelihood alone uses each map's own power, so an error can matter to it and not to the others."""
     if matters or pixel_shift <= MAX_SHIFT:
-        return judged(name, matters, finding, advice, pte=pte, ell=blamed)
+        return judged(name, matters, finding, advice, pte=pte)
     finding += f" It moves the pixel likelihood's τ by {pixel_shift:.2g}σ."
-    return judged(name, True, finding, advice, pte=pte, ell=blamed, kinds=["pixel"])
+    return judged(name, True, finding, advice, pte=pte, kinds=["pixel"])

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
 
 import numpy as np
 
@@ -21,31 +20,26 @@ BAND_STARTS = (4, 8, 12, 20, 32)
 
 @dataclass(frozen=True)
 class Reference:
-    """`data` holds the measured spectra from ℓ = 2, NaN where there are none.
-
-    The multipoles checked run from the first of `starts` to `lmax`. Each start also begins a band, so that a
-    likelihood is not blamed for multipoles below its own.
-    """
+    """The multipoles from `lmin` to `lmax` are checked. `data` holds the spectra from ℓ = 2, NaN where unmeasured."""
 
     estimator: Estimator
     simulator: Simulator
     theory: TheoryGrid
     data: Spectra
-    starts: Sequence[int]
+    lmin: int
     lmax: int
     rng: np.random.Generator
 
     @cached_property
     def ell(self) -> Vector:
-        return np.arange(self.starts[0], self.lmax + 1)
+        return np.arange(self.lmin, self.lmax + 1)
 
     def known(self, name: str) -> Vector:
         """Return the checked multipoles at which a spectrum was measured."""
         return self.ell[np.isfinite(self.data[name][self.ell - 2])] if name in self.data else self.ell[:0]
 
     def bands(self, ell: Vector) -> list[Vector]:
-        edges = sorted({*self.starts, *BAND_STARTS, max(self.lmax, *BAND_STARTS) + 1})
-        return [band for low, high in pairwise(edges) if len(band := ell[(ell >= low) & (ell < high)])]
+        return [band for band in np.split(ell, np.searchsorted(ell, BAND_STARTS)) if len(band)]
 
     @cached_property
     def posterior(self) -> Posteriors | None:

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from taumpi.arrays import Matrix, Vector
+from taumpi.inference.checks.noise_modes import effects
 from taumpi.inference.checks.reference import Reference
 from taumpi.inference.checks.spectra import excess_in_bb
-from taumpi.inference.checks.verdicts import MAX_SHIFT, SUSPECTED, Check, judged, not_applicable
+from taumpi.inference.checks.verdicts import MAX_SHIFT, MAX_WIDTH_ERROR, SUSPECTED, Check, judged, not_applicable
 from taumpi.likelihoods.base import select
 from taumpi.sky import harmonics as sky
 from taumpi.sky.degrade import Degrader
@@ -47,6 +48,24 @@ def shared_template(reference: Reference, templates: Sequence[SharedTemplate]) -
         failed |= pte < SUSPECTED and excess > MAX_SHIFT
     return judged(
         "shared_template", failed, finding, "Clean each map with its own half mission of the template.", pte=pte
+    )
+
+
+def cleaning(reference: Reference, residuals: Sequence[Vector | None]) -> Check:
+    """`residuals` are what each map's noise makes the plain cleaning fit leave in it, if it has one."""
+    if all(residual is None for residual in residuals):
+        return not_applicable("cleaning", "No coefficient comes from the plain fit.")
+    none = np.zeros(len(reference.estimator.weights["EA"]))
+    first, second = ((none if residual is None else residual)[None] for residual in residuals)
+    shift = float(reference.shift(reference.cross(first, second))[0])
+    added = np.maximum([reference.cross(residual, residual)[0] for residual in (first, second)], 0)
+    width_error = effects(reference, reference.noise + added)[0]
+    finding = (
+        f"Noise biases the plain cleaning fit. What that leaves moves τ by {shift:+.2f}σ, and widens its errors by "
+        f"{width_error:.0%}."
+    )
+    return judged(
+        "cleaning", abs(shift) > MAX_SHIFT or width_error > MAX_WIDTH_ERROR, finding, 'Set cleaning = "weighted".'
     )
 
 

@@ -51,14 +51,13 @@ def held_out(modes: NoiseModes, *, pixel: bool) -> Check:
         return Check("held_out", "passed", f"At their worst, {finding[0].lower()}{finding[1:]}", pte)
     true = modes.reference.noise.copy()
     for place, ratio, own in zip(tested, ratios, probabilities, strict=True):
-        true[place] *= modes.profile(ratio, own)[0]
+        true[place] *= modes.profile(ratio, own)
     width_error, pixel_shift = effects(modes.reference, true)
     finding += f" The errors that set τ's width are off by {width_error:.0%}."
     advice = (
         'Use noise.model = "learnt", give a noise.base nearer the truth, or check that all the simulations are alike.'
     )
-    blamed = modes.profile(ratios[worst], probabilities[worst])[1]
-    return sized("held_out", finding, advice, pte, width_error > MAX_WIDTH_ERROR, pixel_shift * pixel, blamed)
+    return sized("held_out", finding, advice, pte, width_error > MAX_WIDTH_ERROR, pixel_shift * pixel)
 
 
 def shared_simulations(modes: NoiseModes) -> Check:

@@ -70,13 +70,13 @@ def bb_null(reference: Reference) -> Check:
             fitted, each = np.split(FOREGROUND_E_OVER_B * reference.shift(excesses), [len(shapes)])
             sizes = np.array([max(np.linalg.norm(each), abs(each.sum())), *np.abs(fitted)])
             size = sizes[probabilities < SIGNIFICANT].max()
-            finding += f" Its excess, if EE has twice as much, moves τ by {size:.2g}σ."
+            where = span(_blamed(ell, shapes, probabilities))
+            finding += f" Its excess at {where}, if EE has twice as much, moves τ by {size:.2g}σ."
     advice = (
         "The maps share something that is not the CMB: a foreground residual, noise or a systematic. Clean with more "
         "templates, set `marginalise`, mask more sky, or raise the likelihoods' lmin above it."
     )
-    blamed = _blamed(ell, shapes, probabilities)
-    return judged("bb_null", size > MAX_SHIFT, finding, advice, pte=float(probabilities.min()), ell=blamed)
+    return judged("bb_null", size > MAX_SHIFT, finding, advice, pte=float(probabilities.min()))
 
 
 def goodness_of_fit(reference: Reference, name: str) -> Check:
@@ -107,4 +107,4 @@ def goodness_of_fit(reference: Reference, name: str) -> Check:
     )
     spectra = ["TT"] if name == "TT" else ["TE", "EE"] if name == "EE" else ["TE"]
     pte = float(probabilities.min())
-    return judged(f"fit_{name.lower()}", failed, finding, advice, pte=pte, ell=blamed, spectra=spectra)
+    return judged(f"fit_{name.lower()}", failed, finding, advice, pte=pte, spectra=spectra)

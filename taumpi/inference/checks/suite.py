@@ -12,7 +12,7 @@ from taumpi.inference.checks.verdicts import Check, not_applicable
 
 OF_MAPS = (
     *("difference", "gain", "measured_noise", "held_out", "shared_simulations", "mean_template"),
-    *("shared_template", "aliasing", "processing_mask"),
+    *("cleaning", "shared_template", "aliasing", "processing_mask"),
 )
 
 
@@ -22,6 +22,7 @@ class PairOfMaps:
     prepared: Sequence[bool] = (True, True)
     shared: Sequence[setups.SharedTemplate] = ()
     processing_mask: Sequence[Vector] | None = None  # for T and for P
+    cleaning_bias: Sequence[Vector | None] = (None, None)
 
 
 def run_checks(
@@ -43,6 +44,7 @@ def run_checks(
             simulations.held_out(modes, pixel=pixel),
             simulations.shared_simulations(modes),
             simulations.mean_template(reference, pair.maps),
+            setups.cleaning(reference, pair.cleaning_bias),
             setups.shared_template(reference, pair.shared),
             setups.aliasing(reference, any(pair.prepared)),
             setups.processing_mask(reference, pair.processing_mask, [not prepared for prepared in pair.prepared]),
@@ -50,5 +52,7 @@ def run_checks(
     checks += [spectra.bb_null(reference), *(spectra.goodness_of_fit(reference, name) for name in ("EE", "TE", "TT"))]
     checks.append(setups.fiducial(reference, momento="momento" in kinds))
     if reference.posterior is None:
-        return [*checks, not_applicable("grid_edge", "No polarised spectrum gives a posterior.")], spectrum
-    return [*checks, replace(grid_edge(reference.posterior), kinds=["none"])], spectrum  # each likelihood tests its own
+        checks.append(not_applicable("grid_edge", "No polarised spectrum gives a posterior."))
+    else:  # it bears on no likelihood, since each tests its own posterior
+        checks.append(replace(grid_edge(reference.posterior), kinds=["none"]))
+    return [replace(check, lmin=reference.lmin) for check in checks], spectrum

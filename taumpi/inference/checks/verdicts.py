@@ -6,8 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from taumpi.arrays import Vector
-
 SIGNIFICANT = 1e-3  # a check's probability to exceed, with all its trials counted
 SUSPECTED = 5e-3  # the same, for a fault that the set-up already points to
 MAX_SHIFT = 0.2  # of τ, in its own widths
@@ -16,23 +14,26 @@ MAX_WIDTH_ERROR = 0.1
 
 @dataclass(frozen=True)
 class Check:
-    """A failure bears on the likelihoods of any of `spectra`, at any of `ell`, of any of `kinds`. Empty means all."""
+    """A failure bears on the likelihoods that start at `lmin`, with any of `spectra`, of any of `kinds`.
+
+    An empty list stands for all.
+    """
 
     name: str
     verdict: str  # "passed", "failed" or "not_applicable"
     message: str
     pte: float | None = None
     spectra: list[str] = field(default_factory=lambda: ["TE", "EE"])
-    ell: Vector = field(default_factory=lambda: np.zeros(0, int))
+    lmin: int = 2
     kinds: list[str] = field(default_factory=list)
 
     @property
     def failed(self) -> bool:
         return self.verdict == "failed"
 
-    def bears_on(self, kind: str, spectra: Sequence[str], ell: Iterable[int]) -> bool:
-        scopes = (self.kinds, [kind]), (self.spectra, spectra), (self.ell, ell)
-        return all(not len(own) or set(own) & set(asked) for own, asked in scopes)
+    def bears_on(self, kind: str, spectra: Sequence[str], lmin: int) -> bool:
+        scopes = (self.kinds, [kind]), (self.spectra, spectra)
+        return lmin == self.lmin and all(not own or set(own) & set(asked) for own, asked in scopes)
 
 
 def judged(name: str, failed: bool, finding: str, advice: str, **details: Any) -> Check:

@@ -1,0 +1,163 @@
+"""How often do the checks fail on MOCK skies that are correctly described, and how large a fault do they catch?
+
+    python benchmarks/checks.py given|simulations|from_maps [SKIES]    false alarms, with the noise known in that way
+    python benchmarks/checks.py faults                                 the size of each fault that is caught 9 in 10
+
+All is at Nside 8 with a sky fraction of 0.54 and ℓ ≤ 15.
+"""
+
+from common import WORK, child  # isort: skip
+
+import sys
+from collections import Counter
+
+import numpy as np
+
+from taumpi.arrays import generator
+from taumpi.files.products import read_product
+from taumpi.files.trees import from_tree
+from taumpi.inference.checks.noise_modes import MapNoise
+from taumpi.inference.checks.reference import Reference
+from taumpi.inference.checks.suite import PairOfMaps, run_checks
+from taumpi.inference.validation import draw_maps
+from taumpi.noise import models
+from taumpi.noise.components import Components
+from taumpi.noise.learnt import learn_noise
+from taumpi.noise.measured import measure_noise
+from taumpi.sky.harmonics import mode_ells
+from taumpi.sky.masks import galactic_mask
+from taumpi.sky.windows import cosine_window, pixel_window
+from taumpi.spectra.estimator import Geometry, build_estimator
+from taumpi.spectra.simulation import build_simulator
+from taumpi.spectra.theory import SPECTRA, TheoryGrid
+
+GEOMETRY = Geometry(galactic_mask(8, 0.7), galactic_mask(8, 0.54), cosine_window(8, 23) * pixel_window(8, 23), 2, 0.02)
+MASK, WINDOW, ELL = GEOMETRY.polarisation_mask, GEOMETRY.window[1], np.maximum(np.arange(24), 2)
+HARMONICS, NONE = Components.on(MASK, WINDOW).up_to(23), np.empty((0, 2 * MASK.sum()))
+
+
+def field(spectrum, rng, count=1):
+    """Return Q, U maps with this spectrum in E and in B."""
+    return (rng.standard_normal((count, HARMONICS.shape[1])) * np.tile(spectrum[mode_ells(23)], 2) ** 0.5) @ HARMONICS.T
+
+
+def white(uk_arcmin):
+    return models.white_spectrum(uk_arcmin, 23)
+
+
+def sky_of(theory, tau, rng):
+    return draw_maps(theory.interpolate(np.array([tau])), GEOMETRY, rng)
+
+
+def set_up(theory, covariances, spectra):
+    estimator = build_estimator(GEOMETRY, covariances, theory.fiducial, spectra=spectra, lmax=15)
+    return estimator, build_simulator(estimator.modes, estimator.unmixing, theory.fiducial)
+
+
+def checked(theory, estimator, simulator, temperature, maps, kinds, rng):
+    """Return the names of the failed checks, and the posterior."""
+    modes = (estimator.weigh(which, temperature, m.pixels[None]) for which, m in zip("AB", maps, strict=True))
+    data = {name: values[0] for name, values in estimator.unmixing.estimate(*modes).items()}
+    reference = Reference(estimator, simulator, theory, data, 2, 15, rng)
+    checks, _ = run_checks(reference, PairOfMaps(maps), kinds)
+    return [check.name for check in checks if check.failed], reference.posterior
+
+
+def described(how, name, pixels, other, spectrum, rng):
+    if how == "given":
+        return MapNoise(name, pixels, models.from_spectrum(spectrum, MASK, WINDOW), 0 * pixels, NONE, NONE)
+    if how == "from_maps":
+        covariance = measure_noise(pixels, other, MASK, WINDOW, NONE).covariance
+        return MapNoise(name, pixels, covariance, 0 * pixels, NONE, NONE, from_maps=True)
+    fitted, held_out = np.split(field(spectrum, rng, 400), [300])
+    components = Components.on(MASK, WINDOW, [models.from_spectrum(white(50), MASK, WINDOW)])
+    fit = learn_noise(fitted.mean(axis=0), fitted.T @ fitted / 300, [fitted], 300, components, regularisation=0.02)
+    mean = fit.mean_template
+    return MapNoise(name, pixels - mean, fit.covariance, mean, NONE, held_out - mean, fitted=300, whole_mean=True)
+
+
+def false_alarms(theory, how, skies):
+    """τ is uniform from 0.03 to 0.13, and the noise log-uniform from 2 to 100 µK·arcmin. Half have red noise too."""
+    failures, failed, ranks = Counter(), 0, []
+    for number in range(skies):
+        rng = generator(0, "false alarms", how, number)
+        tau, level, knee = rng.uniform(0.03, 0.13), np.exp(rng.uniform(np.log(2), np.log(100))), rng.uniform(3, 15)
+        levels = level, np.clip(level * rng.uniform(0.6, 1.6), 2, 100)
+        spectra = [white(own) * (1 + number % 2 * (knee / ELL) ** 2) for own in levels]
+        temperature, polarisation = sky_of(theory, tau, rng)
+        a, b = ((polarisation + field(spectrum, rng))[0] for spectrum in spectra)
+        maps = [described(how, "A", a, b, spectra[0], rng), described(how, "B", b, a, spectra[1], rng)]
+        kinds = ["momento"] if how == "from_maps" else ["momento", "pixel"]
+        names, posterior = checked(
+            theory, *set_up(theory, [m.covariance for m in maps], SPECTRA), temperature, maps, kinds, rng
+        )
+        failures.update(names)
+        failed += bool(names)
+        ranks.append(posterior.rank([tau])[0])
+    covered = np.mean(np.abs(np.array(ranks) - 0.5) < 0.3413)
+    print(f"{how}: {failed} of {skies} mock skies failed a check, {dict(failures)}; momento's 68% covers {covered:.1%}")
+
+
+def faults(theory, skies=40, level=60):
+    """Each fault takes the sky, the two maps' noise, its size and a random stream, and returns the two maps."""
+
+    def shared(sky, a, b, size, rng):
+        common = field(size * white(level), rng)
+        return sky + a * (1 - size) ** 0.5 + common, sky + b * (1 - size) ** 0.5 + common
+
+    def residual(sky, a, b, size, rng):
+        common = sky + field(size * theory.fiducial["EE"][4] * (ELL / 4) ** -2.4, rng)
+        return common + a, common + b
+
+    def red(sky, a, b, size, rng):
+        return tuple(sky + own + field(white(level) * (size / ELL) ** 2, rng) for own in (a, b))
+
+    def scaled(sky, a, b, size, rng):
+        return sky + size * a, sky + size * b
+
+    ladders = {
+        "noise amplitude over the stated one": (scaled, [1.1, 1.2, 1.3, 1.4, 1.5, 1.7]),
+        "the same, overstated": (scaled, [0.9, 0.85, 0.8, 0.75, 0.7, 0.6]),
+        "share of the noise power in both maps": (shared, [0.2, 0.3, 0.4, 0.5, 0.6]),
+        "knee in ℓ of red noise that is not stated": (red, [3, 4, 5, 6, 7, 8, 10]),
+        "gain of one map": (lambda sky, a, b, size, rng: (size * sky + a, sky + b), [1.1, 1.15, 1.2, 1.25, 1.3, 1.4]),
+        "residual in E and B, over EE at ℓ = 4": (residual, [0.02, 0.03, 0.05, 0.07, 0.1, 0.15, 0.2]),
+    }
+    covariance = models.from_spectrum(white(level), MASK, WINDOW)
+    analysis = set_up(theory, [covariance] * 2, ["EE", "BB"])
+
+    def outcome(fault, size, number):
+        rng = generator(0, "faults", number)
+        pixels = fault(sky_of(theory, 0.06, rng)[1], field(white(level), rng), field(white(level), rng), size, rng)
+        maps = [MapNoise(name, x[0], covariance, 0 * x[0], NONE, NONE) for name, x in zip("AB", pixels, strict=True)]
+        names, posterior = checked(theory, *analysis, None, maps, ["momento"], rng)
+        return bool(names), posterior.mean[0], posterior.std[0]
+
+    _, right, width = np.transpose([outcome(scaled, 1, number) for number in range(skies)])
+    for label, (fault, sizes) in ladders.items():
+        for size in sizes:
+            results = []
+            while len(results) < skies and sum(not caught for caught, *_ in results) <= skies // 10:
+                results.append(outcome(fault, size, len(results)))
+            caught, tau, _ = np.transpose(results)
+            if caught.sum() >= 0.9 * skies:
+                shift = (tau - right) / width
+                moves = f"τ moves by {shift.mean():+.2f}σ ± {shift.std():.2f}σ"
+                print(
+                    f"{label}: {size}, caught in {caught.sum():.0f} of {skies}; {moves}",
+                    flush=True,
+                )
+                break
+        else:
+            print(f"{label}: not caught nine times in ten up to {size}")
+
+
+if __name__ == "__main__":
+    (WORK / "checks").mkdir(parents=True, exist_ok=True)
+    (WORK / "checks/taumpi.toml").write_text("theory.tau.step = 0.005")
+    child("tau-theory", WORK / "checks/taumpi.toml")
+    grid = from_tree(TheoryGrid, read_product(WORK / "checks/runs/theory.h5"))
+    if sys.argv[1] == "faults":
+        faults(grid)
+    else:
+        false_alarms(grid, sys.argv[1], int(sys.argv[2]) if len(sys.argv) > 2 else 500)
