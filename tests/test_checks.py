@@ -132,8 +132,10 @@ def test_a_shared_template_fails_only_if_it_is_noisy(lab, level):
     described = lab.analyse(maps, settings | {"templates.dust.noise.white_uk_arcmin": level}, "check").checks()[
         "shared_template"
     ]
+    blind = lab.analyse(maps, settings | both(marginalise=True), "check").checks()["shared_template"]
     assert (
-        undescribed["verdict"] == described["verdict"] == ("failed" if level else "passed") and described["pte"] is None
+        blind["verdict"] == undescribed["verdict"] == described["verdict"] == ("failed" if level else "passed")
+        and described["pte"] is None
     )
 
 
@@ -216,7 +218,7 @@ def test_marginalising_makes_tau_blind_to_a_wrong_coefficient(lab):
     for name, curve in right.curves.items():
         assert blind.curves[name].summary["mean"] == pytest.approx(curve.summary["mean"], abs=0.3 * right.std)
     assert not blind.product("map", "A")["warnings"]
-    assert "gain is off by -2.9%" in analyse(0, marginalise=True).product("map", "A")["warnings"][0]
+    assert "gain is off by -3.0%" in analyse(0, marginalise=True).product("map", "A")["warnings"][0]
 
 
 def test_plain_cleaning_of_a_noisy_map_fails_and_weighted_cleaning_passes(lab):

@@ -63,6 +63,17 @@ def _spectra(run: Run, pair: str) -> tuple[Estimator, Simulator, Spectra]:
     return estimator, simulator, data
 
 
+def _shared_templates(run: Run, pair: str) -> list[SharedTemplate]:
+    first, second = (noise_sources.coefficients_of(run, name) for name in run.config.pairs[pair].maps)
+    mask, shared = run.geometry.polarisation_mask, []
+    for a, b in run.plan.shared_templates(pair):
+        if weight := first[a] * second[b]:
+            pixels = run.read(run.plan.degraded("templates", a))["P"]["maps"][:, mask].ravel()
+            samples = (noise_sources.template_samples(run, name, mask) for name in (a, b))
+            shared.append(SharedTemplate(a, weight, pixels, next((s for s in samples if s is not None), None)))
+    return shared
+
+
 def _cleaning_bias(run: Run, noise: MapNoise) -> Vector | None:
     settings, tree = run.config.maps[noise.name], run.read(run.plan.map(noise.name))["polarisation"]
     free = [template for template, error in zip(settings.clean_with, tree["errors"], strict=True) if error]
@@ -76,7 +87,7 @@ def _cleaning_bias(run: Run, noise: MapNoise) -> Vector | None:
 
 
 def _maps(run: Run, pair: str) -> PairOfMaps:
-    names, mask, maps = run.config.pairs[pair].maps, run.geometry.polarisation_mask, []
+    names, maps = run.config.pairs[pair].maps, []
     for name, pixels in zip(names, np.split(run.read(run.plan.spectra(pair), ["pixels"])["pixels"], 2), strict=True):
         tree, none = run.read(run.plan.noise(name)), np.empty((0, len(pixels)))
         maps.append(
@@ -92,18 +103,13 @@ def _maps(run: Run, pair: str) -> PairOfMaps:
                 whole_mean="spectra" in tree and bool(tree["mean_template"].any()),
             )
         )
-    first, second = (noise_sources.coefficients_of(run, name) for name in names)
-    shared = []
-    for a, b in run.plan.shared_templates(pair):
-        samples = (noise_sources.template_samples(run, name, mask) for name in (a, b))
-        shared.append(
-            SharedTemplate(a, first.get(a, 0) * second.get(b, 0), next((s for s in samples if s is not None), None))
-        )
     prepared, weights = [run.config.maps[name].prepared for name in names], None
     if (spec := run.config.sky.processing_mask) and not all(prepared):
         with blame("sky.processing_mask"):
             weights = [read_weights(spec, 4 * run.config.sky.nside, "galactic", polarised=p) for p in (False, True)]
-    return PairOfMaps(maps, prepared, shared, weights, [_cleaning_bias(run, noise) for noise in maps])
+    return PairOfMaps(
+        maps, prepared, _shared_templates(run, pair), weights, [_cleaning_bias(run, noise) for noise in maps]
+    )
 
 
 def _stamp_likelihoods(run: Run, pair: str) -> None:

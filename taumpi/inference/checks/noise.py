@@ -22,6 +22,7 @@ from taumpi.noise.models import square_root
 
 # How well a map's share of the difference's noise is known, if it is described and if it is measured from the maps.
 SHARE_ERROR, MEASURED_SHARE_ERROR = 0.05, 0.25
+UNMEASURED = 1.0  # an error of the gain above which it says nothing
 
 
 @dataclass(frozen=True)
@@ -95,11 +96,14 @@ def gain(modes: NoiseModes) -> Check:
     rest = add_to_diagonal(modes.signal + noise_a - share @ noise_a, 1e-5 * (modes.signal + total).diagonal())
     wiener = np.linalg.solve(rest, modes.signal).T
     sky = wiener @ (a - share @ (a - b))
-    weighted = np.linalg.solve(total, sky)
-    information = max(weighted @ sky, 1e-30)
-    # A wrong split of the noise between the maps leaves some of A − B in their mean.
+    # A wrong split of the noise between the maps leaves some of A − B in their mean. Filtering twice keeps to the
+    # modes in which the sky is well above that.
     split = MEASURED_SHARE_ERROR if first.from_maps or second.from_maps else SHARE_ERROR
-    found, error = weighted @ (a - b) / information, np.hypot(information**-0.5, split * np.trace(wiener) / information)
+    weighted = np.linalg.solve(total, wiener @ sky)
+    error = np.hypot(np.sqrt(weighted @ total @ weighted), split * np.vdot(wiener, wiener.T))
+    if not error < UNMEASURED * (information := weighted @ sky):
+        return not_applicable("gain", "The maps are too noisy to compare their gains.")
+    found, error = weighted @ (a - b) / information, error / information
     pte, shift = 2 * ndtr(-abs(found) / error), abs(found * reference.shift(reference.cl["EE"][reference.ell]))
     finding = f"The gain of {first.name} less that of {second.name} is {found:+.1%} ± {error:.1%} of their mean."
     advice = (

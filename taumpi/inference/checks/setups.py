@@ -25,12 +25,23 @@ MAX_SCATTER = 0.3  # of τ in its widths, for an effect that is not a plain shif
 class SharedTemplate:
     name: str
     weight: float  # α_A α_B
+    pixels: Vector
     noise: Matrix | None  # realisations (realisation, pixel), if the config describes it
+
+
+def _power_of(reference: Reference, template: SharedTemplate) -> Vector:
+    """Return the most that a template's noise could add to BB, which is all of its power.
+
+    It is turned by 45°, which leaves noise as it is, since weights that marginalise over it cannot see it unturned.
+    """
+    q, u = np.split(template.pixels, 2)
+    turned = np.concatenate([-u, q])[None]
+    return template.weight * reference.cross(turned, turned, "BB" if "BB" in reference.data else "EE")[0]
 
 
 def shared_template(reference: Reference, templates: Sequence[SharedTemplate]) -> Check:
     """A template's noise enters both maps, and so their cross-spectrum. Where it is not described, BB measures it."""
-    if not (templates := [template for template in templates if template.weight]):
+    if not templates:
         return not_applicable("shared_template", "No template cleans both maps.")
     shift, pte = 0.0, None
     for template in templates:
@@ -40,15 +51,19 @@ def shared_template(reference: Reference, templates: Sequence[SharedTemplate]) -
     if any(template.noise is not None for template in templates):
         finding += f" The described noise moves τ by {shift:+.2g}σ."
     failed = abs(shift) > MAX_SHIFT
-    if any(template.noise is None for template in templates):
-        excess, pte = excess_in_bb(reference, np.ones_like) if len(reference.known("BB")) else (np.inf, 0.0)
+    if undescribed := [template for template in templates if template.noise is None]:
+        ceiling = np.sum([_power_of(reference, template) for template in undescribed], axis=0)
+        excess, pte = excess_in_bb(reference, np.ones_like, ceiling)
         finding += (
-            f" BB shows {f'shared noise that moves τ by {excess:.2g}σ' if pte < SUSPECTED else 'no shared noise'}."
+            f" BB allows template noise that moves τ by {excess:.2g}σ."
+            if pte < SUSPECTED
+            else " BB shows no shared noise."
         )
-        failed |= pte < SUSPECTED and excess > MAX_SHIFT
-    return judged(
-        "shared_template", failed, finding, "Clean each map with its own half mission of the template.", pte=pte
+        failed |= pte < SUSPECTED and abs(excess) > MAX_SHIFT
+    advice = "Clean each map with its own half mission of the template." + " Or give the template its `noise`." * bool(
+        undescribed
     )
+    return judged("shared_template", failed, finding, advice, pte=pte)
 
 
 def cleaning(reference: Reference, residuals: Sequence[Vector | None]) -> Check:
@@ -74,7 +89,7 @@ def aliasing(reference: Reference, prepared: bool) -> Check:
     window = reference.estimator.geometry.window[1]
     if not prepared or window[-1] < OPEN_WINDOW * window[2]:
         return not_applicable("aliasing", "The maps have no power beyond the band limit.")
-    shift, pte = excess_in_bb(reference, lambda ell: window[ell] ** -2) if len(reference.known("BB")) else (np.inf, 0.0)
+    shift, pte = excess_in_bb(reference, lambda ell: window[ell] ** -2)
     finding = f"The window is still {window[-1]:.2f} at the band limit, and BB shows "
     finding += f"aliased power that moves τ by {shift:.2g}σ." if pte < SUSPECTED else "no aliased power."
     advice = "Give the maps at a higher Nside without `prepared`, or state in sky.window the smoothing that they have."

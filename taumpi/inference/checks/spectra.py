@@ -45,13 +45,20 @@ def _blamed(ell: Vector, shapes: Sequence[Vector], probabilities: Vector) -> Vec
     return ell[np.any(bands, axis=0)] if bands else ell
 
 
-def excess_in_bb(reference: Reference, shape: Callable[[Vector], Vector]) -> tuple[float, float]:
-    """Fit BB with a `shape` in ℓ. Return the shift of τ if EE holds as much, and the chance of so large an excess."""
-    ell = reference.known("BB")
+def excess_in_bb(
+    reference: Reference, shape: Callable[[Vector], Vector], at_most: Vector | None = None
+) -> tuple[float, float]:
+    """Fit BB with a `shape` in ℓ. Return the shift of τ if EE holds as much, and the chance of so large an excess.
+
+    Only as much counts as a spectrum `at_most` would give. Without BB nothing rules the excess out.
+    """
+    if not len(ell := reference.known("BB")):
+        return np.inf, 0.0
     weights = _estimator_of(shape(ell), reference.covariance(["BB"], ell))
     drawn, found = _residuals(reference, "BB", ell)
     pte = upper_tail(drawn @ weights[:, None], np.array([found @ weights]))[0]
-    return float(reference.shift(found @ weights * shape(reference.ell))), float(pte)
+    amplitude = found @ weights if at_most is None else min(found @ weights, at_most @ weights)
+    return float(reference.shift(amplitude * shape(reference.ell))), float(pte)
 
 
 def bb_null(reference: Reference) -> Check:
