@@ -67,7 +67,7 @@ def described(how, name, pixels, other, spectrum, rng):
     if how == "given":
         return MapNoise(name, pixels, models.from_spectrum(spectrum, MASK, WINDOW), 0 * pixels, NONE, NONE)
     if how == "from_maps":
-        covariance = measure_noise(pixels, other, MASK, WINDOW, NONE).covariance
+        covariance = measure_noise(pixels, other, MASK, WINDOW, NONE)[0].covariance
         return MapNoise(name, pixels, covariance, 0 * pixels, NONE, NONE, from_maps=True)
     fitted, held_out = np.split(field(spectrum, rng, 400), [300])
     components = Components.on(MASK, WINDOW, [models.from_spectrum(white(50), MASK, WINDOW)])

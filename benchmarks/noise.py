@@ -8,7 +8,9 @@ import numpy as np
 from scipy.linalg import cholesky
 
 from taumpi.noise import models
+from taumpi.noise.components import Components
 from taumpi.noise.fit import fit_noise, large_scale_modes
+from taumpi.noise.learnt import learn_noise
 from taumpi.sky.masks import galactic_mask
 from taumpi.sky.windows import cosine_window
 
@@ -23,7 +25,13 @@ def main():
     definite = np.asfortranarray(base + np.eye(len(base)))
     one = seconds(lambda: cholesky(definite, lower=True, check_finite=False), 5)
     fit = seconds(lambda: fit_noise(*moments, base, extra, modes, regularisation=0.02))
-    print(f"the fit: {fit:.1f} s, or {fit / one:.0f} Cholesky factorisations of {one:.2f} s")
+    learnt = seconds(
+        lambda: learn_noise(
+            *moments, [draws[:400]], 400, Components.on(mask, window, [base, extra]), regularisation=0.02
+        )
+    )
+    for label, time in (("the learnt fit", learnt), ("the paper's fit", fit)):
+        print(f"{label}: {time:.1f} s, or {time / one:.0f} Cholesky factorisations of {one:.2f} s")
     folder = WORK / "noise"
     shutil.rmtree(folder, ignore_errors=True)
     folder.mkdir(parents=True)

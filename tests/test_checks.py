@@ -243,3 +243,17 @@ def test_raw_noise_is_cleaned_as_the_map_is(lab, form):
     cleaned, raw = (found.product("noise", name)["covariance"] for name in "AB")
     expected = (1.2**2 + 0.2**2 * 4**2) * raw
     np.testing.assert_allclose(cleaned, expected, atol=(1e-10 if form == "given" else 0.02) * expected.max())
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        white(0),
+        white(30) | {"likelihoods.low.lmin": 6, "likelihoods.low.lmax": 6},
+        white(30) | {"spectra.lmax": 2, "sky.polarisation_mask.galactic_fsky": 0.2},
+    ],
+)
+def test_unusual_but_right_set_ups_are_checked_without_failing(lab, settings):
+    checks = lab.analyse(lab.observe(power(settings["maps.A.noise.white_uk_arcmin"])), settings, "check").checks()
+    assert checks["difference"]["verdict"] == checks["bb_null"]["verdict"] == checks["fit_ee"]["verdict"] == "passed"
+    assert all(row["pte"] is None or 0 <= row["pte"] <= 1 for row in checks.values())

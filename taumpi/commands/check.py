@@ -31,6 +31,8 @@ from taumpi.spectra.estimator import Estimator, build_estimator
 from taumpi.spectra.simulation import Simulator, build_simulator
 from taumpi.spectra.theory import SPECTRA
 
+SMALLEST_PTE = 1e-9  # that is shown; beyond it the tails are guesses
+
 
 def targets(run: Run) -> list[Target]:
     """The checks fit τ, which takes a grid."""
@@ -156,7 +158,7 @@ def check_table(trees: dict[str, Tree], *, messages: bool = True) -> Table:
             pair,
             check.name,
             "FAILED" if check.failed else check.verdict.replace("_", " "),
-            "" if check.pte is None else check.pte,
+            "" if check.pte is None else check.pte if check.pte > SMALLEST_PTE else f"< {SMALLEST_PTE:g}",
             check.message,
         ]
         for pair, tree in trees.items()

@@ -1,6 +1,7 @@
 """tau-noise."""
 
 from collections.abc import Callable, Sequence
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -65,8 +66,8 @@ def _given(run: Run, target: Target, mask: Mask) -> Tree:
     return {"covariance": covariance, "warnings": _undescribed_templates(run, name)}
 
 
-def _measured(run: Run, target: Target, mask: Mask) -> Tree:
-    names, pixels = [target.key[0], run.config.partner(target.key[0]) or ""], []
+def _measure_pair(run: Run, mask: Mask, *names: str) -> dict[str, Tree]:
+    pixels = []
     for name in names:
         tree = run.read(run.plan.map(name))
         with blame(f"maps.{name}.file"):
@@ -75,8 +76,12 @@ def _measured(run: Run, target: Target, mask: Mask) -> Tree:
             refuse_bad_pixels(run, "it", "P", tree["polarisation"]["unset_share"])
         pixels.append(np.concatenate([tree[stokes][mask] for stokes in "QU"]))
     ignored = np.concatenate([sources.uncertain_templates(run, name, mask) for name in names])
-    with blame(f"maps.{names[0]}.noise.from_maps, with {names[1]}"):
-        return to_tree(measure_noise(pixels[0], pixels[1], mask, run.window[1], ignored)) | {"partner": names[1]}
+    with blame(f"noise.from_maps of {' and '.join(names)}"):
+        measured = measure_noise(pixels[0], pixels[1], mask, run.window[1], ignored)
+    return {
+        name: to_tree(noise) | {"partner": other}
+        for name, other, noise in zip(names, names[::-1], measured, strict=True)
+    }
 
 
 def _cleaned_simulations(run: Run, target: Target, mask: Mask) -> tuple[Callable[[int, int], Matrix], int]:
@@ -158,8 +163,13 @@ def _with_held_out(run: Run, target: Target, mask: Mask, fit: NoiseFit) -> Tree:
 def build(run: Run, stale: Sequence[Target]) -> None:
     mask, world = run.mask("polarisation_mask"), run.world
     fitted = [target for target in stale if _settings(run, target).simulations]
+    measured = lru_cache(1)(partial(_measure_pair, run, mask))
     for target in world.share([target for target in stale if target not in fitted], "noise"):
-        _write(run, target, mask, (_measured if _settings(run, target).from_maps else _given)(run, target, mask))
+        (name,) = target.key
+        if _settings(run, target).from_maps:
+            _write(run, target, mask, measured(*sorted([name, run.config.partner(name) or name]))[name])
+        else:
+            _write(run, target, mask, _given(run, target, mask))
     for start in range(0, len(fitted), world.size):  # each rank fits one map at a time
         group = fitted[start : start + world.size]
         sums = [_sums(run, target, mask, owner) for owner, target in enumerate(group)]

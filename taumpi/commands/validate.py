@@ -99,7 +99,7 @@ def build(run: Run, stale: Sequence[Target]) -> None:
     for target in run.world.share(stale, "joining"):
         joined = np.hstack([part["summary"] for part in run.parts(target, range(len(blocks)))])
         peak, width, rank = joined.reshape(3, len(settings.tau) + 1, settings.skies)
-        held_out = min(map(len, _held_out(run, target.key[0])), default=0)
+        held_out = min(filter(None, map(len, _held_out(run, target.key[0]))), default=0)
         run.write(
             target,
             {

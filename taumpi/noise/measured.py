@@ -52,16 +52,16 @@ def pseudo_spectra(components: Components, pixels: Vector, mask: Mask, window: V
 
 @dataclass(frozen=True)
 class MeasuredNoise:
-    covariance: Matrix  # of the first map
-    spectra: Matrix  # its N_ℓ of E and of B, from ℓ = 0
-    share: float  # of the difference's power that is its own
+    covariance: Matrix
+    spectra: Matrix  # N_ℓ of E and of B, from ℓ = 0
+    share: float  # of the difference's power that is this map's
 
 
-def measure_noise(own: Vector, other: Vector, mask: Mask, window: Vector, ignored: Matrix) -> MeasuredNoise:
-    """Return the noise of the map `own`, Q then U on the mask. The templates `ignored` (map, pixel) get no weight."""
-    components, difference = Components.on(mask, window), own - other
+def measure_noise(first: Vector, second: Vector, mask: Mask, window: Vector, ignored: Matrix) -> list[MeasuredNoise]:
+    """Return each map's noise. Maps are Q then U on the mask; the templates `ignored` (map, pixel) get no weight."""
+    components, difference = Components.on(mask, window), first - second
     difference = difference - np.linalg.lstsq(ignored.T, difference, 1e-6)[0] @ ignored if len(ignored) else difference
-    if difference.std() <= 1e-6 * own.std():
+    if difference.std() <= 1e-6 * first.std():
         raise UserError("the two maps are the same, so their difference holds no noise to measure.")
     theta = shrink_to_smooth(*pseudo_spectra(components, difference, mask, window)).ravel()
     white = 1e-3 * np.mean(difference**2)
@@ -76,5 +76,6 @@ def measure_noise(own: Vector, other: Vector, mask: Mask, window: Vector, ignore
     # The part of a map that follows the difference is its own noise. Any rough guess of the sky serves as a weight.
     sky = np.concatenate([0.15 / components.ell**2.0, np.full(len(components.ell), 2e-6)])
     weighted = regularised_inverse(components.covariance(sky + theta / 4), white, ignored) @ difference
-    share = float(np.clip(weighted @ own / (weighted @ difference), 0.02, 0.98))
-    return MeasuredNoise(components.covariance(share * theta), components.spectra(share * theta), share)
+    share = float(np.clip(weighted @ first / (weighted @ difference), 0.02, 0.98))
+    covariance, spectra = components.covariance(theta), components.spectra(theta)
+    return [MeasuredNoise(part * covariance, part * spectra, part) for part in (share, 1 - share)]
