@@ -21,7 +21,7 @@ th, td { padding: .15rem .6rem; border-bottom: 1px solid #e5e8eb; text-align: le
 td:not(:last-child), .number { white-space: nowrap }
 .notice { background: #fff4e5; border-left: 4px solid #d9480f; padding: .5rem 1rem; overflow-wrap: anywhere }
 .verdict { padding: .6rem 1rem; margin: 1rem 0; border-left: 6px solid #6e7781; background: #f6f8fa }
-.verdict p { margin: .4rem 0 0; white-space: pre-wrap; overflow-wrap: anywhere }
+.verdict p { margin: .4rem 0 0; overflow-wrap: anywhere }
 .verdict.passed { border-color: #1a7f37; background: #eaf7ed }
 .verdict.failed { border-color: #cf222e; background: #ffebe9 }
 summary { cursor: pointer; color: #0b5cad; font-size: .85rem }
@@ -64,7 +64,7 @@ class Page:
 
     def verdict(self, word: str, headline: str, details: list[str]) -> None:
         """Put the verdict at the top of the page. `word` is "passed", "failed" or "unchecked"."""
-        paragraphs = "".join(f"<p>{html.escape(detail)}</p>" for detail in details)
+        paragraphs = "".join(f"<p>{html.escape(line)}</p>" for detail in details for line in detail.splitlines())
         self._verdict = f'<div class="verdict {word}"><strong>{html.escape(headline)}</strong>{paragraphs}</div>'
 
     def verbatim(self, summary: str, text: str) -> None:

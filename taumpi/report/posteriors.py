@@ -32,7 +32,7 @@ def headline(curves: Sequence[Curve], failures: list[str]) -> tuple[str, str, li
     word = _word(ours)
     count = f"{sum(curve.trust.word == word for curve in ours)} of {len(ours)}"
     sentences = {
-        "failed": f"FAILED: {count} values of τ have failed a check, and cannot be trusted.",
+        "failed": f"FAILED: a check has failed for {count} values of τ, which cannot be trusted.",
         "unchecked": f"Unchecked: no check has failed, but the maps behind {count} values of τ have not been checked.",
         "passed": "Passed: the maps and spectra behind every τ of this analysis have passed their checks.",
     }
@@ -49,6 +49,7 @@ def _figure(
     figure, axes = panels(len(titles), columns=2, size=(7, 3.8) if len(titles) == 1 else (6, 3), mock=mock)
     low = min(0.028, *(curve.summary["mean"] - 4 * curve.summary["std"] for curve in curves))
     high = max(0.07, *(curve.summary["mean"] + 4 * curve.summary["std"] for curve in curves))
+    wide = high > 0.13  # the published values then leave no room on their left
     for axis, title in zip(axes, titles, strict=True):
         for curve in [curve for curve in ours if panel(curve) == title] + tables:
             density, summary = curve.posterior.density[0], curve.summary
@@ -66,10 +67,10 @@ def _figure(
             )
             axis.annotate(
                 name,
-                (tau - down, 1.08 + 0.08 * place),
-                (-4, 0),
+                (tau + up if wide else tau - down, 1.08 + 0.08 * place),
+                (4 if wide else -4, 0),
                 textcoords="offset points",
-                ha="right",
+                ha="left" if wide else "right",
                 va="center",
                 fontsize=7,
                 color="0.35",

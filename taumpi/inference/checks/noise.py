@@ -93,17 +93,21 @@ def gain(modes: NoiseModes) -> Check:
     )
     total = add_to_diagonal(noise_a + noise_b, 1e-5 * (noise_a + noise_b).diagonal())
     share = np.linalg.solve(total, noise_a).T
-    rest = add_to_diagonal(modes.signal + noise_a - share @ noise_a, 1e-5 * (modes.signal + total).diagonal())
-    wiener = np.linalg.solve(rest, modes.signal).T
+    of_mean = add_to_diagonal(modes.signal + noise_a - share @ noise_a, 1e-5 * (modes.signal + total).diagonal())
+    wiener = np.linalg.solve(of_mean, modes.signal).T
     sky = wiener @ (a - share @ (a - b))
     # A wrong split of the noise between the maps leaves some of A − B in their mean. Filtering twice keeps to the
     # modes in which the sky is well above that.
     split = MEASURED_SHARE_ERROR if first.from_maps or second.from_maps else SHARE_ERROR
     weighted = np.linalg.solve(total, wiener @ sky)
-    error = np.hypot(np.sqrt(weighted @ total @ weighted), split * np.vdot(wiener, wiener.T))
-    if not error < UNMEASURED * (information := weighted @ sky):
+    information, modes_used = max(weighted @ sky, 1e-300), max(np.vdot(wiener, wiener.T), 1e-300)
+    found = weighted @ (a - b) / information
+    # Noise that the model understates in those modes is the difference check's finding, and widens this error.
+    rest = a - b - found * sky
+    excess = max(np.linalg.solve(total, rest) @ wiener @ wiener @ rest / modes_used, 1)
+    error = np.hypot(np.sqrt(excess * weighted @ total @ weighted), excess * split * modes_used) / information
+    if not 0 < error < UNMEASURED:
         return not_applicable("gain", "The maps are too noisy to compare their gains.")
-    found, error = weighted @ (a - b) / information, error / information
     pte, shift = 2 * ndtr(-abs(found) / error), abs(found * reference.shift(reference.cl["EE"][reference.ell]))
     finding = f"The gain of {first.name} less that of {second.name} is {found:+.1%} ± {error:.1%} of their mean."
     advice = (

@@ -72,4 +72,5 @@ class Trust:
 
     def warning(self, subject: str) -> str:
         causes = "".join(f"\n  {name}: {message}" for name, message in self.failures.items())
-        return f"Do not trust the τ of {subject}. It failed these checks:{causes}"
+        failed = "these checks, of which later ones may follow from the first" if len(self.failures) > 1 else "a check"
+        return f"Do not trust the τ of {subject}. It failed {failed}:{causes}"
