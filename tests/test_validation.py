@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from scipy.special import ndtr
 
-from taumpi.inference.validation import calibrate, judge, verdict
+from taumpi.inference.criteria import judge
+from taumpi.inference.validation import calibrate, verdict
 
 
 def judged(skies, *, seed=0, scatter=1.0, bias=0.0, noises=0, from_noise=0.0):
@@ -42,6 +43,7 @@ def test_reused_noise_counts_for_less():
 
 
 def test_summaries_alone_give_the_same_verdict():
-    for scatter, word in ((1, "calibrated"), (1.3, "miscalibrated")):
+    for scatter, word in ((1, "calibrated"), (1.3, "NOT calibrated: miscalibrated")):
         ranks = ndtr(scatter * np.random.default_rng(0).standard_normal(3000))
         assert verdict([calibrate(0.06, ranks, ranks, ranks)], np.linspace(0, 1, 3000)).startswith(word)
+        assert bool(calibrate(0.06, ranks, ranks, ranks).faults()) == (scatter > 1)

@@ -19,7 +19,8 @@ def trust_of_data(run: Run, likelihood: Target, *, stamped: Mapping[str, str] | 
     target, settings = run.plan.checks(pair), run.config.likelihoods[name]
     if run.problem(target):
         return Trust(failures=dict(stamped or {}))
-    checks = checks_in(run.read(target, ["checks"]))
+    # Each likelihood meets the grid's edge with its own posterior, in tau-scan.
+    checks = [check for check in checks_in(run.read(target, ["checks"])) if check.name != "grid_edge"]
     failed = [
         check for check in checks if check.failed and check.bears_on(settings.kind, settings.spectra, settings.lmin)
     ]

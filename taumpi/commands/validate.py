@@ -17,7 +17,7 @@ from taumpi.errors import UserError
 from taumpi.files.config import Validation
 from taumpi.files.likelihoods import likelihood_from
 from taumpi.files.products import Tree
-from taumpi.inference import validation
+from taumpi.inference import criteria, validation
 from taumpi.likelihoods.base import Likelihood
 from taumpi.noise.models import square_root
 from taumpi.report.tables import Table
@@ -126,9 +126,9 @@ class Results:
             for tau, *rest in zip(tree["tau_in"], tree["peak"], tree["width"], tree["rank"], strict=True)
         ]
 
-    def verdict(self, key: tuple[str, ...]) -> validation.Verdict:
+    def verdict(self, key: tuple[str, ...]) -> criteria.Verdict:
         tree = self.trees[key]
-        return validation.judge(tree["tau_in"], tree["rank"], tree["prior_rank"], tree["held_out"])
+        return criteria.judge(tree["tau_in"], tree["rank"], tree["prior_rank"], tree["held_out"])
 
     def entries(self) -> list[Tree]:
         verdicts = {key: self.verdict(key) for key in self.trees}

@@ -100,7 +100,7 @@ def gain(modes: NoiseModes) -> Check:
     # modes in which the sky is well above that.
     split = MEASURED_SHARE_ERROR if first.from_maps or second.from_maps else SHARE_ERROR
     weighted = np.linalg.solve(total, wiener @ sky)
-    information, modes_used = max(weighted @ sky, 1e-300), max(np.vdot(wiener, wiener.T), 1e-300)
+    information, modes_used = max(weighted @ sky, 1e-300), max(float(np.vdot(wiener, wiener.T)), 1e-300)
     found = weighted @ (a - b) / information
     # Noise that the model understates in those modes is the difference check's finding, and widens this error.
     rest = a - b - found * sky

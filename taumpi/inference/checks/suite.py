@@ -53,6 +53,6 @@ def run_checks(
     checks.append(setups.fiducial(reference, momento="momento" in kinds))
     if reference.posterior is None:
         checks.append(not_applicable("grid_edge", "No polarised spectrum gives a posterior."))
-    else:  # it bears on no likelihood, since each tests its own posterior
-        checks.append(replace(grid_edge(reference.posterior), kinds=["none"]))
+    else:
+        checks.append(grid_edge(reference.posterior))
     return [replace(check, lmin=reference.lmin) for check in checks], spectrum
