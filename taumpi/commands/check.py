@@ -14,7 +14,7 @@ from taumpi.commands.context import Run
 from taumpi.commands.plan import Target
 from taumpi.commands.sources import MOSTLY
 from taumpi.commands.spectra import pixels_of
-from taumpi.commands.trust import checks_in, trust_of_data
+from taumpi.commands.trust import checks_in, failures_of
 from taumpi.errors import UserError, blame
 from taumpi.files.likelihoods import export_table, failure_stamp, likelihood_from, stamped_failures
 from taumpi.files.masks import read_weights
@@ -24,6 +24,7 @@ from taumpi.inference.checks.noise_modes import MapNoise
 from taumpi.inference.checks.reference import Reference
 from taumpi.inference.checks.setups import SharedTemplate
 from taumpi.inference.checks.suite import PairOfMaps, run_checks
+from taumpi.inference.checks.verdicts import Check
 from taumpi.likelihoods.simlow import SimLow
 from taumpi.report.tables import Table
 from taumpi.sky.cleaning import noise_bias
@@ -52,12 +53,10 @@ def _spectra(run: Run, pair: str) -> tuple[Estimator, Simulator, Spectra]:
         if needed <= set(data):
             break
         with suppress(UserError):  # a small sky may not tell E from B
-            wanted, noise = (
-                [name for name in SPECTRA if name in {*needed, *data}],
-                noise_sources.weighting_covariances(run, pair),
-            )
-            estimator = build_estimator(run.geometry, noise, run.theory.fiducial, spectra=wanted, lmax=config.lmax)
-            simulator = build_simulator(estimator.modes, estimator.unmixing, run.theory.fiducial)
+            wanted = [name for name in SPECTRA if name in {*needed, *data}]
+            noise, fiducial = noise_sources.weighting_covariances(run, pair), run.fine_theory.fiducial
+            estimator = build_estimator(run.geometry, noise, fiducial, spectra=wanted, lmax=config.lmax)
+            simulator = build_simulator(estimator.modes, estimator.unmixing, fiducial)
             modes = (
                 estimator.weigh(w, *pixels_of(run, name)) for w, name in zip("AB", config.pairs[pair].maps, strict=True)
             )
@@ -83,9 +82,8 @@ def _cleaning_bias(run: Run, noise: MapNoise) -> Vector | None:
         return None
     templates = np.array([run.read(run.plan.degraded("templates", template))["P"]["maps"] for template in free])
     mask, variance = run.mask("cleaning_mask") & (tree["unset_share"] <= MOSTLY), noise.covariance.diagonal().mean()
-    return noise_bias(tree["uncleaned"], templates, mask, tree["coefficients"], variance)[
-        :, run.geometry.polarisation_mask
-    ].ravel()
+    residual = noise_bias(tree["uncleaned"], templates, mask, tree["coefficients"], variance)
+    return residual[:, run.geometry.polarisation_mask].ravel()
 
 
 def _maps(run: Run, pair: str) -> PairOfMaps:
@@ -114,12 +112,12 @@ def _maps(run: Run, pair: str) -> PairOfMaps:
     )
 
 
-def _stamp_likelihoods(run: Run, pair: str) -> None:
+def _stamp_likelihoods(run: Run, pair: str, checks: Sequence[Check]) -> None:
     """A likelihood's file carries its failures, so one that was made before the checks may need them added."""
     for name in run.config.likelihoods_of(pair):
         target = run.plan.likelihood(pair, name)
         if not run.problem(target, thorough=False):
-            failures = trust_of_data(run, target).failures
+            failures = failures_of(run, name, checks)
             if failures != stamped_failures(read_stamp(target.path)) and not run.problem(target):
                 restamp(target.path, failure_stamp(failures))
                 if isinstance(likelihood := likelihood_from(run.read(target)), SimLow):
@@ -128,11 +126,8 @@ def _stamp_likelihoods(run: Run, pair: str) -> None:
 
 def _check(run: Run, pair: str) -> Tree:
     estimator, simulator, data = _spectra(run, pair)
-    maps, scopes = (
-        _maps(run, pair) if _has_maps(run, pair) and "EE" in data else None,
-        run.config.scopes_of_checks(pair),
-    )
-    checks, spectra = [], []
+    maps = _maps(run, pair) if _has_maps(run, pair) and "EE" in data else None
+    scopes, checks, spectra = run.config.scopes_of_checks(pair), [], []
     for lmin, lmax, kinds in scopes:
         reference = Reference(
             estimator, simulator, run.fine_theory, data, lmin, lmax, generator(run.config.seed, "check", pair, lmin)
@@ -148,8 +143,9 @@ def build(run: Run, stale: Sequence[Target]) -> None:
     for target in run.world.share(stale, "check"):
         (pair,) = target.key
         with blame(f"pairs.{pair}"):
-            run.write(target, _check(run, pair))
-        _stamp_likelihoods(run, pair)
+            tree = _check(run, pair)
+        _stamp_likelihoods(run, pair, checks_in(tree))  # first, so that a kill cannot leave them unstamped for good
+        run.write(target, tree)
 
 
 def check_table(trees: dict[str, Tree], *, messages: bool = True) -> Table:

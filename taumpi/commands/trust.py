@@ -1,6 +1,6 @@
 """From a pair's stored checks to the trust in each of its likelihoods."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from taumpi.commands.context import Run
 from taumpi.commands.plan import Target
@@ -13,15 +13,22 @@ def checks_in(tree: Tree) -> list[Check]:
     return [from_tree(Check, tree["checks"][str(place)]) for place in range(len(tree["checks"]))]
 
 
+def failures_of(run: Run, name: str, checks: Sequence[Check]) -> dict[str, str]:
+    """Return the messages, by name, of the failed checks that bear on a likelihood.
+
+    The grid's edge is left out, since tau-scan tests that on each likelihood's own posterior.
+    """
+    settings = run.config.likelihoods[name]
+    return {
+        check.name: check.message
+        for check in checks
+        if check.failed and check.name != "grid_edge" and check.bears_on(settings.kind, settings.spectra, settings.lmin)
+    }
+
+
 def trust_of_data(run: Run, likelihood: Target, *, stamped: Mapping[str, str] | None = None) -> Trust:
     """Return what the pair's checks say of a likelihood. If they are not up to date, its `stamped` failures stand."""
     pair, name = likelihood.key
-    target, settings = run.plan.checks(pair), run.config.likelihoods[name]
-    if run.problem(target):
+    if run.problem(target := run.plan.checks(pair)):
         return Trust(failures=dict(stamped or {}))
-    # Each likelihood meets the grid's edge with its own posterior, in tau-scan.
-    checks = [check for check in checks_in(run.read(target, ["checks"])) if check.name != "grid_edge"]
-    failed = [
-        check for check in checks if check.failed and check.bears_on(settings.kind, settings.spectra, settings.lmin)
-    ]
-    return Trust(bool(run.plan.maps(pair)), {check.name: check.message for check in failed})
+    return Trust(bool(run.plan.maps(pair)), failures_of(run, name, checks_in(run.read(target, ["checks"]))))
