@@ -16,7 +16,7 @@ demo: install
 	$(VENV)/bin/mpiexec -n $(RANKS) $(VENV)/bin/tau-run configs/planck-ee.toml
 
 test: install
-	OMP_NUM_THREADS=1 $(VENV)/bin/pytest --numprocesses 2 --dist loadfile
+	OMP_NUM_THREADS=1 $(VENV)/bin/pytest --numprocesses 2 --dist worksteal
 
 # Needs Debian's slurmctld, slurmd, slurm-client, munge and openmpi-bin, and must run as root.
 test-cluster: install
@@ -26,3 +26,4 @@ lint: install
 	$(VENV)/bin/ruff check .
 	$(VENV)/bin/ruff format --check .
 	$(VENV)/bin/mypy
+	$(VENV)/bin/lint-imports --no-cache

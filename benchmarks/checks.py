@@ -14,8 +14,6 @@ from collections import Counter
 import numpy as np
 
 from taumpi.arrays import generator
-from taumpi.files.products import read_product
-from taumpi.files.trees import from_tree
 from taumpi.inference.checks.noise_modes import MapNoise
 from taumpi.inference.checks.reference import Reference
 from taumpi.inference.checks.suite import PairOfMaps, run_checks
@@ -24,12 +22,14 @@ from taumpi.noise import models
 from taumpi.noise.components import Components
 from taumpi.noise.learnt import learn_noise
 from taumpi.noise.measured import measure_noise
+from taumpi.products import layouts
+from taumpi.products.hdf5 import read_product
 from taumpi.sky.harmonics import mode_ells
 from taumpi.sky.masks import galactic_mask
 from taumpi.sky.windows import cosine_window, pixel_window
 from taumpi.spectra.estimator import Geometry, build_estimator
 from taumpi.spectra.simulation import build_simulator
-from taumpi.spectra.theory import SPECTRA, TheoryGrid
+from taumpi.spectra.theory import SPECTRA
 
 GEOMETRY = Geometry(galactic_mask(8, 0.7), galactic_mask(8, 0.54), cosine_window(8, 23) * pixel_window(8, 23), 2, 0.02)
 MASK, WINDOW, ELL = GEOMETRY.polarisation_mask, GEOMETRY.window[1], np.maximum(np.arange(24), 2)
@@ -156,7 +156,7 @@ if __name__ == "__main__":
     (WORK / "checks").mkdir(parents=True, exist_ok=True)
     (WORK / "checks/taumpi.toml").write_text("theory.tau.step = 0.005")
     child("tau-theory", WORK / "checks/taumpi.toml")
-    grid = from_tree(TheoryGrid, read_product(WORK / "checks/runs/theory.h5"))
+    grid = layouts.THEORY.unpack(read_product(WORK / "checks/runs/theory.h5"))
     if sys.argv[1] == "faults":
         faults(grid)
     else:

@@ -9,7 +9,7 @@ import healpy as hp
 import numpy as np
 from astropy.io import fits
 
-from taumpi.files.products import read_product
+from taumpi.products.hdf5 import read_product
 from taumpi.sky.windows import cosine_window, pixel_window
 
 FOLDER, NSIDE = WORK / "degrade", 2048

@@ -7,11 +7,11 @@ import shutil
 
 import numpy as np
 
-from taumpi.files.config_reader import read_config
-from taumpi.files.products import read_product
-from taumpi.files.trees import from_tree
-from taumpi.inference.chain import Chain
+from taumpi.config.reader import read_config
 from taumpi.inference.lcdm import Problem
+from taumpi.products import layouts
+from taumpi.products.hdf5 import read_product
+from taumpi.stages.shared.assembly import methods
 
 
 def main():
@@ -19,8 +19,8 @@ def main():
     shutil.rmtree(output, ignore_errors=True)
     ours, tree = child("tau-mcmc", config, "--output", output), read_product(output / "mcmc/chain.h5")
     chain, problem = (
-        from_tree(Chain, tree),
-        Problem(read_config(config).mcmc.cobaya, os.environ["COBAYA_PACKAGES_PATH"], {}),
+        layouts.CHAIN.unpack(tree),
+        Problem(read_config(config, methods()).mcmc.cobaya, os.environ["COBAYA_PACKAGES_PATH"], {}),
     )
     points = iter(np.random.default_rng(0).permutation(chain.samples()[:, : chain.sampled]))
     problem.call_camb(next(points))

@@ -14,32 +14,24 @@ import numpy as np
 
 import taumpi
 from taumpi.arrays import generator
-from taumpi.commands.context import Options, Run
-from taumpi.commands.mock import COEFFICIENTS, Mock
-from taumpi.commands.sources import Treatment
-from taumpi.commands.spectra import read_estimator
-from taumpi.files.inputs import MapFormat
+from taumpi.config.files import MapFormat
 from taumpi.files.maps import SkyMap
 from taumpi.inference.scan import posteriors
-from taumpi.parallel import World
+from taumpi.mock.files import COEFFICIENTS, Mock
 from taumpi.sky.cleaning import clean, fit_coefficients
 from taumpi.sky.mock import MockSky
+from taumpi.stages.prepare.treatment import Treatment
+from taumpi.stages.shared import Made
 
 SKIES = 300
 
 
 def main(folder):
-    run = Run(Options(folder / "taumpi.toml"), World())
-    mock, treatment, estimator = (
-        Mock(folder, 16, run.config.seed),
-        Treatment(run, "maps", "100"),
-        read_estimator(run, "100x143"),
-    )
-    likelihood, masks = (
-        taumpi.load_likelihood(run.plan.likelihood("100x143", "momento_ee").path),
-        (run.mask("cleaning_mask"), run.mask("polarisation_mask")),
-    )
-    means = [run.read(run.plan.noise(band))["mean_template"] for band in COEFFICIENTS]
+    analysis = taumpi.Analysis(folder / "taumpi.toml")
+    likelihood, made = analysis.likelihood("100x143", "momento_ee"), analysis._reading()[Made]
+    mock, treatment = Mock(folder, 16, made.config.seed), Treatment(made.sky, "maps", "100")
+    estimator, masks = made.estimator("100x143"), (made.sky.mask("cleaning"), made.sky.mask("polarisation"))
+    means = [target.read()["mean_template"] for target in made.noises("100x143")]
 
     def degrade(iqu):
         return treatment(folder, SkyMap({"P": iqu[1:].copy()}, "galactic"), "P", MapFormat())[0]
@@ -49,15 +41,15 @@ def main(folder):
             estimator.weigh(which, np.zeros((1, len(estimator.weights["T"]))), x[None])
             for which, x in zip("AB", pixels, strict=True)
         )
-        found = posteriors(run.theory.tau, likelihood.scan(estimator.unmixing.estimate(*modes)))
+        found = posteriors(made.theory.tau, likelihood.scan(estimator.unmixing.estimate(*modes)))
         return found.mean[0], found.std[0]
 
-    own = degrade(MockSky.draw(run.theory.fiducial, 32, generator(run.config.seed, "sky")).cmb)[:, masks[1]].ravel()
+    own = degrade(MockSky.draw(made.theory.fiducial, 32, generator(made.config.seed, "sky")).cmb)[:, masks[1]].ravel()
     print("the mock's own CMB, with no noise or foreground: τ = {:.4f} ± {:.4f}".format(*posterior([own, own])))
     taus, pulls = [], []
     for number in range(SKIES):
         sky, noise, pixels = (
-            MockSky.draw(run.theory.fiducial, 32, generator(number, "new sky")),
+            MockSky.draw(made.theory.fiducial, 32, generator(number, "new sky")),
             mock.noise(f"new {number}"),
             [],
         )

@@ -4,19 +4,17 @@ from common import WORK, all_four, product, seconds  # isort: skip
 
 import numpy as np
 
-import taumpi
-from taumpi.files.likelihoods import likelihood_tree
-from taumpi.files.products import read_product, write_product
-from taumpi.files.trees import from_tree
 from taumpi.likelihoods.momento import build_momento
-from taumpi.spectra.estimator import Estimator
-from taumpi.spectra.theory import Cosmology, TheoryGrid
+from taumpi.products import layouts
+from taumpi.products.hdf5 import read_product, write_product
+from taumpi.spectra.theory import Cosmology
+from taumpi.stages.shared.likelihood_files import read_likelihood
 
 
 def main():
     config = all_four()
-    theory = from_tree(TheoryGrid, read_product(product(config, "theory.h5")))
-    estimator = from_tree(Estimator, read_product(product(config, "pairs/100x143/estimator.h5"), mapped=True))
+    theory = layouts.THEORY.unpack(read_product(product(config, "theory.h5")))
+    estimator = layouts.ESTIMATOR.unpack(read_product(product(config, "pairs/100x143/estimator.h5"), mapped=True))
     cosmology, cls = Cosmology(1.870, {}), {name.lower(): cl for name, cl in theory.interpolate(0.053).items()}
     cosmology.spectra(0.05, lensed=False)
     camb = seconds(lambda: cosmology.spectra(0.053, lensed=False), 5)
@@ -26,8 +24,10 @@ def main():
         built = build_momento(
             estimator.modes, estimator.unmixing, theory, data, spectra=spectra, ell=np.arange(2, lmax + 1)
         )
-        write_product(path := WORK / "momento.h5", likelihood_tree(built))
-        likelihood = taumpi.load_likelihood(path)
+        write_product(
+            path := WORK / "momento.h5", {"stage": "momento", "kind": "momento"} | layouts.MOMENTO.pack(built)
+        )
+        likelihood = read_likelihood(path)
         each = seconds(lambda like=likelihood: like.log_likelihood(cls), 500)
         print(
             f"{' '.join(spectra)}, ℓ ≤ {lmax}: {1e3 * each:.2f} ms, {camb / each:.0f}×, from a product of "

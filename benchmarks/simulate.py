@@ -6,13 +6,10 @@ import healpy as hp
 import numpy as np
 
 from taumpi.arrays import add_to_diagonal, generator
-from taumpi.files.products import read_product
-from taumpi.files.trees import from_tree
-from taumpi.parallel import consecutive
+from taumpi.engine.ranks import consecutive
+from taumpi.products import layouts
+from taumpi.products.hdf5 import read_product
 from taumpi.sky import harmonics as sky
-from taumpi.spectra.estimator import Estimator
-from taumpi.spectra.simulation import Simulator
-from taumpi.spectra.theory import TheoryGrid
 
 REALISATIONS = 10000
 
@@ -64,11 +61,11 @@ def main():
     print(f"float32 matrix product: {peak:.0f} GFLOP/s on one core")
     for label, config in (("EE", ee_alone()), ("TT, TE, EE, BB", all_four())):
         ours = simulate(config)
-        theory = from_tree(TheoryGrid, read_product(product(config, "theory.h5")))
+        theory = layouts.THEORY.unpack(read_product(product(config, "theory.h5")))
         tree = read_product(product(config, "pairs/100x143/estimator.h5"), mapped=True)
         simulator, baseline = (
-            from_tree(Simulator, tree["simulator"]),
-            map_by_map(config, theory, from_tree(Estimator, tree)),
+            layouts.SIMULATOR.unpack(tree["simulator"]),
+            map_by_map(config, theory, layouts.ESTIMATOR.unpack(tree)),
         )
         each, size = ours.wall / len(theory.tau) / REALISATIONS, len(simulator.scale)
         useful = (size**2 + size**3 / 3 / REALISATIONS) / each / 1e9

@@ -7,7 +7,7 @@ import time
 
 import numpy as np
 
-from taumpi.files.products import read_product
+from taumpi.products.hdf5 import read_product
 from taumpi.spectra.theory import Cosmology
 
 

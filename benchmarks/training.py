@@ -9,13 +9,11 @@ import time
 
 import numpy as np
 
-from taumpi.commands.context import Options, Run
-from taumpi.commands.train import prepare_samples
-from taumpi.files.config import Training
+from taumpi import Analysis
 from taumpi.likelihoods import training
 from taumpi.likelihoods.delfi import Schedule
 from taumpi.likelihoods.flow import Architecture
-from taumpi.parallel import World
+from taumpi.stages.train import TrainDelfi, Training
 
 PYDELFI = Training(batch=100, learning_rate=1e-3, decay=1.0, patience=20, tolerance=0.0, epochs=300, average=False)
 
@@ -37,8 +35,8 @@ def main():
     config = analysis("ee", 'spectra.estimate = ["EE"]\nlikelihoods.delfi.method = "delfi"')
     child("tau-simulate", config)
     training.use_resources(1, 0)
-    run = Run(Options(config), World())
-    samples = prepare_samples(run, run.likelihood_targets()[0])[2]
+    stage = Analysis(config)._reading()[TrainDelfi]
+    samples = stage.samples(stage.targets()[0])[2]
     (slow_time, slow_loss), (our_time, our_loss) = timed(samples, PYDELFI), timed(samples, Training())
     reached = our_time[our_loss <= slow_loss.min()].min(initial=np.inf)
     print(

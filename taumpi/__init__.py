@@ -1,39 +1,33 @@
 """The optical depth to reionization from large-scale CMB polarisation.
 
-The names in `__all__` are the public Python interface. Everything in the subpackages may change.
+The names in `__all__` are the public Python interface. Each is imported when it is first used, so that a command's
+--help is immediate and Cobaya is optional.
 """
 
-import warnings
-from os import PathLike
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from taumpi.errors import TrustWarning, UserError
+from taumpi.version import __version__
 
 if TYPE_CHECKING:
-    from taumpi.inference.cobaya_likelihood import TauLikelihood
-    from taumpi.likelihoods.base import Likelihood
+    from taumpi.analysis import Analysis
+    from taumpi.cobaya_likelihood import TauLikelihood
+    from taumpi.stages.shared.likelihood_files import load_likelihood
 
-__version__ = "0.1.0"
-__all__ = ["TauLikelihood", "TrustWarning", "UserError", "__version__", "load_likelihood"]
-
-
-def load_likelihood(path: str | PathLike[str]) -> "Likelihood":
-    """Open a likelihood product, or a text table in the form of Cobaya's low-ℓ EE.
-
-    A product that has failed a check gives a TrustWarning.
-    """
-    from taumpi.files.likelihoods import distrust_of, read_likelihood
-
-    likelihood = read_likelihood(path)
-    if message := distrust_of(path):
-        warnings.warn(message, TrustWarning, stacklevel=2)
-    return likelihood
+__all__ = ["Analysis", "TauLikelihood", "TrustWarning", "UserError", "__version__", "load_likelihood"]
+_HOMES = {
+    "Analysis": "analysis",
+    "TauLikelihood": "cobaya_likelihood",
+    "load_likelihood": "stages.shared.likelihood_files",
+}
 
 
 def __getattr__(name: str) -> Any:
-    # Cobaya is optional and slow to import.
-    if name == "TauLikelihood":
-        from taumpi.inference.cobaya_likelihood import TauLikelihood
+    if name not in _HOMES:
+        raise AttributeError(f"module 'taumpi' has no attribute {name!r}")
+    return getattr(import_module(f"taumpi.{_HOMES[name]}"), name)
 
-        return TauLikelihood
-    raise AttributeError(f"module 'taumpi' has no attribute {name!r}")
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__} - {"TauLikelihood"})  # listing that would make tools import Cobaya

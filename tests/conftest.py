@@ -12,13 +12,13 @@ from lab import Lab
 from support import GRID, SMALL, run
 from textbook import draw_skies
 
-from taumpi.files.products import read_product
-from taumpi.files.trees import from_tree
 from taumpi.noise.models import from_spectrum, white_spectrum
+from taumpi.products import layouts
+from taumpi.products.hdf5 import read_product
 from taumpi.sky.masks import galactic_mask
 from taumpi.sky.windows import cosine_window, pixel_window
 from taumpi.spectra.estimator import Geometry, build_estimator
-from taumpi.spectra.theory import SPECTRA, TheoryGrid
+from taumpi.spectra.theory import SPECTRA
 
 hypothesis_settings.register_profile("quick", max_examples=60, derandomize=True, deadline=None, database=None)
 hypothesis_settings.load_profile("quick")
@@ -72,7 +72,7 @@ def theory_file(made_once):
 
 @pytest.fixture(scope="session")
 def theory(theory_file):
-    return from_tree(TheoryGrid, read_product(theory_file))
+    return layouts.THEORY.unpack(read_product(theory_file))
 
 
 @pytest.fixture(scope="session")

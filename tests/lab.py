@@ -1,28 +1,27 @@
 """Seeded mock Q, U maps made with healpy, and analyses of them that run in this process, which is quicker."""
 
-import io
-import json
 import shutil
-from contextlib import redirect_stdout
+import warnings
+from dataclasses import asdict
 
 import healpy as hp
 import numpy as np
-from support import GRID
 
-from taumpi.commands import STEPS, run, scan, stages
-from taumpi.commands.context import Options, Run
-from taumpi.parallel import World
+import taumpi
+from taumpi.products.hdf5 import read_product
 
 ELL = np.maximum(np.arange(96), 2)
+PIXEL = {"likelihoods.pixel.method": "pixel"}
 
 
 def both(**settings):
-    """The same keys for maps A and B; @ in a value stands for the map's name."""
-    return {
-        f"maps.{name}.{key.replace('__', '.')}": value.replace("@", name) if isinstance(value, str) else value
-        for name in "AB"
-        for key, value in settings.items()
-    }
+    """The same keys for maps A and B."""
+    return {f"maps.{name}.{key.replace('__', '.')}": value for name in "AB" for key, value in settings.items()}
+
+
+def dust(lab, rms=30):
+    field = lab.field(ELL**-2.4, ELL**-2.4 / 2)
+    return field * rms / field.std()
 
 
 def white(uk_arcmin):
@@ -56,56 +55,44 @@ class Lab:
         return {name: sky + self.field(spectrum, **options) for name in "AB"}
 
     def simulations(self, spectrum, added=lambda number: 0, count=200):
-        (self.folder / "sims").mkdir()
-        for number in range(count):
-            common = added(number)
-            for name in "AB":
-                np.save(self.folder / f"sims/{name}_{number}.npy", common + self.field(spectrum))
-        return both(noise__simulations="../sims/@_*.npy", noise__hold_out=50)
+        stack = np.array([added(number) + np.array([self.field(spectrum) for _ in "AB"]) for number in range(count)])
+        return {"maps.A.noise.simulations": stack[:, 0], "maps.B.noise.simulations": stack[:, 1]} | both(
+            noise__hold_out=50
+        )
 
     def analyse(self, maps, settings, until="scan"):
+        """Each of `maps` is the file of the map or template of its name."""
         self.count += 1
-        folder = self.folder / str(self.count)
-        (folder / "runs").mkdir(parents=True)
-        shutil.copy(self.theory_file, folder / "runs/theory.h5")
-        for name, qu in maps.items():
-            np.save(folder / f"{name}.npy", qu)
+        (folder := self.folder / str(self.count)).mkdir()
+        shutil.copy(self.theory_file, folder / "theory.h5")
         common = {
             "sky.nside": self.nside,
             "sky.pixel_window": False,
+            "theory.tau.step": 0.005,
             "spectra.estimate": ["EE", "BB"],
             "pairs.AxB.maps": ["A", "B"],
             "likelihoods.low.method": "momento",
-            **both(file="@.npy", prepared=True),
         }
-        lines = [f"{key} = {json.dumps(value)}" for key, value in (common | settings).items()]
-        grid = [] if "theory.tau.step" in settings else [f"theory.{GRID}"]
-        (folder / "taumpi.toml").write_text("\n".join(["mock = true", *lines, *grid]))
-        return Analysis(folder, until)
+        for name, qu in maps.items():
+            section = "maps" if name in "AB" else "templates"
+            common |= {f"{section}.{name}.file": qu, f"{section}.{name}.prepared": True}
+        return Outcome(taumpi.Analysis({"mock": True}, output=folder, overrides=common | settings), until)
 
 
-class Analysis:
-    def __init__(self, folder, until):
-        self.folder = folder
-        run.main(self.run(), STEPS[: min(STEPS.index(until) + 1, STEPS.index("scan"))], False)
+class Outcome:
+    def __init__(self, analysis, until):
+        self.analysis = analysis.run("train" if until == "scan" else until)  # the scan's figure is slow
         if until == "scan":
-            self.curves = {
-                target.key[1]: scan.curves_of(self.run(), target)[0] for target in self.run().likelihood_targets()
-            }
-            low = self.curves["low"]
-            self.mean, self.std, self.failed = low.summary["mean"], low.summary["std"], set(low.trust.failures)
+            with warnings.catch_warnings(action="ignore", category=taumpi.TrustWarning):
+                self.posteriors = {posterior.likelihood: posterior for posterior in analysis.posteriors()}
+            low = self.posteriors["low"]
+            self.mean, self.std, self.failed = low.mean, low.std, set(low.failed_checks)
 
-    def run(self):
-        return Run(Options(self.folder / "taumpi.toml"), World())
-
-    def product(self, role, *key):
-        return (run := self.run()).read(getattr(run.plan, role)(*key))
+    def product(self, name):
+        return read_product(self.analysis.output / f"{name}.h5")
 
     def checks(self):
-        (run := self.run()).json = True
-        with redirect_stdout(io.StringIO()) as output:
-            stages.main(run, "check")
-        return {row["check"]: row for row in json.loads(output.getvalue())}
+        return {check.name: asdict(check) for check in self.analysis.checks()}
 
     def shift_from(self, other):
         return (self.mean - other.mean) / other.std

@@ -1,6 +1,7 @@
 """Running the commands as a user does, and a small analysis to run them on."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -9,8 +10,10 @@ from pathlib import Path
 import h5py
 import numpy as np
 
+ROOT, PAIR = Path(__file__).parents[1], ("--pair", "100x143")
 BIN = Path(sys.executable).parent
 ENV = {**os.environ, "PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}", "OMP_NUM_THREADS": "1"}
+ENV.pop("PYTHONDONTWRITEBYTECODE", None)  # hundreds of commands would each compile the package
 GRID = "tau = { min = 0.01, max = 0.2, step = 0.005 }"  # tau-mock --quick has the same
 
 SMALL = f"""
@@ -88,6 +91,10 @@ def assert_same_product(first, second):
     assert a.keys() == b.keys() and a
     for name in a:
         np.testing.assert_array_equal(a[name], b[name], err_msg=f"{first}: {name}")
+
+
+def python_examples(page):
+    return re.findall(r"^```python\n(.*?)^```", (ROOT / page).read_text(), re.DOTALL | re.MULTILINE)
 
 
 def times_of(folder):

@@ -1,1 +1,1 @@
-"""The config, the files that users bring, and the HDF5 products."""
+"""Users' files, as arrays."""

@@ -1,15 +1,14 @@
 """Users' noise covariances, brought to Q then U on the mask's pixels, RING, COSMO and µK²."""
 
-from pathlib import Path
-
 import numpy as np
 from scipy.linalg import eigh
 from scipy.linalg.lapack import dpocon, dpotrf, dpotri
 
 from taumpi.arrays import Mask, Matrix, Vector
+from taumpi.config.files import MatrixFile
 from taumpi.errors import UserError
 from taumpi.files.arrays import challenge_ring_order, first_data, header_ordering, open_fits, read_bytes, read_npy
-from taumpi.files.inputs import MatrixFile
+from taumpi.files.held import File
 from taumpi.files.text import file_kind
 from taumpi.files.units import BELIEVABLE, challenge, to_microkelvin
 from taumpi.noise.models import is_positive
@@ -48,14 +47,14 @@ def read_covariance(spec: MatrixFile, mask: Mask, regularisation: float) -> Matr
     return covariance
 
 
-def _wrong_size(path: Path, found: str, sizes: tuple[int, ...]) -> UserError:
+def _wrong_size(path: File, found: str, sizes: tuple[int, ...]) -> UserError:
     return UserError(
         f"{path} {found}, the wrong size. Expected a square matrix of side {sizes[0]} (Q, U on the mask), "
         f"{sizes[1]} (Q, U) or {sizes[2]} (I, Q, U). Check sky.nside and sky.polarisation_mask."
     )
 
 
-def _check_symmetric(matrix: Matrix, path: Path) -> None:
+def _check_symmetric(matrix: Matrix, path: File) -> None:
     if not np.isfinite(matrix).all():
         raise UserError(f"{path} has NaN or infinite entries on the mask. Check its dtype and byte order.")
     if np.abs(matrix - matrix.T).max() > 1e-4 * np.abs(matrix.diagonal()).max():
@@ -75,11 +74,8 @@ def _load(spec: MatrixFile, sizes: tuple[int, ...]) -> tuple[Matrix, float, str 
         scale = to_microkelvin(spec.unit or str(hdu.header.get("BUNIT", hdu.header.get("TUNIT1", ""))))
         if scale is None:
             raise UserError(f'{spec.path} has no known unit in its header. Say which it is, as in unit = "mK".')
-        return (
-            matrix.reshape(side, side) if side**2 == matrix.size else matrix,
-            scale,
-            ordering or header_ordering(hdu.header),
-        )
+        matrix = matrix.reshape(side, side) if side**2 == matrix.size else matrix
+        return matrix, scale, ordering or header_ordering(hdu.header)
 
 
 def _raw(spec: MatrixFile, sizes: tuple[int, ...]) -> Matrix:
@@ -98,7 +94,7 @@ def _raw(spec: MatrixFile, sizes: tuple[int, ...]) -> Matrix:
     raise _wrong_size(spec.path, f"has {len(data)} bytes, so it is truncated or", sizes)
 
 
-def _invert(inverse: Matrix, rows: Vector, path: Path) -> Matrix:
+def _invert(inverse: Matrix, rows: Vector, path: File) -> Matrix:
     """Return the covariance of `rows`. All of it is inverted first, since cutting an inverse would fix the rest."""
     used = inverse.diagonal() != 0
     if not used[rows].all():

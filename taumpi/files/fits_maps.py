@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,13 +9,14 @@ import numpy as np
 from taumpi.arrays import Array
 from taumpi.errors import UserError
 from taumpi.files.arrays import first_data, open_fits
+from taumpi.files.held import File
 from taumpi.files.text import open_binary
 from taumpi.sky.harmonics import grid, nside_of
 
 CHUNK = 1 << 16  # pixels read at once: they stay in cache while they are reordered
 
 
-def checked_nside(npix: int, path: Path) -> int:
+def checked_nside(npix: int, path: File) -> int:
     nside = nside_of(npix)
     if 12 * nside**2 != npix or nside < 1 or nside & (nside - 1):
         raise UserError(f"{path} has {npix} pixels, which is not a HEALPix map of a power-of-two Nside.")
@@ -27,7 +27,7 @@ def checked_nside(npix: int, path: Path) -> int:
 class MapTable:
     """The layout of a table, from its header."""
 
-    path: Path
+    path: File
     header: Any
     offset: int
     row: np.dtype
@@ -88,7 +88,7 @@ class MapTable:
         return pixels
 
 
-def open_map_table(path: Path) -> MapTable:
+def open_map_table(path: File) -> MapTable:
     with open_fits(path) as hdus:
         hdu = first_data(hdus, path)
         if hdu.header.get("XTENSION") != "BINTABLE":

@@ -3,15 +3,15 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 
 from taumpi.arrays import Array
+from taumpi.config.files import MapFormat, PixelLayout
 from taumpi.errors import UserError
 from taumpi.files.arrays import challenge_ring_order, header_ordering, read_bytes, read_npy
 from taumpi.files.fits_maps import MapTable, checked_nside, open_map_table
-from taumpi.files.inputs import MapFormat, PixelLayout
+from taumpi.files.held import File, spelling
 from taumpi.files.tables import read_table
 from taumpi.files.text import file_kind
 from taumpi.files.units import to_microkelvin
@@ -66,7 +66,7 @@ def read_columns(table: MapTable, names: Sequence[str], layout: PixelLayout) -> 
     if ordering is None:
         raise UserError(
             f"{table.path} has no ORDERING in its header.\n"
-            f'Say which it is: {{ path = "{table.path.name}", ordering = "ring" }}'
+            f'Say which it is: {{ path = {spelling(table.path)}, ordering = "ring" }}'
         )
     return _mark_unset(table.read(names, nested=ordering == "nested"))
 
@@ -78,14 +78,13 @@ def _mark_unset(maps: Array) -> Array:
     return maps
 
 
-def read_headerless(path: Path, layout: PixelLayout) -> Array:
+def read_headerless(path: File, layout: PixelLayout) -> Array:
     """Return the RING maps (column, pixel) in a .npy, text or raw file, which may hold them on either axis."""
     kind = file_kind(path)
-    maps = np.atleast_2d(
-        read_npy(path) if kind == "npy" else read_table(path).values if kind == "text" else _raw(path, layout)
-    )
+    found = read_npy(path) if kind == "npy" else read_table(path).values if kind == "text" else _raw(path, layout)
+    maps = np.atleast_2d(found)
     maps = np.array(maps.T if len(maps) > maps.shape[1] else maps, order="C")
-    if maps.ndim != 2 or len(maps) > 3:
+    if maps.ndim != 2 or not 0 < len(maps) <= 3:
         raise UserError(f"{path} has shape {maps.shape}. Expected T, or Q and U, or T, Q and U, by pixel.")
     nside, maps = checked_nside(maps.shape[1], path), _mark_unset(maps)
     if layout.ordering is None:
@@ -93,7 +92,7 @@ def read_headerless(path: Path, layout: PixelLayout) -> Array:
     return to_ring(maps) if layout.ordering == "nested" else maps
 
 
-def _raw(path: Path, layout: PixelLayout) -> Array:
+def _raw(path: File, layout: PixelLayout) -> Array:
     data = read_bytes(path)
     shapes = [
         (dtype, count)
@@ -118,12 +117,12 @@ def _unit_of(table: MapTable, name: str, spec: MapFormat, values: Array) -> floa
         has = f"has the unit {stated!r}, which is not K, mK or µK," if stated else "has no unit in its header,"
         raise UserError(
             f"{table.path} {has} and its {name} rms is {np.nanstd(values[:: len(values) // 100000 | 1]):.2g}.\n"
-            f'Say which it is: {{ path = "{table.path.name}", unit = "K_CMB" }}'
+            f'Say which it is: {{ path = {spelling(table.path)}, unit = "K_CMB" }}'
         )
     return scale
 
 
-def _read(path: Path, spec: MapFormat, roles: Sequence[str], *, power: int) -> tuple[list[str], Array, str]:
+def _read(path: File, spec: MapFormat, roles: Sequence[str], *, power: int) -> tuple[list[str], Array, str]:
     """Return the roles found, their maps in µK to the `power`, and their frame."""
     by_count = BY_COUNT if power == 1 else {2: ["QQ", "UU"], 3: ["QQ", "QU", "UU"]}
     if file_kind(path) == "fits":
@@ -149,17 +148,15 @@ def _read(path: Path, spec: MapFormat, roles: Sequence[str], *, power: int) -> t
         maps = read_headerless(path, spec)
         present = by_count.get(len(maps), [])
         found = [role for role in roles if role in present]
-        maps, scales = (
-            maps[[present.index(role) for role in found]],
-            [to_microkelvin(spec.unit or "uK") or 1] * len(found),
-        )
+        maps = maps[[present.index(role) for role in found]]
+        scales = [to_microkelvin(spec.unit or "uK") or 1] * len(found)
         convention, frame = spec.convention or "cosmo", spec.coordinates or "galactic"
     for role, values, scale in zip(found, maps, scales, strict=True):
         values *= scale**power * (-1 if convention == "iau" and role in ("U", "QU") else 1)
     return found, maps, frame
 
 
-def read_map(path: Path, spec: MapFormat, *, temperature: bool = True) -> SkyMap:
+def read_map(path: File, spec: MapFormat, *, temperature: bool = True) -> SkyMap:
     """Read T, and Q and U, whichever the file has. With `temperature` off, Q and U are required."""
     found, maps, frame = _read(path, spec, BY_COUNT[3 if temperature else 2], power=1)
     fields = {"T": maps[:1]} if "T" in found else {}
@@ -170,7 +167,7 @@ def read_map(path: Path, spec: MapFormat, *, temperature: bool = True) -> SkyMap
     return SkyMap(fields, frame)
 
 
-def read_variance(path: Path, spec: MapFormat) -> Array:
+def read_variance(path: File, spec: MapFormat) -> Array:
     """Return the pixel variances QQ, QU and UU in µK². Unset pixels stay NaN."""
     found, maps, frame = _read(path, spec, ["QQ", "QU", "UU"], power=2)
     if not {"QQ", "UU"} <= set(found) or np.nanmin(maps[0]) < 0 or np.nanmin(maps[-1]) < 0:

@@ -3,9 +3,9 @@
 import numpy as np
 
 from taumpi.arrays import Mask, Vector
+from taumpi.config.files import MaskSpec
 from taumpi.errors import UserError
 from taumpi.files.fits_maps import open_map_table
-from taumpi.files.inputs import MaskSpec
 from taumpi.files.maps import find_columns, frame_of, named_columns, read_columns, read_headerless
 from taumpi.files.text import file_kind
 from taumpi.sky.degrade import rotation_to_galactic, sample_weights

@@ -2,14 +2,14 @@
 
 import re
 from collections.abc import Sequence
-from pathlib import Path
 
 import numpy as np
 
 from taumpi.arrays import Array, Vector, dl_factor
+from taumpi.config.files import TableFile, WindowSpec
 from taumpi.errors import UserError
 from taumpi.files.arrays import read_fits_columns, read_npy
-from taumpi.files.inputs import TableFile, WindowSpec
+from taumpi.files.held import File, spelling
 from taumpi.files.tables import ELL_NAMES, plain_name, read_table
 from taumpi.files.text import file_kind
 from taumpi.files.units import to_microkelvin
@@ -20,7 +20,7 @@ SQUARED_UNIT = re.compile(r"(?<![A-Za-z])(?:\\?mu ?|micro|[uµμm])?K(?:_?CMB)?\
 
 
 class SpectrumTable:
-    """A text table with a column of multipoles."""
+    """A table with a column of multipoles."""
 
     def __init__(self, spec: TableFile) -> None:
         table = read_table(spec.path)
@@ -68,14 +68,12 @@ class SpectrumTable:
             return self.spec.form or stated[0]
         raise UserError(
             f"{self.spec.path} does not say whether it holds C_ℓ or D_ℓ = ℓ(ℓ+1)C_ℓ/2π.\n"
-            f'Say which: {{ path = "{self.spec.path.name}", form = "Dl" }}'
+            f'Say which: {{ path = {spelling(self.spec.path)}, form = "Dl" }}'
         )
 
     def _scale(self, column: int) -> float:
         for text in (self.labels[column], self.notes):
-            scales = {
-                to_microkelvin(unit) for unit in ([self.spec.unit] if self.spec.unit else SQUARED_UNIT.findall(text))
-            }
+            scales = set(map(to_microkelvin, [self.spec.unit] if self.spec.unit else SQUARED_UNIT.findall(text)))
             if len(scales) > 1:
                 raise UserError(f'{self.spec.path} mentions several units. Say which, as in unit = "uK".')
             if scales:
@@ -118,18 +116,11 @@ def read_measured(spec: TableFile, spectra: Sequence[str], lmax: int) -> dict[st
 
 def read_noise_spectrum(spec: TableFile, lmax: int) -> Vector:
     """Return N_ℓ in µK² from ℓ = 0. Beyond the table's last multipole it stays at its last value."""
-    if file_kind(spec.path) == "npy":
-        values = read_npy(spec.path)
-        if values.ndim != 1 or len(values) < 3:
-            raise UserError(f"{spec.path} has shape {values.shape}. A spectrum is one row that starts at ℓ = 0.")
-        spectrum = values[: lmax + 1] * (to_microkelvin(spec.unit or "uK") or 1) ** 2
-        spectrum[2:] /= dl_factor(np.arange(2, len(spectrum))) if spec.form == "dl" else 1
-    else:
-        table = SpectrumTable(spec)
-        column = table.find([plain_name(spec.column)] if spec.column else ["ee", "noise"])
-        if column is None and (spec.column or len(table.others) != 1):
-            raise table.no_column(spec.column or "the noise")
-        spectrum = table.cl(table.others[0] if column is None else column, max(2, min(lmax, table.ell.max())))
+    table = SpectrumTable(spec)
+    column = table.find([plain_name(spec.column)] if spec.column else ["ee", "noise"])
+    if column is None and (spec.column or len(table.others) != 1):
+        raise table.no_column(spec.column or "the noise")
+    spectrum = table.cl(table.others[0] if column is None else column, max(2, min(lmax, table.ell.max())))
     bad = np.flatnonzero(~(np.isfinite(spectrum[2:]) & (spectrum[2:] >= 0)))
     if len(bad):
         raise UserError(f"{spec.path}: the noise at ℓ = {bad[0] + 2} is missing or negative.")
@@ -145,11 +136,10 @@ def read_window(spec: WindowSpec, nside: int, lmax: int) -> Array:
     return cosine_window(nside, lmax) if spec.shape == "cosine" else np.ones((2, lmax + 1))
 
 
-def _window_from_file(path: Path, lmax: int) -> Array:
+def _window_from_file(path: File, lmax: int) -> Array:
     kind = file_kind(path)
-    columns = (
-        read_fits_columns(path) if kind == "fits" else read_npy(path) if kind == "npy" else read_table(path).values.T
-    )
+    readers = {"fits": read_fits_columns, "npy": read_npy}
+    columns = readers[kind](path) if kind in readers else read_table(path).values.T
     columns = np.atleast_2d(columns)
     columns = columns.T if len(columns) > columns.shape[1] else columns
     ell = columns[0]

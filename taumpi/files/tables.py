@@ -1,16 +1,17 @@
-"""Text tables of numbers, as people save them."""
+"""Tables of numbers, as people save them."""
 
 import csv
 import re
 from collections.abc import Collection
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 
 from taumpi.arrays import Matrix
 from taumpi.errors import UserError
-from taumpi.files.text import read_text
+from taumpi.files.arrays import read_named_npy
+from taumpi.files.held import File
+from taumpi.files.text import NPY, open_binary, read_text
 
 NUMBER = re.compile(
     r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[ed]([+-]?\d+)|(?<=\.\d|\d\d)([+-]\d{3}))?", re.IGNORECASE | re.ASCII
@@ -22,17 +23,7 @@ COMMENT = re.compile(r"^\s*(#|%|!|//)+")
 BRACKETED = re.compile(r"\s*(\[[^\]]*\]|\([^)]*\))")
 ELL_NAMES = {"l", "ell", "ℓ", "multipole"}
 # Each way to cut a row: the delimiter (None for white space), and whether commas are decimal points.
-DIALECTS = (
-    (None, False),
-    ("\t", False),
-    (",", False),
-    (";", False),
-    ("|", False),
-    (";", True),
-    ("\t", True),
-    (None, True),
-    (",", True),
-)
+DIALECTS = [(cut, False) for cut in (None, "\t", ",", ";", "|")] + [(cut, True) for cut in (";", "\t", None, ",")]
 
 
 @dataclass(frozen=True)
@@ -45,10 +36,8 @@ class TextTable:
 def _cells(line: str, delimiter: str | None) -> list[str]:
     if delimiter is None:
         return [cell.strip("\"'") for cell in line.split()]
-    row = next(
-        csv.reader([line.strip().strip("|") if delimiter == "|" else line], delimiter=delimiter, skipinitialspace=True),
-        [],
-    )
+    text = line.strip().strip("|") if delimiter == "|" else line
+    row = next(csv.reader([text], delimiter=delimiter, skipinitialspace=True), [])
     return [cell.strip() for cell in row]
 
 
@@ -84,8 +73,21 @@ def _dialect(lines: list[str]) -> tuple[str | None, bool, list[int]]:
     return max((with_remarks(*dialect) for dialect in DIALECTS), key=numbers_read)
 
 
-def read_table(path: Path) -> TextTable:
+def _from_array(path: File) -> TextTable:
+    """An array of one dimension is one spectrum from ℓ = 0, and C_ℓ unless the config says otherwise."""
+    values, names = read_named_npy(path)
+    if values.ndim not in (1, 2) or not values.size:
+        raise UserError(f"{path} has shape {values.shape}. Expected a table, or one row that starts at ℓ = 0.")
+    if values.ndim == 1:
+        return TextTable(np.column_stack([np.arange(len(values)), values]), None, "C_ell")
+    return TextTable(values, names, "")
+
+
+def read_table(path: File) -> TextTable:
     """Read one table, skipping a title, comments, blank lines and a footer. A damaged row is an error."""
+    with open_binary(path) as file:
+        if file.read(len(NPY)) == NPY:
+            return _from_array(path)
     lines = re.sub("[\u2212\u2013]", "-", read_text(path)).replace("\xa0", " ").replace("\0", "").split("\n")
     # A line is a candidate row if it starts as a number does.
     body = {

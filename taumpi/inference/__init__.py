@@ -1,1 +1,1 @@
-"""Scans in τ, validation, MCMC and the Cobaya adapter."""
+"""Scans in τ, checks, validation and MCMC."""

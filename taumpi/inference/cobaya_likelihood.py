@@ -1,60 +1,10 @@
-"""taumpi.TauLikelihood: any of taumpi's likelihoods inside Cobaya."""
+"""A released path of taumpi.TauLikelihood, which reads products and so lives above the numerical packages."""
 
-from pathlib import Path
+from importlib import import_module
 from typing import Any
 
-import numpy as np
-from cobaya.likelihood import Likelihood
-from cobaya.log import LoggedError
-from scipy.interpolate import CubicSpline
 
-from taumpi.errors import UserError
-from taumpi.files.likelihoods import distrust_of, is_product, read_likelihood
-from taumpi.files.products import read_product
-
-
-class TauLikelihood(Likelihood):
-    """A low-ℓ likelihood from taumpi.
-
-    `file` is a likelihood product, or a table in the form of Cobaya's low-ℓ EE. If `calibration_param` names a
-    parameter, such as A_planck, the theory spectra are divided by its square. A DELFI product takes `tau`
-    itself, and ignores the spectra and the calibration.
-    """
-
-    type = "CMB"
-    speed = 2000
-    file: str = ""
-    calibration_param: str | None = None
-
-    def initialize(self) -> None:
-        if not self.file:
-            raise LoggedError(self.log, "Give `file`, the path of a likelihood that taumpi made.")
-        try:
-            self.product = read_likelihood(self.file)
-            stored = read_product(Path(self.file), ["tau", "log_likelihood"]) if is_product(Path(self.file)) else {}
-        except UserError as error:
-            raise LoggedError(self.log, "%s", error) from None
-        if stored.get("mock"):
-            self.log.warning("%s comes from MOCK data.", self.file)
-        if message := distrust_of(self.file):
-            self.log.warning("%s", message)
-        self._curve = (
-            None
-            if self.product.requirements
-            else CubicSpline(np.log(stored["tau"]), stored["log_likelihood"], extrapolate=False)
-        )
-
-    def get_requirements(self) -> dict[str, Any]:
-        if not self.product.requirements:
-            return {"tau": None}
-        return {"Cl": self.product.requirements} | ({self.calibration_param: None} if self.calibration_param else {})
-
-    def logp(self, **params: float) -> float:
-        if self._curve is not None:
-            value = float(self._curve(np.log(max(self.provider.get_param("tau"), 1e-30))))
-            return -np.inf if np.isnan(value) else value
-        cls = self.provider.get_Cl(ell_factor=False, units="muK2")
-        calibration = self.provider.get_param(self.calibration_param) if self.calibration_param else 1
-        return self.product.log_likelihood(
-            {name: cls[name][: lmax + 1] / calibration**2 for name, lmax in self.product.requirements.items()}
-        )
+def __getattr__(name: str) -> Any:
+    if name != "TauLikelihood":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return import_module("taumpi").TauLikelihood

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from math import ceil
 
 import numpy as np
+import scipy  # which loads scipy.stats, a slow import, only when it is used
 from scipy.special import stdtrit
-from scipy.stats import kstest, kstwo
 
 from taumpi.arrays import Matrix, Vector
 from taumpi.inference.scan import ONE_SIGMA
@@ -112,9 +112,9 @@ def judge(tau_in: Vector, ranks: Matrix | list[Vector], prior_ranks: Vector, noi
     effective = round(min(criterion.by_sky / criterion.error**2 for criterion in found))
     faults, distance = (
         [criterion.label for criterion in found if criterion.is_broken],
-        kstest(prior_ranks, "uniform").statistic,
+        scipy.stats.kstest(prior_ranks, "uniform").statistic,
     )
-    if distance > MAX_RANK_DISTANCE and kstwo.sf(distance, max(effective, 1)) < SIGNIFICANT:
+    if distance > MAX_RANK_DISTANCE and scipy.stats.kstwo.sf(distance, max(effective, 1)) < SIGNIFICANT:
         faults.append("under the prior the ranks of the true τ are not uniform")
     if faults:
         return Verdict("miscalibrated", "; ".join(faults), effective)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.stats import kstest
+import scipy
 
 from taumpi.arrays import Matrix, Spectra, Vector
 from taumpi.inference.criteria import coverages, judge
@@ -60,7 +60,7 @@ def calibrate(tau_in: float, peak: Vector, width: Vector, rank: Vector) -> Calib
 
 def rank_test(ranks: Vector) -> tuple[float, float]:
     """Return the Kolmogorov–Smirnov distance of the ranks from uniform, and its p-value."""
-    result = kstest(ranks, "uniform")
+    result = scipy.stats.kstest(ranks, "uniform")
     return float(result.statistic), float(result.pvalue)
 
 

@@ -6,6 +6,7 @@ A whole epoch is one compiled call, so that the small matrices of a MADE are not
 import os
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from typing import Any
 
@@ -23,14 +24,14 @@ import tensorflow as tf
 def use_resources(threads: int, place: int) -> str:
     """Limit TensorFlow to this rank's threads and to the GPU that its `place` on the node picks. Name the device."""
     tf.get_logger().setLevel("ERROR")
-    tf.config.threading.set_intra_op_parallelism_threads(threads)
-    tf.config.threading.set_inter_op_parallelism_threads(1)
     gpus = tf.config.list_physical_devices("GPU")
-    if not gpus:
-        return "CPU"
-    tf.config.set_visible_devices(gpus[place % len(gpus)], "GPU")
-    tf.config.experimental.set_memory_growth(gpus[place % len(gpus)], True)
-    return "GPU"
+    with suppress(RuntimeError):  # the caller's own program has started TensorFlow, whose settings then stand
+        tf.config.threading.set_intra_op_parallelism_threads(threads)
+        tf.config.threading.set_inter_op_parallelism_threads(1)
+        if gpus:
+            tf.config.set_visible_devices(gpus[place % len(gpus)], "GPU")
+            tf.config.experimental.set_memory_growth(gpus[place % len(gpus)], True)
+    return "GPU" if gpus else "CPU"
 
 
 def log_density(architecture: Architecture, weights: Any, samples: Any, *, dropout: float = 0, seed: Any = None) -> Any:

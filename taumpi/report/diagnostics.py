@@ -4,14 +4,12 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator, NullFormatter
 
 from taumpi.arrays import Array, Mask, Vector, dl_factor
 from taumpi.inference.checks.noise import DifferenceSpectrum
 from taumpi.likelihoods.delfi import Network
 from taumpi.likelihoods.simlow import SimLow
-from taumpi.report.figure import legend, panels
+from taumpi.report.figure import Figure, legend, panels
 from taumpi.sky.harmonics import grid, nside_of
 from taumpi.spectra.theory import TheoryGrid
 
@@ -82,8 +80,8 @@ def difference(label: str, spectrum: DifferenceSpectrum, *, mock: bool) -> Figur
         axis.plot(spectrum.ell, spectrum.model[place], color="C0", lw=1, label="noise model, with 68% and 95%")
         axis.plot(spectrum.ell, measured, "ko", ms=3, label="measured")
         axis.set(title=f"{label}: {field}{field}", xlabel="ℓ", ylabel="Cℓ (µK²)", yscale="log")
-        axis.yaxis.set(major_formatter="{x:g}", minor_formatter=NullFormatter())
-        axis.yaxis.set_major_locator(LogLocator(subs=(1, 3)))
+        axis.yaxis.set(major_formatter="{x:g}", minor_formatter="")
+        axis.locator_params(axis="y", subs=(1, 3))
         axis.locator_params(axis="x", integer=True)
     legend(axes[0])
     return figure
@@ -100,7 +98,7 @@ def simlow_fits(
         ell, densities = likelihood.ell[row], likelihood.densities[row]
         factor, cl = dl_factor(ell), likelihood.theory[row]
         heights, edges, _ = top.hist(simulated[point, :, ell - 2] * factor, 50, density=True, log=True, color="0.8")
-        top.yaxis.set(major_formatter="{x:g}", minor_formatter=NullFormatter())
+        top.yaxis.set(major_formatter="{x:g}", minor_formatter="")
         x = np.linspace(edges[0], edges[-1], 200)
         top.plot(x, np.exp(densities[point](x / factor)) / factor, color="C0")
         top.axvline(data[ell - 2] * factor, color="C3", lw=1)

@@ -1,10 +1,11 @@
 """The look that all figures share. They are built without pyplot, so no display is needed."""
 
-from typing import Any
+from contextlib import AbstractContextManager
+from typing import Any, TypeAlias
 
-import matplotlib
 import numpy as np
-from matplotlib.figure import Figure
+
+Figure: TypeAlias = Any  # Matplotlib's, which is slow to import and so is loaded only to draw
 
 # Names from the config must never be read as mathematics.
 STYLE: Any = {
@@ -16,13 +17,21 @@ STYLE: Any = {
     "pdf.fonttype": 42,
     "text.usetex": False,
 }
-matplotlib.rcParams.update(STYLE)
+
+
+def styled() -> AbstractContextManager[None]:
+    """Figures are made and saved inside this, which leaves the user's own settings as they were."""
+    import matplotlib
+
+    return matplotlib.rc_context(STYLE)
 
 
 def panels(
     count: int, *, columns: int = 1, size: tuple[float, float] = (7, 4), mock: bool, **subplot: Any
 ) -> tuple[Figure, list[Any]]:
     """Return a figure with `count` axes, each of `size` inches, marked if it shows mock data."""
+    from matplotlib.figure import Figure
+
     columns = min(columns, count)
     rows = -(-count // columns)
     figure = Figure(figsize=(size[0] * columns, size[1] * rows + 0.25 * mock), layout="constrained")

@@ -4,10 +4,11 @@ import base64
 import html
 import io
 import re
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from itertools import count
+from urllib.parse import quote
 
-from matplotlib.figure import Figure
-
+from taumpi.report.figure import Figure
 from taumpi.report.tables import Table
 
 CSS = """
@@ -29,38 +30,38 @@ summary { cursor: pointer; color: #0b5cad; font-size: .85rem }
 LONG = 25  # rows, beyond which a table starts folded
 
 
-@dataclass
 class Page:
-    title: str
-    mock: bool
-    files: dict[str, bytes] = field(default_factory=dict)
-    _body: list[str] = field(default_factory=list)
-    _sections: list[str] = field(default_factory=list)
-    _pending: str | None = None
-    _verdict: str = ""
+    """The sections in `order` come first. One appears only if something is put in it."""
+
+    def __init__(self, title: str, mock: bool, order: Sequence[str] = ()) -> None:
+        self.title, self.mock, self._verdict = title, mock, ""
+        self.files: dict[str, bytes] = {}
+        self.notices: list[str] = []
+        self._sections: dict[str, list[str]] = {name: [] for name in order}
+        self._add = self._sections.setdefault("Results", []).append
 
     def section(self, title: str) -> None:
-        """Start a section, which appears only if something is put in it."""
-        self._pending = title
+        """Start a section, or go on with one."""
+        self._add = self._sections.setdefault(title, []).append
 
-    def _add(self, markup: str) -> None:
-        if self._pending:
-            self._body.append(f'<h2 id="s{len(self._sections)}">{html.escape(self._pending)}</h2>')
-            self._sections.append(self._pending)
-            self._pending = None
-        self._body.append(markup)
-
-    def _heading(self, title: str, files: dict[str, bytes]) -> None:
-        """Add a heading that links to `files`, given by suffix, under a name made safe from the title."""
-        stem = "mock-" * self.mock + re.sub("[^a-z0-9]+", "-", title.replace("τ", "tau").lower()).strip("-")[:80]
-        while any(f"{stem}.{suffix}" in self.files for suffix in files):
-            stem += "+"
+    def _heading(self, title: str, name: str | None, files: dict[str, bytes]) -> None:
+        """Add a heading that links to `files`, given by suffix. Their name is `name` or the title, made safe."""
+        words = (
+            "mock-" * self.mock + re.sub(r"[\W_]+", "-", (name or title).replace("τ", "tau").lower()).strip("-")[:60]
+        )
+        stems = (words if number == 1 else f"{words}-{number}" for number in count(1))
+        stem = next(stem for stem in stems if all(f"{stem}.{suffix}" not in self.files for suffix in files))
         self.files |= {f"{stem}.{suffix}": content for suffix, content in files.items()}
-        links = "".join(f'<a href="{stem}.{suffix}">{suffix}</a>' for suffix in files)
+        links = "".join(f'<a href="{quote(stem)}.{suffix}">{suffix}</a>' for suffix in files)
         self._add(f"<h3><span>{html.escape(title)}</span>{links}</h3>")
 
-    def notice(self, text: str) -> None:
-        self._add(f'<p class="notice">{html.escape(text)}</p>')
+    def list_notices(self) -> None:
+        for text in dict.fromkeys(self.notices):
+            self._add(f'<p class="notice">{html.escape(text)}</p>')
+
+    @property
+    def has_verdict(self) -> bool:
+        return bool(self._verdict)
 
     def verdict(self, word: str, headline: str, details: list[str]) -> None:
         """Put the verdict at the top of the page. `word` is "passed", "failed" or "unchecked"."""
@@ -70,22 +71,22 @@ class Page:
     def verbatim(self, summary: str, text: str) -> None:
         self._add(f"<details><summary>{html.escape(summary)}</summary><pre>{html.escape(text)}</pre></details>")
 
-    def figure(self, title: str, figure: Figure) -> None:
+    def figure(self, title: str, figure: Figure, *, name: str | None = None) -> None:
         png, pdf = io.BytesIO(), io.BytesIO()
         figure.savefig(png, format="png", dpi=130, metadata={"Software": None})
         figure.set_layout_engine("none")  # the layout is settled, and is the slow part
         figure.savefig(pdf, format="pdf")
-        self._heading(title, {"pdf": pdf.getvalue()})
+        self._heading(title, name, {"pdf": pdf.getvalue()})
         self._add(
             f'<img alt="{html.escape(title)}" width="{figure.get_figwidth() * 100:.0f}" '
             f'src="data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}">'
         )
 
-    def table(self, title: str, table: Table) -> None:
+    def table(self, title: str, table: Table, *, name: str | None = None) -> None:
         if not table.rows:
             return
         saved = table.labelled_mock() if self.mock else table
-        self._heading(title, {"csv": saved.csv().encode(), "tex": saved.latex().encode()})
+        self._heading(title, name, {"csv": saved.csv().encode(), "tex": saved.latex().encode()})
         markup = f'<div class="scroll">{table.html()}</div>'
         self._add(
             f"<details><summary>{len(table.rows)} rows</summary>{markup}</details>"
@@ -95,7 +96,9 @@ class Page:
 
     def html(self) -> str:
         title = html.escape("MOCK: " * self.mock + self.title)
-        links = " ".join(f'<a href="#s{place}">{html.escape(name)}</a>' for place, name in enumerate(self._sections))
+        sections = list(enumerate((html.escape(name), parts) for name, parts in self._sections.items() if parts))
+        links = " ".join(f'<a href="#s{place}">{name}</a>' for place, (name, _) in sections)
+        body = [line for place, (name, parts) in sections for line in (f'<h2 id="s{place}">{name}</h2>', *parts)]
         mock = (
             '<p class="notice">Everything on this page comes from mock data. None of it is a measurement.</p>'
             * self.mock
@@ -104,7 +107,5 @@ class Page:
             '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
             '<meta name="viewport" content="width=device-width, '
             f'initial-scale=1"><title>{title}</title><style>{CSS}</style></head>\n'
-            f"<body><h1>{title}</h1>{mock}{self._verdict}<nav>{links}</nav>\n"
-            + "\n".join(self._body)
-            + "\n</body></html>\n"
+            f"<body><h1>{title}</h1>{mock}{self._verdict}<nav>{links}</nav>\n" + "\n".join(body) + "\n</body></html>\n"
         )

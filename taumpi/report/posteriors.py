@@ -3,10 +3,9 @@
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from matplotlib.figure import Figure
 
 from taumpi.inference.scan import Curve
-from taumpi.report.figure import legend, panels
+from taumpi.report.figure import Figure, legend, panels
 from taumpi.report.tables import Table
 
 # Low-ℓ EE alone: τ, and its errors downward and upward.
@@ -15,6 +14,7 @@ PUBLISHED = {
     "Pagano et al. 2020": (0.0566, 0.0062, 0.0053),
     "de Belsunce et al. 2021": (0.0581, 0.0055, 0.0055),
 }
+EDGE = 0.02  # of the peak density, above which a posterior runs into the grid's edge
 
 
 def _word(curves: Sequence[Curve]) -> str:
@@ -26,7 +26,28 @@ def _mark(curves: Sequence[Curve]) -> str:
     return {"failed": " (FAILED)", "unchecked": " (unchecked)", "passed": " (passed)"}[_word(curves)]
 
 
-def headline(curves: Sequence[Curve], failures: list[str]) -> tuple[str, str, list[str]]:
+def trust_warnings(found: Sequence[Curve]) -> list[str]:
+    """Return one warning for each set of likelihoods of a pair that failed alike."""
+    groups: dict[tuple[str, str], list[Curve]] = {}
+    for curve in found:
+        if curve.trust.failures:
+            groups.setdefault((curve.pair, repr(curve.trust.failures)), []).append(curve)
+    return [
+        curves[0].trust.warning(f"{pair} {', '.join(curve.likelihood for curve in curves)}")
+        for (pair, _), curves in groups.items()
+    ]
+
+
+def edge_warnings(found: Sequence[Curve]) -> list[str]:
+    return [
+        f"{curve.pair} {curve.likelihood}: the posterior runs into the edge of the τ grid, at "
+        f"{curve.posterior.at_edge[0]:.0%} of its peak, so its mean and width depend on theory.tau."
+        for curve in found
+        if curve.posterior.at_edge[0] > EDGE and "grid_edge" not in curve.trust.failures
+    ]
+
+
+def headline(curves: Sequence[Curve]) -> tuple[str, str, list[str]]:
     """Return the verdict on a whole run, a sentence that states it, and the details."""
     ours = [curve for curve in curves if curve.method != "table" or curve.trust.failures] or curves
     word = _word(ours)
@@ -36,7 +57,7 @@ def headline(curves: Sequence[Curve], failures: list[str]) -> tuple[str, str, li
         "unchecked": f"Unchecked: no check has failed, but the maps behind {count} values of τ have not been checked.",
         "passed": "Passed: the maps and spectra behind every τ of this analysis have passed their checks.",
     }
-    return word, sentences[word], failures
+    return word, sentences[word], trust_warnings(curves)
 
 
 def _figure(
@@ -93,6 +114,17 @@ def posteriors_by_pair(curves: Sequence[Curve], *, mock: bool) -> Figure:
 
 def posteriors_by_likelihood(curves: Sequence[Curve], *, mock: bool) -> Figure:
     return _figure(curves, lambda curve: curve.likelihood, lambda curve: curve.pair, mock)
+
+
+def posterior_table(found: Sequence[Curve]) -> Table:
+    columns = {"pair": "", "likelihood": "", "spectra": ""}
+    columns |= dict.fromkeys(("mean τ", "width", "peak", "68% from", "to"), ".4f") | {
+        "z_re": ".2f",
+        "±": ".2f",
+        "trust": "",
+    }
+    rows = [[c.pair, c.likelihood, " ".join(c.spectra), *c.summary.values(), *c.redshift, str(c.trust)] for c in found]
+    return Table(columns, rows)
 
 
 def pair_table(curves: Sequence[Curve], in_mean: Sequence[str]) -> Table:

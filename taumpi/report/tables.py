@@ -30,7 +30,7 @@ LATEX = {char: "\\" + char for char in "&%$#_{}"} | {
 }
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Table:
     columns: dict[str, str]  # each heading, and the format of its numbers
     rows: list[list[Any]]
@@ -59,6 +59,8 @@ class Table:
             for tag, row in zip(["th", *["td"] * len(self.rows)], self._cells(), strict=True)
         ]
         return "<table>\n" + "".join(f"<tr>{line}</tr>\n" for line in lines) + "</table>"
+
+    __repr__, _repr_html_ = text, html
 
     def csv(self) -> str:
         """Numbers keep their precision. Text that a spreadsheet would run as a formula gains a leading apostrophe."""

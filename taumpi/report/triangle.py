@@ -3,10 +3,17 @@
 from collections.abc import Sequence
 
 import numpy as np
-from matplotlib.figure import Figure
 
 from taumpi.arrays import Matrix
-from taumpi.report.figure import panels
+from taumpi.inference.chain import Chain
+from taumpi.report.figure import Figure, panels
+
+PLOTTED = ("tau", "logA", "ombh2", "omch2", "theta_MC_100", "ns", "H0", "sigma8")
+
+
+def triangle_of(chain: Chain, *, mock: bool) -> Figure:
+    shown = [place for place, name in enumerate(chain.names) if name in PLOTTED]
+    return triangle([chain.names[place] for place in shown], chain.samples()[:, shown], mock=mock)
 
 
 def triangle(names: Sequence[str], samples: Matrix, *, mock: bool) -> Figure:

@@ -1,0 +1,50 @@
+"""From an exception on any rank to one message and an exit status."""
+
+import io
+import os
+import sys
+import time
+import traceback
+from collections.abc import Callable
+
+from taumpi.engine.console import Console
+from taumpi.engine.launch import launched, using_threads
+from taumpi.engine.ranks import World
+from taumpi.errors import UserError
+
+for _stream in (sys.stdout, sys.stderr):
+    if isinstance(_stream, io.TextIOWrapper):
+        _stream.reconfigure(errors="replace")  # τ and ℓ must not crash a job in an ASCII locale
+
+
+def _message(error: object) -> str:
+    return "error: " + str(error).replace("\n", "\n       ")
+
+
+def guarded(work: Callable[[World], object], console: Console, *, mpi: bool = True) -> None:
+    """Do `work` on every rank. Any failure stops them all: a user's mistake with status 2, a bug with 1."""
+    is_first = (launched() or (1, 0))[1] == 0
+    if not mpi and not is_first:
+        return
+    try:
+        world = World(console, mpi=mpi, aborts=True)
+    except UserError as error:
+        if is_first:
+            print(_message(error), file=sys.stderr)
+        else:
+            time.sleep(1)  # a launcher may kill the first task as soon as another fails
+        sys.exit(2)
+    try:
+        with using_threads(world.threads):
+            work(world)
+    except UserError as error:
+        world.abort(_message(error), 2)
+    except MemoryError:
+        world.abort(_message("out of memory. Use fewer ranks on a node; tau-run --dry-run estimates the need."), 2)
+    except KeyboardInterrupt:
+        world.abort("Interrupted. Run the same command to continue from the finished work.", 130)
+    except BrokenPipeError:  # as in `tau-scan | head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        world.abort("", 141)
+    except Exception:
+        world.abort(f"rank {world.rank} failed:\n{traceback.format_exc()}", 1)

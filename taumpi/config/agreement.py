@@ -1,0 +1,84 @@
+"""Whether the sections of a config agree with one another."""
+
+from collections.abc import Collection, Iterable, Iterator
+
+from taumpi.config.likelihoods import LikelihoodSettings, TableSettings
+from taumpi.config.schema import Config
+
+PRODUCTS = ("spectra", "estimator", "simulations", "validation")  # they share a folder with the likelihoods
+
+
+def unknown(key: str, names: Iterable[str], section: str, known: Collection[str]) -> Iterator[str]:
+    for name in names:
+        if name not in known:
+            yield f"{key} names {name!r}, which is not in {section} ({', '.join(known) or 'empty'})."
+
+
+def problems(config: Config) -> Iterator[str]:
+    sky, theory = config.sky, config.theory
+    if sky.lmax > 4 * sky.nside:
+        yield f"sky.band_limit is at most 4 × nside = {4 * sky.nside}."
+    if config.lmax > min(sky.lmax, 3 * sky.nside - 1):
+        yield f"spectra.lmax = {config.lmax} is more than maps of nside {sky.nside} hold. Lower it, or raise sky.nside."
+    for key in {"tau", "zrei", "As"} & set(theory.camb):
+        yield f"theory.camb.{key} is set by theory.tau and theory.amplitude."
+    for name, settings in config.maps.items():
+        yield from unknown(f"maps.{name}.clean_with", settings.clean_with, "[templates]", config.templates)
+        for field, fixed in settings.coefficients:
+            yield from unknown(f"maps.{name}.coefficients.{field}", fixed, "clean_with", settings.clean_with)
+        for key, asked in (("marginalise", settings.marginalise), ("cleaning", settings.cleaning == "weighted")):
+            if asked and not settings.clean_with:
+                yield f"maps.{name}.{key} needs templates in clean_with."
+        if settings.noise and settings.noise.from_maps and config.partner(name) is None:
+            yield f"maps.{name}.noise.from_maps needs a pair that joins this map's file with another map's."
+        cleaning_enters = settings.noise and settings.clean_with and (settings.marginalise or settings.noise.raw)
+        if cleaning_enters and settings.file is None:
+            yield f"maps.{name}.file is required, since its cleaning enters its noise."
+        if settings.prepared and settings.beam:
+            yield f"maps.{name}.beam cannot be removed from a map that is prepared. Describe it in sky.window."
+    for name in config.pairs:
+        yield from _pair_problems(config, name)
+    for name, likelihood in config.likelihoods.items():
+        if name.lower() in PRODUCTS:
+            yield f"likelihoods.{name}: that name belongs to another product. Choose another."
+        yield from (f"likelihoods.{name}{problem}" for problem in _likelihood_problems(config, likelihood))
+    for tau in config.validation.tau if config.validation else ():
+        if not theory.tau.min <= tau <= theory.tau.max:
+            yield f"validation.tau = {tau} is outside theory.tau."
+    if mcmc := config.mcmc:
+        yield from unknown("mcmc.pair", filter(None, [mcmc.pair]), "[pairs]", config.pairs)
+        yield from unknown("mcmc.likelihood", filter(None, [mcmc.likelihood]), "[likelihoods]", config.likelihoods)
+        chosen = config.likelihoods.get(mcmc.likelihood or "")
+        if isinstance(chosen, TableSettings) and config.multipoles(chosen) != range(2, 30):
+            yield "mcmc.likelihood: a chain takes a table whole, so it cannot have its own lmin or lmax."
+
+
+def _pair_problems(config: Config, name: str) -> Iterator[str]:
+    pair = config.pairs[name]
+    yield from unknown(f"pairs.{name}.maps", pair.maps, "[maps]", config.maps)
+    if pair.maps[0] == pair.maps[1] and config.needs_polarisation:
+        yield f'pairs.{name}.maps: a map crossed with itself keeps its noise. Use two, or spectra.estimate = ["TT"].'
+    for member in pair.maps:
+        if config.maps[member].file is None and pair.measured is None:
+            yield f"maps.{member}.file is required, unless pairs.{name} gives a `measured` table."
+        if config.maps[member].noise is None and config.needs_polarisation:
+            yield f"maps.{member}.noise is required for polarisation, as in noise = {{ white_uk_arcmin = 70 }}."
+
+
+def _likelihood_problems(config: Config, likelihood: LikelihoodSettings) -> Iterator[str]:
+    ell, (*others, last) = config.multipoles(likelihood), likelihood.takes
+    yield from unknown(".pairs", likelihood.pairs or [], "[pairs]", config.pairs)
+    if len(config.theory.tau.values) < 3:
+        yield " needs at least three points in theory.tau."
+    if not ell:
+        yield ".lmin is above lmax."
+    if not set(likelihood.spectra) <= set(likelihood.takes):
+        taken = f"{', '.join(others)} and {last}" if others else f"{last} alone"
+        yield f".spectra: {likelihood.method} takes {taken}."
+    if not isinstance(likelihood, TableSettings):
+        yield from unknown(".spectra", likelihood.spectra, "spectra.estimate", config.spectra.estimate)
+        if ell[-1] > config.lmax:
+            yield f".lmax = {ell[-1]} is above spectra.lmax = {config.lmax}."
+    if likelihood.from_simulations and config.simulations.realisations < 50:
+        yield " needs simulations.realisations of at least 50."
+    yield from likelihood.problems(config)

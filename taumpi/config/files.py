@@ -1,0 +1,135 @@
+"""How the config names a file: a path or an array, alone or in a table that says what a header does not."""
+
+import glob
+import os
+import re
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, ValidationInfo, model_validator
+
+from taumpi.config.section import Positive, Section
+from taumpi.engine.fingerprints import Pattern
+from taumpi.files.held import File, HeldArray, HeldArrays
+from taumpi.files.units import to_microkelvin
+
+
+def _expanded(text: Any) -> str:
+    if not isinstance(text, str) or not text:
+        raise ValueError("expected a path in quotes")
+    text = re.sub(r"\$\{(\w+):-([^}]*)\}", lambda match: os.environ.get(match[1]) or match[2], text)
+    return os.path.expanduser(os.path.expandvars(text))
+
+
+def _path(text: Any, info: ValidationInfo) -> Path:
+    """Paths start at the context's `folder`. The files that a ready config is `shipped` with stand there too."""
+    context, text = info.context or {}, _expanded(text)
+    return context.get("shipped", {}).get(text) or Path(os.path.normpath(os.path.join(context.get("folder", ""), text)))
+
+
+def _file(value: Any, info: ValidationInfo) -> File:
+    if isinstance(value, HeldArrays):
+        raise ValueError("expected one array of one or two dimensions, and found a stack of them")
+    return value if isinstance(value, HeldArray) else _path(value, info)
+
+
+def _files(value: Any, info: ValidationInfo) -> Pattern | HeldArrays:
+    if isinstance(value, HeldArray | HeldArrays):
+        return value if isinstance(value, HeldArrays) else HeldArrays([value], value.name)
+    folder = glob.escape(str((info.context or {}).get("folder", "")))
+    return Pattern(os.path.normpath(os.path.join(folder, _expanded(value))))
+
+
+def _known_unit(unit: str) -> str:
+    if to_microkelvin(unit) is None:
+        raise ValueError(f"{unit!r} is not a unit that taumpi knows: use K_CMB, mK_CMB or uK_CMB")
+    return unit
+
+
+def _spelling(**aliases: str) -> BeforeValidator:
+    def normalise(value: Any) -> Any:
+        word = value.lower().replace("_", "") if isinstance(value, str) else value
+        return aliases.get(word, word) if isinstance(word, str) else word
+
+    return BeforeValidator(normalise)
+
+
+Folder = Annotated[Path, BeforeValidator(_path)]
+Location = Annotated[File, PlainValidator(_file)]
+Unit = Annotated[str, AfterValidator(_known_unit)]
+Ordering = Annotated[Literal["ring", "nested"], _spelling(nest="nested")]
+Convention = Annotated[Literal["cosmo", "iau"], _spelling()]
+Coordinates = Annotated[
+    Literal["galactic", "ecliptic", "equatorial"], _spelling(g="galactic", e="ecliptic", c="equatorial")
+]
+Dtype = Literal["float32", "float64", "<f4", "<f8", ">f4", ">f8"]
+
+
+class PixelLayout(Section):
+    shorthand = "path"
+    ordering: Ordering | None = None
+    dtype: Dtype | None = None
+
+
+class MapFormat(PixelLayout):
+    unit: Unit | None = None
+    check_unit: bool = True
+    convention: Convention | None = None
+    coordinates: Coordinates | None = None
+    columns: Annotated[list[str], Field(min_length=1, max_length=3)] | None = None
+    pixel_window: bool = True  # the pixels are averages, not point samples
+
+
+class MapFile(MapFormat):
+    path: Location
+
+
+class MapFiles(MapFormat):
+    path: Annotated[Pattern | HeldArrays, PlainValidator(_files)]
+
+
+class MatrixFile(PixelLayout):
+    path: Location
+    unit: Unit | None = None
+    check_unit: bool = True
+    convention: Convention | None = None
+    inverse: bool = False
+
+
+class TableFile(Section):
+    shorthand = "path"
+    path: Location
+    form: Annotated[Literal["cl", "dl"], _spelling()] | None = None
+    unit: Unit | None = None
+    check_unit: bool = True
+    columns: list[str] | None = None  # names for all the columns, in place of the header's
+    column: str | None = None  # the one to read
+
+
+class MaskSpec(PixelLayout):
+    path: Location | None = None
+    galactic_fsky: Annotated[float, Field(gt=0, le=1)] | None = None
+    apodise_deg: Annotated[float, Field(ge=0)] = 5.0
+    threshold: Annotated[float, Field(gt=0, le=1)] = 0.5
+    coordinates: Coordinates | None = None
+    column: str | None = None
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        self.require_one("path", "galactic_fsky")
+        return self
+
+
+class WindowSpec(Section):
+    shape: Literal["cosine", "none"] | None = None
+    fwhm_arcmin: Positive | None = None
+    path: Location | None = None
+
+    @classmethod
+    def from_text(cls, text: str) -> Any:
+        return {"path" if "." in text else "shape": text}
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        self.require_one("shape", "fwhm_arcmin", "path")
+        return self

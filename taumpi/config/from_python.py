@@ -1,0 +1,38 @@
+"""A config written in Python, brought to the types that TOML has, with its arrays held as files."""
+
+from collections.abc import Mapping
+from os import PathLike, fspath
+from typing import Any
+
+import numpy as np
+
+from taumpi.errors import UserError
+from taumpi.files.held import HeldArray, HeldArrays
+
+NO_FILES = ("theory", "validation", "mcmc")  # in these sections an array is a list of numbers
+
+
+def as_toml(value: Any, key: str = "") -> Any:
+    """Return a copy, so that later changes to the caller's objects change nothing. None stands for an absent key."""
+    if isinstance(value, Mapping):
+        kept = {str(name): item for name, item in value.items() if item is not None or key.startswith(NO_FILES)}
+        return {name: as_toml(item, f"{key}.{name}".lstrip(".")) for name, item in kept.items()}
+    if isinstance(value, PathLike):
+        return fspath(value)
+    is_list = isinstance(value, list | tuple | range)
+    members = value if is_list and value else [value]
+    if any(hasattr(member, "unit") for member in members):
+        raise UserError(f"{key} carries a unit of its own. Give its .value, and the unit as the config's `unit`.")
+    if not key.startswith(NO_FILES) and all(map(_holds_numbers, members)):
+        if (np.ndim(value[0]) + 1 if is_list else value.ndim) > 2:
+            return HeldArrays([HeldArray(item, f"array {n}") for n, item in enumerate(value)], "the stack of arrays")
+        if is_list and len({item.shape for item in value}) > 1:
+            raise UserError(f"{key} lists arrays of different shapes.")
+        return HeldArray(np.ma.stack(value) if is_list else value)
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    return [as_toml(item, key) for item in value] if is_list else value
+
+
+def _holds_numbers(value: Any) -> bool:
+    return isinstance(value, np.ndarray) and value.ndim > 0 and value.dtype.kind not in "OSU"

@@ -1,0 +1,61 @@
+"""[likelihoods.NAME]: the keys that all methods share. Each method's stage adds its own."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar
+
+from pydantic import BeforeValidator, Field, SerializeAsAny, ValidationInfo
+from pydantic_core import PydanticCustomError
+
+from taumpi.config.files import Location
+from taumpi.config.section import Multipole, Section, SpectrumList
+
+if TYPE_CHECKING:
+    from taumpi.config.schema import Config
+
+USUAL_LMAX = 29
+
+
+class LikelihoodSettings(Section):
+    takes: ClassVar[tuple[str, ...]] = ("EE",)
+    from_simulations: ClassVar[bool] = False
+    uses_every_multipole: ClassVar[bool] = False  # also those above its lmax
+    method: str
+    spectra: SpectrumList = Field(default_factory=lambda: ["EE"])  # type: ignore[arg-type]
+    lmin: Multipole = 2
+    lmax: Multipole | None = None
+    pairs: list[str] | None = None
+
+    @property
+    def kind(self) -> str:
+        """The name of the likelihood's layout, by which the checks also know it."""
+        return self.method
+
+    def default_lmax(self, estimated: int) -> int:
+        return min(USUAL_LMAX, estimated)
+
+    def problems(self, config: "Config") -> Iterator[str]:
+        """Yield each conflict with the rest of the config, as the words that follow likelihoods.NAME."""
+        yield from ()
+
+
+class TableSettings(LikelihoodSettings):
+    """A published table, which belongs to no pair and needs no stage to make it."""
+
+    file: Location
+
+    def default_lmax(self, estimated: int) -> int:
+        return USUAL_LMAX
+
+    def problems(self, config: "Config") -> Iterator[str]:
+        if (self.lmax or 0) > USUAL_LMAX:
+            yield f".lmax: a table ends at ℓ = {USUAL_LMAX}."
+
+
+def _of_its_method(value: Any, info: ValidationInfo) -> Any:
+    methods = {**(info.context or {}).get("methods", {}), "table": TableSettings}
+    if isinstance(value, dict) and str(value.get("method")) not in methods:
+        raise PydanticCustomError("method", "method must be one of {names}", {"names": ", ".join(methods)})
+    return methods[value["method"]].model_validate(value, context=info.context) if isinstance(value, dict) else value
+
+
+AnyLikelihood = Annotated[SerializeAsAny[LikelihoodSettings], BeforeValidator(_of_its_method)]

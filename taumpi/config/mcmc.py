@@ -1,0 +1,26 @@
+"""[mcmc]."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import Field
+
+from taumpi.config.files import Folder
+from taumpi.config.section import Count, Positive, Section
+
+
+class AmplitudePrior(Section):
+    mean: Positive = 1.870
+    std: Positive = 0.012
+
+
+class Mcmc(Section):
+    likelihood: str | None = None
+    pair: str | None = None
+    cobaya: dict[str, dict[str, Any]] = Field(default_factory=dict)
+    packages_path: Folder | None = None
+    amplitude_prior: AmplitudePrior | None = None
+    theory: Literal["surrogate", "camb"] = "surrogate"
+    surrogate_tolerance: Positive = 0.2
+    walkers: Annotated[int, Field(ge=8)] | None = None
+    effective_samples: Count = 2000
+    max_steps: Count = 20000

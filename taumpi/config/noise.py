@@ -1,0 +1,67 @@
+"""The `noise` of a map or a template."""
+
+from typing import Annotated, Any, ClassVar, Literal, Self
+
+from pydantic import Field, model_validator
+
+from taumpi.config.files import MapFile, MapFiles, MatrixFile, TableFile
+from taumpi.config.section import Multipole, NonNegative, Section
+
+
+class NoiseModel(Section):
+    shorthand = "covariance"
+    forms: ClassVar[tuple[str, ...]] = ("covariance", "spectrum", "white_uk_arcmin")
+    covariance: MatrixFile | None = None
+    spectrum: TableFile | None = None
+    white_uk_arcmin: NonNegative | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _file_table_is_a_covariance(cls, value: Any) -> Any:
+        return {"covariance": value} if isinstance(value, dict) and "path" in value else value
+
+    @model_validator(mode="after")
+    def _one_form(self) -> Self:
+        self.require_one(*self.forms)
+        return self
+
+    @property
+    def is_given(self) -> bool:
+        return any(getattr(self, key) is not None for key in NoiseModel.forms)
+
+
+class NoiseSimulations(Section):
+    simulations: MapFiles | None = None
+    input_sky: MapFiles | None = None
+
+
+class TemplateNoise(NoiseModel, NoiseSimulations):
+    forms = ("simulations", *NoiseModel.forms)
+
+    @model_validator(mode="after")
+    def _one_form(self) -> Self:  # type: ignore[override]
+        if self.is_given:
+            self.require_one(*self.forms)
+        return self
+
+
+class Noise(NoiseModel, NoiseSimulations):
+    forms = (*TemplateNoise.forms, "from_maps")
+    added_later = ("from_maps", "raw")
+    from_maps: bool = False
+    raw: bool = False
+    model: Literal["learnt", "paper"] = "learnt"
+    hold_out: Annotated[int, Field(ge=0)] = 100
+    base: NoiseModel = NoiseModel(white_uk_arcmin=50.0)
+    variance: MapFile | None = None
+    subtract_mean: bool = True
+    lmax: Multipole = 4
+
+    @model_validator(mode="after")
+    def _fit_needs_simulations(self) -> Self:
+        unused = self.model_fields_set - {*self.forms, "raw"}
+        if self.raw and not self.is_given:
+            raise ValueError("raw describes a given covariance, spectrum or white_uk_arcmin")
+        if self.simulations is None and unused:
+            raise ValueError(f"{min(unused)} belongs to the fit of simulations, and none are given")
+        return self

@@ -1,0 +1,24 @@
+"""The configs and job templates that come with taumpi."""
+
+from collections.abc import Iterator
+from importlib import resources
+from pathlib import Path
+
+from taumpi.products.writing import writing
+
+
+def shipped(kind: str) -> dict[str, Path]:
+    """Return the files of "configs" or "jobs" by name."""
+    files = sorted(Path(str(file)) for file in resources.files(f"taumpi.{kind}").iterdir())
+    return {file.name: file for file in files if file.is_file() and file.name != "__init__.py"}
+
+
+def copy_out(folder: Path) -> Iterator[tuple[Path, bool]]:
+    """Yield the place of each file under `folder`, and whether it has been copied there. None is overwritten."""
+    for copy, source in ((folder / k / name, file) for k in ("configs", "jobs") for name, file in shipped(k).items()):
+        if is_new := not copy.exists():
+            with writing(copy):
+                copy.parent.mkdir(parents=True, exist_ok=True)
+                copy.write_bytes(source.read_bytes())
+                copy.chmod(copy.stat().st_mode | 0o111 * (copy.name == "submit.sh"))
+        yield copy, is_new

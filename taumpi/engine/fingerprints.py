@@ -1,0 +1,102 @@
+"""Fingerprints of settings and of the files that they name.
+
+Settings are dicts, lists, paths, patterns and plain values, or objects whose `for_fingerprint()` returns those.
+"""
+
+import glob
+import hashlib
+import json
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from taumpi.errors import UserError
+
+# Files up to this size are known by their contents, so a copied analysis stays up to date. Larger ones,
+# and the files of a pattern, are known by name, size and time of change.
+HASHED_BYTES = 1 << 27
+MOCK_MARK = b"TAUMOCK ="  # near the start of a file of mock data
+
+
+class Pattern(str):
+    """A glob, as opposed to the path of one file."""
+
+
+def _plain(value: Any) -> Any:
+    """Return a list as a dict, and drop what is None, so that a new optional key changes no fingerprint."""
+    value = value.for_fingerprint() if hasattr(value, "for_fingerprint") else value
+    if isinstance(value, list):
+        return {str(place): item for place, item in enumerate(value)}
+    return {key: item for key, item in value.items() if item is not None} if isinstance(value, dict) else value
+
+
+def _files_in(value: Any, key: str) -> Iterator[tuple[str, Path | Pattern]]:
+    if isinstance(value := _plain(value), Path | Pattern):
+        yield key, value
+    for name, item in value.items() if isinstance(value, dict) else ():
+        yield from _files_in(item, key if name == "path" else f"{key}.{name}".lstrip("."))
+
+
+def _natural_order(name: str) -> list[Any]:
+    return [int(part) if place % 2 else part for place, part in enumerate(re.split(r"([0-9]+)", name))]
+
+
+def _metadata(path: Path) -> tuple[str, int, int]:
+    status = path.stat()
+    return path.name, status.st_size, status.st_mtime_ns
+
+
+def digest(value: Any) -> str:
+    def plain(item: Any) -> Any:
+        return item.for_fingerprint() if hasattr(item, "for_fingerprint") else str(item)
+
+    return hashlib.sha256(json.dumps(value, sort_keys=True, default=plain).encode()).hexdigest()[:32]
+
+
+@dataclass
+class Inputs:
+    """Every file that the settings name. One rank looks at them, and tells the others."""
+
+    digests: dict[str, str] = field(default_factory=dict)
+    matches: dict[str, list[Path]] = field(default_factory=dict)  # of each glob
+    problems: dict[str, str] = field(default_factory=dict)  # raised only if the file turns out to be needed
+    mock: bool = False
+
+    @classmethod
+    def survey(cls, settings: Any) -> "Inputs":
+        found = cls()
+        for key, location in _files_in(settings, ""):
+            try:
+                if (name := str(location)) not in found.digests and name not in found.problems:
+                    found.digests[name] = found._digest(location)
+            except (OSError, UserError) as error:
+                cause = f"{error.filename} cannot be read: {error.strerror}." if isinstance(error, OSError) else error
+                hint = "Set that environment variable." if "$" in name else "Paths start at the config's folder."
+                found.problems[name] = f"{key}: {cause} {hint}"
+        return found
+
+    def _digest(self, location: Path | Pattern) -> str:
+        if isinstance(location, Pattern):
+            self.matches[location] = [Path(match) for match in sorted(glob.glob(location), key=_natural_order)]
+            if not self.matches[location]:
+                raise UserError(f"{location} matches no file.")
+            return digest([_metadata(match) for match in self.matches[location]])
+        with open(location, "rb") as file:
+            self.mock |= MOCK_MARK in file.peek(8192)
+            small = location.stat().st_size <= HASHED_BYTES
+            return hashlib.file_digest(file, "sha256").hexdigest() if small else digest(_metadata(location))
+
+    def files(self, pattern: Any) -> list[Any]:
+        """Return the matches of a Pattern, or whatever list is given in its place."""
+        self.describe(pattern)  # one that matches nothing is reported under its key
+        return self.matches[pattern] if isinstance(pattern, Pattern) else pattern
+
+    def describe(self, value: Any) -> Any:
+        """Return settings as plain data, with each file replaced by its digest."""
+        if isinstance(value := _plain(value), Path | Pattern):
+            if str(value) in self.problems:
+                raise UserError(self.problems[str(value)])
+            return self.digests[str(value)]
+        return {name: self.describe(item) for name, item in value.items()} if isinstance(value, dict) else value

@@ -1,0 +1,93 @@
+"""How this process was launched: its link to MPI, and its share of the cores.
+
+mpi4py is imported only here and only under a launcher, because initialising MPI can hang on a login node.
+"""
+
+import os
+import re
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from functools import cache
+from typing import Any
+
+from taumpi.errors import UserError
+
+# (size, rank) as launchers export them. mpiexec comes first: inside a job it may start itself with srun.
+LAUNCHERS = (
+    ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"),
+    ("PMI_SIZE", "PMI_RANK"),
+    ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
+)
+OTHER_LAUNCHERS = ("PMIX_RANK", "PMI_RANK", "PALS_RANKID", "ALPS_APP_PE")
+THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+
+
+def launched() -> tuple[int, int] | None:
+    """Return (size, rank) according to the launcher, or None if none states them."""
+    for size, rank in LAUNCHERS:
+        if size in os.environ and rank in os.environ:
+            return int(os.environ[size]), int(os.environ[rank])
+    return None
+
+
+@cache
+def connect() -> tuple[Any, Any, Any]:
+    """Return MPI, a communicator of our own and that of this node; or None for each, if this process is alone."""
+    stated = launched()
+    if not (stated[0] > 1 if stated else any(name in os.environ for name in OTHER_LAUNCHERS)):
+        return None, None, None
+    os.environ.setdefault("MPIR_CVAR_SUPPRESS_ABORT_MESSAGE", "1")
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError) as error:
+        raise UserError(
+            f"no MPI library could be loaded ({str(error).splitlines()[0]}).\n"
+            "Load your site's MPI module, or install taumpi with its `mpich` extra."
+        ) from None
+    if stated and MPI.COMM_WORLD.size != stated[0]:
+        name, version = MPI.get_vendor()
+        raise UserError(
+            f"the launcher started {stated[0]} tasks, but {name} {'.'.join(map(str, version))} sees "
+            f"{MPI.COMM_WORLD.size}: the launcher does not match the MPI library. Nothing was written.\n"
+            "Use the mpiexec that came with this library, or give srun the right --mpi= (srun --mpi=list)."
+        )
+    comm = MPI.COMM_WORLD.Dup()
+    node: Any = comm.Split_type(MPI.COMM_TYPE_SHARED)
+    node.Barrier()
+    if node.rank == 0:
+        _unlink_shared_memory()
+    return MPI, comm, node
+
+
+def _unlink_shared_memory() -> None:
+    """Remove the name of the segment that MPICH made for this run; the ranks keep their mapping of it.
+
+    A killed run would leave the segment behind. MPICH names it after the job, so when SLURM requeues that job
+    on the same node, MPI would start from the dead run's messages and fail.
+    """
+    with suppress(OSError), open("/proc/self/maps") as maps:
+        for path in set(re.findall(r"(/dev/shm/mpich_shm_\w+)$", maps.read(), re.MULTILINE)):
+            os.unlink(path)
+
+
+def threads_of_rank(node: Any) -> int:
+    """Give each rank of a node its share of the cores, unless OMP_NUM_THREADS says how many."""
+    cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set(range(os.cpu_count() or 1))
+    rivals = sum(bool(cores & other) for other in node.allgather(cores)) if node else 1
+    asked = os.environ.get("OMP_NUM_THREADS", "")
+    return int(asked) if asked.isdigit() and int(asked) > 0 else max(1, len(cores) // rivals)
+
+
+@contextmanager
+def using_threads(threads: int) -> Iterator[None]:
+    with ExitStack() as undo:
+        for name in THREAD_VARIABLES:
+            before = os.environ.get(name)
+            undo.callback(*(os.environ.pop, name) if before is None else (os.environ.update, {name: before}))
+            os.environ[name] = str(threads)
+        if "numpy" in sys.modules:  # too late for the variables alone
+            from threadpoolctl import threadpool_limits
+
+            undo.enter_context(threadpool_limits(threads))
+        yield

@@ -1,0 +1,45 @@
+"""What the engine asks of a stage."""
+
+from taumpi.engine.console import Console, Summary
+from taumpi.engine.costs import Cost
+from taumpi.engine.plan import Plan
+from taumpi.engine.ranks import World
+from taumpi.engine.services import Service
+from taumpi.engine.targets import Target
+
+
+class Stage(Service):
+    """Besides these methods, a stage has a recipe, marked with `makes`, for each kind of product."""
+
+    plan: Plan
+    world: World
+    console: Console
+    to_save_memory = "Ask for less"  # the advice when one rank alone needs too much
+
+    def targets(self) -> list[Target]:
+        """Return what the stage is asked for. Their ancestors follow from the recipes."""
+        return []
+
+    def wanted(self) -> bool:
+        """Say whether a whole run makes these targets even if no later stage needs them."""
+        return True
+
+    def before_running_alone(self) -> None:
+        """Collective."""
+
+    def cost(self, target: Target) -> Cost:
+        return Cost()
+
+    def build(self, stale: list[Target]) -> None:
+        """Write these targets, whose parents in earlier stages are up to date. Collective."""
+        raise NotImplementedError
+
+    def summary(self, targets: list[Target]) -> Summary:
+        return Summary()
+
+
+class View(Stage):
+    """A stage that only presents products. It runs on one rank, every time, and takes no lock."""
+
+    def present(self) -> None:
+        raise NotImplementedError

@@ -1,0 +1,94 @@
+"""A kind of product, the recipe for one, and the target that results: a file with a fingerprint."""
+
+import shutil
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from taumpi.products.hdf5 import DamagedProduct, Tree, read_product, write_product
+
+
+@dataclass(frozen=True)
+class Product:
+    """A kind of product. It is all that one stage knows of another."""
+
+    name: str  # enters the fingerprint
+    path: str  # in the output folder, with {} for each part of the key
+    of_data: bool = True  # so it is mock if the data are
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """What a product is made from. `reads` are needed too, but only the part that `settings` describes matters."""
+
+    settings: Mapping[str, Any]
+    parents: Sequence["Target"] = ()
+    reads: Sequence["Target"] = ()
+    light: bool = False  # it only converts users' files, so a later stage makes it unasked
+
+
+@dataclass(frozen=True)
+class Target:
+    stage: str
+    product: Product
+    key: tuple[str, ...]
+    path: Path
+    fingerprint: str
+    mock: bool
+    light: bool
+    parents: tuple["Target", ...] = field(compare=False, repr=False)
+
+    @property
+    def stamp(self) -> Tree:
+        return {"stage": self.stage, "fingerprint": self.fingerprint, "mock": self.mock}
+
+    def read(self, only: Collection[str] | None = None) -> Tree:
+        """Return a product that has been checked. Large arrays are mapped, so a node holds one copy."""
+        return read_product(self.path, only, mapped=True, verify=False)
+
+    def write(self, tree: Mapping[str, Any]) -> None:
+        write_product(self.path, {**tree, **self.stamp})
+
+    @property
+    def checkpoints(self) -> "Checkpoints":
+        return Checkpoints(self.path.with_name(f".{self.path.name}.parts"), self.stamp)
+
+
+@dataclass(frozen=True)
+class Checkpoints:
+    """The finished parts of the work on one target."""
+
+    folder: Path
+    stamp: Tree
+
+    def find(self, part: object) -> Tree | None:
+        path = self.folder / f"{part}.h5"
+        try:
+            tree = read_product(path) if path.exists() else {}
+        except DamagedProduct:
+            return None
+        return tree if tree.get("fingerprint") == self.stamp["fingerprint"] else None
+
+    def keep(self, part: object, compute: Callable[..., Tree], *arguments: Any) -> Tree:
+        """Return a part, computing it only if no earlier run has."""
+        tree = self.find(part)
+        if tree is None:
+            tree = compute(*arguments)
+            write_product(self.folder / f"{part}.h5", {**tree, **self.stamp})
+        return tree
+
+    def read(self, parts: Iterable[object]) -> list[Tree]:
+        return [read_product(self.folder / f"{part}.h5") for part in parts]
+
+    def drop(self) -> None:
+        shutil.rmtree(self.folder, ignore_errors=True)
+
+
+def with_ancestors(targets: Sequence[Target], *, same_stage: bool = False) -> list[Target]:
+    """Return the targets and all that they depend on, each once, parents first."""
+    found: dict[Target, None] = {}
+    for target in targets:
+        parents = [parent for parent in target.parents if not same_stage or parent.stage == target.stage]
+        found |= dict.fromkeys([*with_ancestors([p for p in parents if p not in found], same_stage=same_stage), target])
+    return list(found)

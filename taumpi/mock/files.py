@@ -1,0 +1,115 @@
+"""The maps, masks, noise simulations and covariances of the mock, as a mission would publish them."""
+
+from pathlib import Path
+
+import numpy as np
+from astropy.io import fits
+
+from taumpi.arrays import Array, Mask, generator
+from taumpi.noise import models
+from taumpi.noise.mock import Detectors, Scan
+from taumpi.products.writing import replacing
+from taumpi.sky.degrade import Degrader
+from taumpi.sky.masks import to_nested
+from taumpi.sky.mock import MockSky, plane_distance
+from taumpi.sky.windows import cosine_window, pixel_window
+from taumpi.spectra.theory import SPECTRA, Cosmology
+
+# The paper's SRoll2 cleaning coefficients: dust in T, dust in P, synchrotron in P.
+COEFFICIENTS = {"100": (0.0237, 0.0193, 0.0191), "143": (0.0398, 0.0396, 0.0102)}
+# The levels of Detectors, set so that the 100×143 EE errors are near the published ones.
+# A full mission is the mean of its two detector sets.
+LEVELS = {
+    "100": (100, 13, 0.30, 0.07),
+    "143": (85, 11, 0.25, 0.07),
+    "353": (600, 8, 1.0, 0.1),
+    "30": (250, 5, 0.5, 0.05),
+}
+SETS = {"100": ("ds1", "ds2"), "143": ("ds1", "ds2"), "353": ("hm1", "hm2"), "30": ("hm1", "hm2")}
+MAP_UNITS = dict.fromkeys(("I_STOKES", "Q_STOKES", "U_STOKES"), "K_CMB") | {"HITS": ""}  # by column
+MAP_UNITS |= dict.fromkeys(("II_COV", "IQ_COV", "IU_COV", "QQ_COV", "QU_COV", "UU_COV"), "(K_CMB)^2")
+SIMULATION_UNITS = dict.fromkeys(("TEMPERATURE", "Q_POLARISATION", "U_POLARISATION"), "K_CMB")
+UNSEEN, MONOPOLE = -1.6375e30, 70.0
+
+
+def _write_fits(path: Path, units: dict[str, str], maps: Array, *, nested: bool) -> None:
+    width = min(1024, maps.shape[1] // 3)
+    rows = (to_nested(maps) if nested else maps).astype(">f4").reshape(len(maps), -1, width)
+    columns = [fits.Column(name, f"{width}E", units[name], array=x) for name, x in zip(units, rows, strict=True)]
+    table = fits.BinTableHDU.from_columns(columns)
+    ordering, nside = "NESTED" if nested else "RING", round((maps.shape[1] / 12) ** 0.5)
+    table.header.update(PIXTYPE="HEALPIX", ORDERING=ordering, NSIDE=nside, COORDSYS="GALACTIC", POLCCONV="COSMO")
+    table.header.update(INDXSCHM="IMPLICIT", BAD_DATA=UNSEEN)
+    primary = fits.PrimaryHDU()
+    primary.header["TAUMOCK"] = table.header["TAUMOCK"] = True, "MOCK data from tau-mock, not Planck's"
+    with replacing(path) as temporary:
+        fits.HDUList([primary, table]).writeto(temporary, output_verify="ignore")
+
+
+def _write_raw(path: Path, array: Array) -> None:
+    with replacing(path) as temporary:
+        temporary.write_bytes(array.astype("<f4").tobytes())
+
+
+class Mock:
+    """The files of one mock, at twice the Nside of its analysis."""
+
+    def __init__(self, folder: Path, nside: int, seed: int) -> None:
+        self.folder, self.nside, self.seed = folder, nside, seed
+        self.scan = Scan.build(2 * nside)
+        self.detectors = {
+            band + half: Detectors(
+                self.scan, *LEVELS[band], generator(seed, "bias", band, half).normal(size=len(self.scan.leakage))
+            )
+            for band, halves in SETS.items()
+            for half in halves
+        }
+        self.variance = {name: detectors.variance for name, detectors in self.detectors.items()}
+        self.variance |= {b: (self.variance[b + "ds1"] + self.variance[b + "ds2"]) / 4 for b in COEFFICIENTS}
+
+    def mask(self, fsky: float) -> Mask:
+        distance = plane_distance(self.nside)
+        return distance >= np.quantile(distance, 1 - fsky)
+
+    def noise(self, label: object) -> dict[str, Array]:
+        noise = {
+            name: detectors.draw(self.variance[name], generator(self.seed, "noise", name, label))
+            for name, detectors in self.detectors.items()
+        }
+        return noise | {band: (noise[band + "ds1"] + noise[band + "ds2"]) / 2 for band in COEFFICIENTS}
+
+    def write_simulation(self, number: int) -> None:
+        for name, x in self.noise(number).items():
+            _write_fits(self.folder / f"sims/mock_{name}_{number:04d}.fits", SIMULATION_UNITS, x * 1e-6, nested=False)
+
+    def write_maps(self, tau: float) -> None:
+        theory = dict(zip(SPECTRA, Cosmology(1.870, {}).spectra(tau, lensed=True), strict=True))
+        sky = MockSky.draw(theory, 2 * self.nside, generator(self.seed, "sky"))
+        signals = {band: sky.channel(*coefficients) for band, coefficients in COEFFICIENTS.items()}
+        signals |= {"353": sky.cmb + sky.dust, "30": sky.cmb + sky.synchrotron}
+        for name, noise in self.noise("data").items():
+            stokes = (signals[name.partition("ds")[0].partition("hm")[0]] + noise + [[MONOPOLE], [0], [0]]) * 1e-6
+            if "hm" in name:  # a half mission misses some pixels; here they are those of fewest hits in the plane
+                stokes[:, np.argsort(self.scan.hits + 1e3 * (plane_distance(2 * self.nside) > 0.1))[:5]] = UNSEEN
+            qq, qu, uu = self.variance[name] * 1e-12
+            columns = np.vstack([stokes, np.rint(1000 * self.scan.hits), qq / 2, 0 * qq, 0 * qq, qq, qu, uu])
+            _write_fits(self.folder / f"mock_{name}.fits", MAP_UNITS, columns, nested=True)
+
+    def write_masks(self) -> None:
+        distance = plane_distance(2 * self.nside)
+        taper = (1 + np.sin(np.pi * np.clip((distance - np.quantile(distance, 0.15)) / 0.1, -0.5, 0.5))) / 2
+        for name, weights in (("processing", taper), ("070", self.mask(0.70))):
+            _write_fits(self.folder / f"mock_mask_{name}.fits", {"MASK": ""}, weights[None], nested=True)
+        _write_raw(self.folder / "mock_mask_polarisation.dat", self.mask(0.54))
+
+    def write_base(self, band: str) -> None:
+        """Write N₀ as a map-maker predicts it: too low, with even drifts, independent offsets and no systematics."""
+        lmax, mask = 3 * self.nside - 1, self.mask(0.54)
+        window = cosine_window(self.nside, lmax) * pixel_window(self.nside, lmax)
+        degrade = Degrader(self.nside, window)
+        stripes = np.array([degrade(x.reshape(2, -1))[:, mask].ravel() for x in self.scan.stripes.T.toarray()])
+        white = models.from_variance(models.noise_density(self.variance[band], 2 * self.nside), mask, window[1])
+        one_set = self.detectors[band + "ds1"]
+        drifts = models.from_spectrum(one_set.drift_spectrum(lmax, slope=-1.7), mask, window[1])
+        covariance = 0.6 * (white + (drifts + one_set.striping**2 * stripes.T @ stripes) / 2)
+        _write_raw(self.folder / f"mock_n0_{band}.dat", covariance)

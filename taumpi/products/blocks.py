@@ -1,0 +1,117 @@
+"""Products that many ranks fill at once, with no parallel HDF5 and no gathering.
+
+One rank lays the file out. Each rank then writes its blocks of rows straight to their places, and after
+each block its checksum, which marks it finished. The file keeps a hidden name until every block is.
+"""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from taumpi.arrays import Array
+from taumpi.errors import UserError
+from taumpi.products.hdf5 import DamagedProduct, checksum, creating, opened, read_product, read_stamp
+from taumpi.products.writing import writing
+
+FINISHED = 1 << 32  # set in each stored checksum, so that zero means unfinished
+
+
+def unfinished_blocks(path: Path) -> list[int]:
+    """Return the blocks of a file whose rows do not match their checksums."""
+    tree = read_product(path, mapped=True)
+    if "blocked" not in tree:
+        return []
+    edges = tree["block_edges"]
+    rows = [tree[name].reshape(edges[-1], -1) for name in tree["blocked"]]
+    return [
+        block
+        for block, stored in enumerate(tree["block_checksums"])
+        if not stored or stored != _mark([array[edges[block] : edges[block + 1]] for array in rows])
+    ]
+
+
+def verify(path: Path) -> None:
+    """Read a whole product, and raise DamagedProduct unless it matches its checksums."""
+    if bad := unfinished_blocks(path):
+        raise DamagedProduct(f"{path} is damaged: {len(bad)} of its blocks do not match their checksums.")
+
+
+def _mark(arrays: Sequence[Array]) -> int:
+    value = 0
+    for array in arrays:
+        value = checksum(array, value)
+    return FINISHED | value
+
+
+@dataclass(frozen=True)
+class BlockFile:
+    """Where each block goes. It is small, and is sent to every rank."""
+
+    path: Path
+    edges: list[int]  # block i holds the rows from edges[i] up to edges[i + 1]
+    places: dict[str, tuple[int, int]]  # each dataset's offset, and the bytes in one of its rows
+    checksums: int
+    pending: list[int]
+
+    @staticmethod
+    def partial_name(path: Path) -> Path:
+        return path.with_name(f".{path.name}.partial")
+
+    @classmethod
+    def start(
+        cls, path: Path, tree: Mapping[str, Any], shapes: Mapping[str, tuple[int, ...]], edges: list[int]
+    ) -> "BlockFile":
+        """Lay out float32 datasets of these `shapes`, or take up an earlier attempt with the same fingerprint."""
+        partial = cls.partial_name(path)
+        pending = _salvage(partial, partial, tree["fingerprint"])
+        if pending is None:
+            pending = _salvage(path, partial, tree["fingerprint"])
+        if pending is None:
+            pending = list(range(len(edges) - 1))
+            with creating(partial, {**tree, "blocked": list(shapes), "block_edges": np.array(edges)}) as file:
+                file.create_dataset("block_checksums", data=np.zeros(len(pending), "<u8"))
+                for name, shape in shapes.items():
+                    early = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+                    early.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+                    file.create_dataset(name, shape, "<f4", dcpl=early, fill_time="never")
+        with opened(partial) as file:
+            places = {name: (file[name].id.get_offset(), file[name].nbytes // edges[-1]) for name in shapes}
+            return cls(path, edges, places, file["block_checksums"].id.get_offset(), pending)
+
+    def write(self, block: int, arrays: Mapping[str, Array]) -> None:
+        rows = [np.ascontiguousarray(arrays[name], "<f4") for name in self.places]
+        places = zip(self.places.values(), rows, strict=True)
+        writes = [(offset + self.edges[block] * size, array.tobytes()) for (offset, size), array in places]
+        with writing(self.path):
+            # O_DSYNC also stops an NFS client from writing back whole pages, which neighbouring blocks share.
+            descriptor = os.open(self.partial_name(self.path), os.O_WRONLY | os.O_DSYNC)
+            try:
+                for offset, data in [*writes, (self.checksums + 8 * block, _mark(rows).to_bytes(8, "little"))]:
+                    while data:
+                        count = os.pwrite(descriptor, data, offset)
+                        offset, data = offset + count, data[count:]
+            finally:
+                os.close(descriptor)
+
+    def finish(self) -> None:
+        partial = self.partial_name(self.path)
+        if not read_product(partial, ["block_checksums"])["block_checksums"].all():
+            raise UserError(f"some blocks of {self.path} did not reach it. The output must be on a shared file system.")
+        partial.replace(self.path)
+
+
+def _salvage(path: Path, partial: Path, fingerprint: str) -> list[int] | None:
+    """Move a readable file of this fingerprint to `partial`, and return the blocks that it lacks."""
+    try:
+        if not path.exists() or read_stamp(path).get("fingerprint") != fingerprint:
+            return None
+        pending = unfinished_blocks(path)
+    except DamagedProduct:
+        return None
+    path.replace(partial)
+    return pending

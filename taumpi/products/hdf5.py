@@ -1,0 +1,152 @@
+"""HDF5 products: stamped, checksummed, and written under a temporary name and then renamed.
+
+A product is a tree of dicts. Arrays become datasets, and numbers and text become attributes. Datasets are
+contiguous, so the ranks of a node can map one copy of a large one.
+"""
+
+import json
+import os
+import zlib
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
+from functools import cache
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from taumpi.arrays import Array
+from taumpi.errors import UserError
+from taumpi.products import migrations
+from taumpi.products.writing import replacing
+from taumpi.version import __version__
+
+PACKAGES = ("numpy", "scipy", "camb", "ducc0", "h5py", "emcee", "cobaya", "tensorflow", "tensorflow-cpu")
+Tree = dict[str, Any]
+
+
+class DamagedProduct(UserError):
+    """A file that cannot be read, or whose contents do not match their checksums."""
+
+
+@cache
+def versions() -> dict[str, str]:
+    found = {"taumpi": __version__}
+    for package in PACKAGES:
+        try:
+            found[package] = metadata.version(package)
+        except metadata.PackageNotFoundError:
+            continue
+    return found
+
+
+@contextmanager
+def creating(path: Path, tree: Mapping[str, Any]) -> Iterator[h5py.File]:
+    """Write `tree` and yield the file, still open."""
+    # Through a Python file a full disk is an ordinary OSError, and HDF5 takes no lock.
+    with replacing(path) as temporary, open(temporary, "w+b", buffering=0) as raw:
+        guarded = _Guarded(raw)
+        with h5py.File(guarded, "w", libver=("v110", "v110"), alignment_threshold=1, alignment_interval=64) as file:
+            _store(file, {**tree, "format_version": migrations.current_format(), "versions": json.dumps(versions())})
+            yield file
+        if guarded.error:
+            raise guarded.error
+
+
+class _Guarded:
+    """A file that holds back its first write error, because HDF5 can crash while cleaning up after one."""
+
+    def __init__(self, raw: Any) -> None:
+        self.raw = raw
+        self.error: OSError | None = None
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.raw, name)
+
+    def write(self, data: Any) -> None:
+        view = memoryview(data).cast("B")
+        try:
+            while len(view) and not self.error:
+                view = view[self.raw.write(view) :]
+        except OSError as error:
+            self.error = error
+
+    def truncate(self, size: int) -> None:
+        try:
+            self.raw.truncate(size)
+        except OSError as error:
+            self.error = self.error or error
+
+
+def write_product(path: Path, tree: Mapping[str, Any]) -> None:
+    with creating(path, tree):
+        pass
+
+
+def checksum(array: Array, start: int = 0) -> int:
+    return zlib.crc32(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data, start)
+
+
+def _store(group: h5py.Group, tree: Mapping[str, Any]) -> None:
+    for key, value in tree.items():
+        if isinstance(value, Mapping):
+            _store(group.create_group(key, track_order=True), value)
+        elif isinstance(value, np.ndarray):
+            value = np.ascontiguousarray(value)
+            group.create_dataset(key, data=value).attrs["crc32"] = checksum(value)
+        elif isinstance(value, list):
+            group.attrs[key] = np.array(value, h5py.string_dtype())
+        elif value is not None:
+            group.attrs[key] = value
+
+
+@contextmanager
+def opened(path: Path) -> Iterator[h5py.File]:
+    try:
+        with h5py.File(path, "r", locking=False) as file:
+            version = file.attrs["format_version"]
+            if version > migrations.current_format():
+                raise UserError(f"{path} has format {version}, from a newer taumpi than this one. Upgrade taumpi.")
+            yield file
+    except UserError:
+        raise
+    except (FileNotFoundError, PermissionError, IsADirectoryError) as error:
+        raise UserError(f"{path} cannot be read: {os.strerror(error.errno or 0)}.") from None
+    except (OSError, KeyError, RuntimeError, ValueError, TypeError):
+        raise DamagedProduct(f"{path} is damaged: it is truncated, or is not a taumpi product.") from None
+
+
+def _attributes(node: h5py.Group) -> Tree:
+    return {key: x.tolist() if isinstance(x, np.ndarray | np.generic) else x for key, x in node.attrs.items()}
+
+
+def read_stamp(path: Path) -> Tree:
+    """Return the top-level attributes alone."""
+    return read_product(path, ())
+
+
+def restamp(path: Path, changes: Mapping[str, Any]) -> None:
+    """Replace a product by itself with some top-level attributes changed."""
+    stored = read_product(path, mapped=True)
+    with creating(path, stored | dict(changes)) as file:
+        file.attrs["versions"] = stored["versions"]
+
+
+def read_product(path: Path, only: Collection[str] | None = None, *, mapped: bool = False, verify: bool = True) -> Tree:
+    """Return the tree, or its attributes and the members in `only`. `mapped` arrays are views of the file."""
+
+    def load(node: Any) -> Any:
+        if isinstance(node, h5py.Group):
+            return _attributes(node) | {key: load(node[key]) for key in node}
+        large = mapped and node.nbytes > 1 << 16
+        array = np.asarray(np.memmap(path, node.dtype, "r", node.id.get_offset(), node.shape)) if large else node[()]
+        if verify and "crc32" in node.attrs and checksum(array) != node.attrs["crc32"]:
+            raise DamagedProduct(f"{path} is damaged: {node.name[1:]} does not match its checksum.")
+        return array
+
+    with opened(path) as file:
+        whole = only is None or file.attrs["format_version"] < migrations.current_format()  # a migration needs it all
+        tree = _attributes(file) | {key: load(file[key]) for key in file if whole or key in (only or ())}
+    return migrations.migrated(tree)

@@ -1,0 +1,49 @@
+"""The names under which the numerical classes are stored. They are the file format: changing one needs a migration."""
+
+from taumpi.inference.chain import Chain
+from taumpi.inference.checks.noise import DifferenceSpectrum
+from taumpi.inference.checks.verdicts import Check
+from taumpi.likelihoods import compression, delfi, flow, marginals, moments, tailed_cubic
+from taumpi.likelihoods.momento import Momento
+from taumpi.likelihoods.pixel import PixelLikelihood
+from taumpi.likelihoods.quadratic import QuadraticMomento
+from taumpi.likelihoods.simlow import SimLow
+from taumpi.noise.fit import NoiseFit
+from taumpi.noise.learnt import LearntNoise
+from taumpi.noise.measured import MeasuredNoise
+from taumpi.products.layout import Layout
+from taumpi.spectra import estimator, simulation
+from taumpi.spectra.theory import TheoryGrid
+
+THEORY = Layout(TheoryGrid, "tau z_re spectra fiducial_tau fiducial")
+
+_FIT = "covariance mean_template alpha beta psi white_variance"
+NOISE_FIT = Layout(NoiseFit, _FIT)
+LEARNT_NOISE = Layout(LearntNoise, f"{_FIT} spectra")
+MEASURED_NOISE = Layout(MeasuredNoise, "covariance spectra share")
+
+_MASKS = "temperature_mask polarisation_mask"
+GEOMETRY = Layout(estimator.Geometry, f"{_MASKS} window temperature_regularisation polarisation_regularisation")
+_MODES = Layout(estimator.Modes, "response noise band_limit")
+_UNMIXING = Layout(estimator.Unmixing, "spectra lmax fisher rest")
+ESTIMATOR = Layout(estimator.Estimator, "weights covariance", geometry=GEOMETRY, modes=_MODES, unmixing=_UNMIXING)
+_FIELD = Layout(simulation.Field, "response gain fiducial")
+SIMULATOR = Layout(simulation.Simulator, "slots scale t noise_and_e from_b", e=_FIELD, b=_FIELD, unmixing=_UNMIXING)
+
+CHECK = Layout(Check, "name verdict message pte spectra lmin kinds")
+DIFFERENCE_SPECTRUM = Layout(DifferenceSpectrum, "fields ell measured model quantiles")
+CHAIN = Layout(Chain, "names sampled values log_posterior")
+
+RANGE = "spectra lmin lmax"  # every likelihood has these
+CUBIC = Layout(tailed_cubic.TailedCubic, "centre width low high coefficients")
+SIMLOW = Layout(SimLow, f"{RANGE} theory ks_distance abscissa floor misfit grid", densities=CUBIC, curves=CUBIC)
+_PATH, _TENSOR = "quadrature fiducial observed", Layout(moments.MomentTensor, "spectra constant linear quadratic")
+MOMENTO = Layout(Momento, f"{RANGE} {_PATH} grid_slope grid_offset", tensor=_TENSOR)
+QUADRATIC_MOMENTO = Layout(QuadraticMomento, f"{RANGE} {_PATH} grid_polynomial", modes=_MODES, unmixing=_UNMIXING)
+_PIXEL = f"{RANGE} projection information regularisation observed grid nodes rest"
+PIXEL = Layout(PixelLikelihood, _PIXEL, whole=Layout(PixelLikelihood, _PIXEL))
+_FLOW = Layout(flow.Flow, "weights", architecture=Layout(flow.Architecture, "mades layers units"))
+NETWORK = Layout(delfi.Network, "history loss diverged cpu_seconds", flow=_FLOW)
+_COMPRESSION = Layout(compression.Compression, "matrix nodes values")
+_MARGINALS = Layout(marginals.Marginals, "centre width knots")
+DELFI = Layout(delfi.Delfi, f"{RANGE} tau", compression=_COMPRESSION, marginals=_MARGINALS, networks=[NETWORK])

@@ -1,0 +1,74 @@
+"""Tables of the maps, their noise, their spectra, their checks, a chain and a run's cost."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from taumpi.arrays import dl_factor
+from taumpi.inference.chain import Chain
+from taumpi.inference.checks.verdicts import Check, Trust
+from taumpi.report.tables import Table
+
+SMALLEST_PTE = 1e-9  # that is shown; beyond it the tails are guesses
+
+
+def cleaning_table(trees: Mapping[str, Any]) -> Table:
+    rows = [
+        [name, field, template, coefficient, error or "fixed"]
+        for name, tree in trees.items()
+        for field, fit in ((field, tree[field]) for field in ("temperature", "polarisation") if field in tree)
+        for template, coefficient, error in zip(tree["templates"], fit["coefficients"], fit["errors"], strict=True)
+        if coefficient or error
+    ]
+    return Table({"map": "", "field": "", "template": "", "coefficient": ".5f", "error": ".5f"}, rows)
+
+
+def noise_table(trees: Mapping[str, Any]) -> Table:
+    rows = []
+    for name, tree in trees.items():
+        chi2, source = tree.get("held_out_chi2", []), tree.get("fitted", "from maps" if "partner" in tree else "given")
+        rows.append([name, np.sqrt(tree["covariance"].diagonal().mean()), source, tree["alpha"], tree["beta"]])
+        rows[-1] += [len(chi2), np.mean(chi2), np.std(chi2)] if len(chi2) else [0, "", ""]
+    columns = {"map": "", "rms (µK)": ".3f", "simulations": "", "α": ".4g", "β": ".4g"}
+    return Table(columns | {"held out": "", "χ²/dof": ".3f", "scatter": ".3f"}, rows)
+
+
+def spectra_table(tree: Mapping[str, Any]) -> Table:
+    columns, values = {"ℓ": ""}, [tree["ell"]]
+    for name in tree["spectra"]:
+        for suffix, label in (("", name), ("_sigma", f"σ {name}"), ("_sigma_table", f"table's σ {name}")):
+            if name + suffix in tree:
+                columns[label] = ".4g" if name in ("TT", "TE") else ".4f"
+                values.append(tree[name + suffix] * dl_factor(tree["ell"]))
+        if f"{name}_sigma_table" in tree:
+            columns[f"ratio {name}"] = ".2f"
+            values.append(values[-2] / values[-1])
+    return Table(columns, list(map(list, zip(*values, strict=True))))
+
+
+def check_table(checks: Sequence[tuple[str, Check]], *, messages: bool = True) -> Table:
+    """Each check comes with its pair."""
+    columns, rows = {"pair": "", "check": "", "verdict": "", "PTE": ".2g"} | ({"finding": ""} if messages else {}), []
+    for pair, check in checks:
+        verdict = "FAILED" if check.failed else check.verdict.replace("_", " ")
+        pte = "" if check.pte is None else check.pte if check.pte > SMALLEST_PTE else f"< {SMALLEST_PTE:g}"
+        rows.append([pair, check.name, verdict, pte, check.message][: len(columns)])
+    return Table(columns, rows)
+
+
+def parameter_table(chain: Chain, trust: Trust) -> Table:
+    rows = [[name, *values.values(), str(trust) * (name == "tau")] for name, values in chain.summary().items()]
+    return Table({"parameter": "", "mean": ".6g", "width": ".3g", "68% from": ".6g", "to": ".6g", "trust": ""}, rows)
+
+
+def cost_table(estimates: Mapping[str, tuple[int, Any]]) -> Table:
+    """Each stage comes with its number of products to make, and their cost."""
+    rows = [
+        [stage, count, cost.seconds / 60, cost.memory / 1e9, cost.shared / 1e9, cost.disk / 1e9, cost.tasks]
+        if count
+        else [stage, "up to date", *[""] * 5]
+        for stage, (count, cost) in estimates.items()
+    ]
+    columns = dict.fromkeys(("work (core-min)", "memory a rank (GB)", "shared a node (GB)"), ".1f")
+    return Table({"stage": "", "products": ""} | columns | {"disk (GB)": ".2f", "most ranks": ""}, rows)

@@ -1,0 +1,197 @@
+"""What an Analysis returns. Each result prints as a table, in a terminal or a notebook, and most can plot themselves.
+
+`plot` draws on `ax`, or else on pyplot's current axes, and returns them. Its other keywords go to Matplotlib.
+"""
+
+import html
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from taumpi.arrays import Array, Vector, dl_factor
+from taumpi.inference.chain import Chain
+from taumpi.inference.checks.verdicts import Check, Trust
+from taumpi.inference.scan import Curve
+from taumpi.report import calibration, summaries
+from taumpi.report.posteriors import posterior_table
+from taumpi.report.tables import Table
+
+
+class _Shown:
+    mock: bool
+
+    def _content(self) -> tuple[str, Table]:
+        """Return the title and the table."""
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        title, table = self._content()
+        return f"{'[MOCK data] ' * self.mock}{title}\n{table.text()}"
+
+    def _repr_html_(self) -> str:
+        title, table = self._content()
+        return f"<p><b>{'[MOCK data] ' * self.mock}{html.escape(title)}</b></p>{table.html()}"
+
+    def _label(self, text: str) -> str:
+        """Matplotlib would read $ as mathematics, and drop a label that starts with _."""
+        return " " + "MOCK " * self.mock + text.replace("$", r"\$")
+
+
+def _axes(ax: Any, xlabel: str, ylabel: str) -> Any:
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.gca()
+    ax.set(xlabel=xlabel, ylabel=ylabel)
+    return ax
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Posterior(_Shown):
+    """The posterior of τ under a flat prior over the grid. `density` integrates to 1 over `tau`."""
+
+    pair: str
+    likelihood: str
+    method: str
+    spectra: list[str]
+    mean: float
+    std: float
+    ml: float
+    lower: float  # with `upper`, it bounds the central 68%
+    upper: float
+    trust: str  # "passed", "failed" or "unchecked"
+    failed_checks: list[str]
+    mock: bool
+    tau: Vector
+    density: Vector
+    _curve: Curve
+
+    @classmethod
+    def of(cls, curve: Curve, mock: bool) -> "Posterior":
+        arrays = {"tau": curve.posterior.tau, "density": curve.posterior.density[0], "_curve": curve}
+        fields: dict[str, Any] = curve.summary | curve.trust.fields | arrays
+        return cls(curve.pair, curve.likelihood, curve.method, curve.spectra, mock=mock, **fields)
+
+    def _content(self) -> tuple[str, Table]:
+        return f"τ = {self.mean:.4f} ± {self.std:.4f} ({self._curve.trust})", posterior_table([self._curve])
+
+    def plot(self, ax: Any = None, **style: Any) -> Any:
+        ax, shown = _axes(ax, "τ", "posterior density"), self.density > 1e-5 * self.density.max()
+        span = slice(shown.argmax(), len(shown) - shown[::-1].argmax())
+        label = self._label(f"{self.pair} {self.likelihood}: {self._content()[0]}")
+        ax.plot(self.tau[span], self.density[span], **{"label": label, **style})
+        ax.set_ylim(0, 1.3 * ax.dataLim.y1)
+        ax.legend(loc="upper right", fontsize="small", frameon=False)
+        return ax
+
+
+class Posteriors(_Shown, tuple[Posterior, ...]):
+    @property
+    def mock(self) -> bool:  # type: ignore[override]
+        return any(posterior.mock for posterior in self)
+
+    def _content(self) -> tuple[str, Table]:
+        return "Posteriors of τ", posterior_table([posterior._curve for posterior in self])
+
+    def plot(self, ax: Any = None, **style: Any) -> Any:
+        for posterior in self:
+            ax = posterior.plot(ax, **style)
+        return ax
+
+
+class Spectra(_Shown, Mapping[str, Array]):
+    """The datasets of spectra.h5: "ell", and C_ℓ in µK² under "EE", "EE_sigma" and so on."""
+
+    def __init__(self, pair: str, mock: bool, tree: Mapping[str, Any]) -> None:
+        self.pair, self.mock, self.ell, self._tree = pair, mock, tree["ell"], tree
+        self._arrays = {name: value for name, value in tree.items() if isinstance(value, np.ndarray)}
+
+    def __getitem__(self, name: str) -> Array:
+        return self._arrays[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._arrays)
+
+    def __len__(self) -> int:
+        return len(self._arrays)
+
+    def _content(self) -> tuple[str, Table]:
+        return f"{self.pair}: D_ℓ in µK², with errors predicted at the fiducial", summaries.spectra_table(self._tree)
+
+    def plot(self, ax: Any = None, *, spectrum: str | None = None, **style: Any) -> Any:
+        """Draw one spectrum, by default EE, over the fiducial."""
+        name = spectrum or ("EE" if "EE" in self else self._tree["spectra"][0])
+        values, errors, fiducial = dl_factor(self.ell) * [
+            self[name],
+            self[f"{name}_sigma"],
+            self._tree["fiducial"][name],
+        ]
+        ax = _axes(ax, "ℓ", "ℓ(ℓ+1)Cℓ/2π (µK²)")
+        ax.plot(self.ell, fiducial, color="0.6", lw=1, label="fiducial")
+        ax.errorbar(
+            self.ell, values, errors, **{"fmt": "o", "ms": 3, "label": self._label(f"{self.pair} {name}"), **style}
+        )
+        ax.legend(fontsize="small", frameon=False)
+        return ax
+
+
+class Checks(_Shown, Sequence[Check]):
+    """A pair's checks, each with a `name`, a `verdict`, a `pte` and a `message`."""
+
+    def __init__(self, pair: str, mock: bool, checks: list[Check]) -> None:
+        self.pair, self.mock, self._checks = pair, mock, checks
+        self.failed = [check.name for check in checks if check.failed]
+
+    def __getitem__(self, place: Any) -> Any:
+        return self._checks[place]
+
+    def __len__(self) -> int:
+        return len(self._checks)
+
+    def _content(self) -> tuple[str, Table]:
+        table = summaries.check_table([(self.pair, check) for check in self])
+        return f"Checks of {self.pair}: {len(self.failed) or 'none'} failed", table
+
+
+class Validation(_Shown):
+    """A likelihood on simulated skies. `peak`, `width` and `rank` are (τ, sky), for each τ of `tau_in`."""
+
+    def __init__(self, pair: str, likelihood: str, mock: bool, tree: Mapping[str, Any]) -> None:
+        self.pair, self.likelihood, self.mock, self._tree = pair, likelihood, mock, tree
+        self.tau_in, self.peak, self.width, self.rank = (tree[name] for name in ("tau_in", "peak", "width", "rank"))
+        self.verdict = calibration.verdict(tree).word
+
+    def _content(self) -> tuple[str, Table]:
+        _, table = calibration.tables({(self.pair, self.likelihood): self._tree})["validation"]
+        return f"On simulated skies it is {calibration.verdict(self._tree)}", table
+
+    def plot(self, ax: Any = None, **style: Any) -> Any:
+        ax = _axes(ax, "peak τ; inputs dotted", "simulated skies")
+        for tau, peaks in zip(self.tau_in, self.peak, strict=True):
+            label = self._label(f"{self.pair} {self.likelihood}, τ = {tau:g}")
+            ax.hist(peaks, **{"bins": "auto", "histtype": "step", "label": label, **style})
+            ax.axvline(tau, color="0.4", lw=0.6, ls=":")
+        ax.legend(fontsize="small", frameon=False)
+        return ax
+
+
+class Parameters(_Shown):
+    """A chain without its burn-in. `samples`, `mean` and `std` are dicts by parameter."""
+
+    def __init__(self, mock: bool, chain: Chain, trust: Trust) -> None:
+        self.mock, self.trust, self.failed_checks = mock, trust.word, list(trust.failures)
+        self.samples = dict(zip(chain.names, chain.samples().T, strict=True))
+        self.mean, self.std = ({name: row[key] for name, row in chain.summary().items()} for key in ("mean", "std"))
+        self._table = summaries.parameter_table(chain, trust)
+
+    def _content(self) -> tuple[str, Table]:
+        return "Parameters", self._table
+
+    def plot(self, ax: Any = None, *, parameter: str = "tau", **style: Any) -> Any:
+        label = self._label(f"{parameter} = {self.mean[parameter]:.4g} ± {self.std[parameter]:.2g} ({self.trust})")
+        ax, options = _axes(ax, parameter, "posterior density"), {"bins": "auto", "histtype": "step", "density": True}
+        ax.hist(self.samples[parameter], **{**options, "label": label, **style})
+        ax.legend(fontsize="small", frameon=False)
+        return ax

@@ -1,0 +1,85 @@
+"""Gathering what the checks of a pair look at."""
+
+from contextlib import suppress
+
+import numpy as np
+
+from taumpi.arrays import Spectra, Vector
+from taumpi.errors import UserError, blame
+from taumpi.files.masks import read_weights
+from taumpi.inference.checks.noise_modes import MapNoise
+from taumpi.inference.checks.setups import SharedTemplate
+from taumpi.inference.checks.suite import PairOfMaps
+from taumpi.products.layouts import SIMULATOR
+from taumpi.sky.cleaning import noise_bias
+from taumpi.spectra.estimator import Estimator, build_estimator
+from taumpi.spectra.simulation import Simulator, build_simulator
+from taumpi.stages.shared import MOSTLY, Made, Sky, Templates
+from taumpi.stages.shared.base import Service
+from taumpi.stages.shared.kinds import DEGRADED, ESTIMATOR, MAP, NOISE, SPECTRA
+
+
+class Evidence(Service):
+    sky: Sky
+    made: Made
+    templates: Templates
+
+    def _has_maps(self, pair: str) -> bool:
+        return not self.config.pairs[pair].measured and self.config.needs_polarisation
+
+    def spectra(self, pair: str) -> tuple[Estimator, Simulator, Spectra]:
+        """Maps are checked in EE and BB, whichever spectra the analysis itself estimates."""
+        estimator, tree = self.made.estimator(pair), self.plan(SPECTRA, pair).read()
+        simulator = SIMULATOR.unpack(self.plan(ESTIMATOR, pair).read(["simulator"])["simulator"])
+        data = {name: tree[name] for name in tree["spectra"]}
+        for needed in ({"EE", "BB"}, {"EE"}) if self._has_maps(pair) else ():
+            if needed <= set(data):
+                break
+            with suppress(UserError):  # a small sky may not tell E from B
+                wanted = [name for name in ("TT", "TE", "EE", "BB") if name in {*needed, *data}]
+                noise, fiducial = self.made.weighting_covariances(pair), self.made.fine_theory.fiducial
+                estimator = build_estimator(self.sky.geometry, noise, fiducial, spectra=wanted, lmax=self.config.lmax)
+                simulator = build_simulator(estimator.modes, estimator.unmixing, fiducial)
+                pixels = zip("AB", map(self.made.pixels, self.config.pairs[pair].maps), strict=True)
+                estimates = estimator.unmixing.estimate(*(estimator.weigh(which, *own) for which, own in pixels))
+                data = {name: values[0] for name, values in estimates.items()}
+        return estimator, simulator, data
+
+    def _template(self, name: str) -> Vector:
+        return self.plan(DEGRADED, "templates", name).read()["P"]["maps"]
+
+    def _shared_templates(self, pair: str) -> list[SharedTemplate]:
+        first, second = map(self.templates.coefficients, self.config.pairs[pair].maps)
+        mask, shared = self.sky.geometry.polarisation_mask, []
+        for a, b in self.templates.shared(pair):
+            if weight := first[a] * second[b]:
+                samples = next((s for name in (a, b) if (s := self.templates.samples(name, mask)) is not None), None)
+                shared.append(SharedTemplate(a, weight, self._template(a)[:, mask].ravel(), samples))
+        return shared
+
+    def _cleaning_bias(self, noise: MapNoise) -> Vector | None:
+        settings, tree = self.config.maps[noise.name], self.plan(MAP, noise.name).read()["polarisation"]
+        free = [template for template, error in zip(settings.clean_with, tree["errors"], strict=True) if error]
+        if settings.is_weighted or not free:
+            return None
+        templates, variance = np.array([self._template(name) for name in free]), noise.covariance.diagonal().mean()
+        mask = self.sky.mask("cleaning") & (tree["unset_share"] <= MOSTLY)
+        residual = noise_bias(tree["uncleaned"], templates, mask, tree["coefficients"], variance)
+        return residual[:, self.sky.geometry.polarisation_mask].ravel()
+
+    def _noise(self, name: str, pixels: Vector) -> MapNoise:
+        tree, none = self.plan(NOISE, name).read(), np.empty((0, len(pixels)))
+        arrays = tree["covariance"], tree["mean_template"], tree.get("marginalised", none), tree.get("held_out", none)
+        fitted, whole_mean = tree.get("fitted", 0), "spectra" in tree and bool(tree["mean_template"].any())
+        return MapNoise(name, pixels, *arrays, fitted=fitted, from_maps="partner" in tree, whole_mean=whole_mean)
+
+    def maps(self, pair: str, data: Spectra) -> PairOfMaps | None:
+        if not (self._has_maps(pair) and "EE" in data):
+            return None
+        names, pixels = self.config.pairs[pair].maps, self.plan(SPECTRA, pair).read(["pixels"])["pixels"]
+        maps = list(map(self._noise, names, np.split(pixels, 2)))
+        prepared, weights, fine = [self.config.maps[name].prepared for name in names], None, 4 * self.config.sky.nside
+        if (spec := self.config.sky.processing_mask) and not all(prepared):
+            with blame("sky.processing_mask"):
+                weights = [read_weights(spec, fine, "galactic", polarised=polarised) for polarised in (False, True)]
+        return PairOfMaps(maps, prepared, self._shared_templates(pair), weights, list(map(self._cleaning_bias, maps)))

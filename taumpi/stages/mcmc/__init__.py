@@ -1,0 +1,81 @@
+"""Sample ΛCDM with a low-ℓ likelihood and any of Cobaya's. Needs Cobaya."""
+
+from importlib.util import find_spec
+
+from taumpi.config.likelihoods import TableSettings
+from taumpi.errors import UserError
+from taumpi.inference.checks.verdicts import Trust
+from taumpi.products import layouts
+from taumpi.products.hdf5 import read_stamp
+from taumpi.report.summaries import parameter_table
+from taumpi.report.triangle import triangle_of
+from taumpi.stages.shared import Verdicts
+from taumpi.stages.shared.base import Cost, Held, Page, Recipe, Stage, Summary, Target, makes
+from taumpi.stages.shared.kinds import CHAIN, LIKELIHOOD
+
+
+class Sample(Stage):
+    verdicts: Verdicts
+
+    @makes(CHAIN)
+    def chain(self) -> Recipe:
+        """max_steps is left out of the fingerprint, so that raising it continues the chain."""
+        if (mcmc := self.config.mcmc) is None:
+            raise UserError("the config has no [mcmc] table. docs/cosmology.md shows one.")
+        settings = dict(mcmc) | {"packages_path": None, "max_steps": None}
+        settings |= {"seed": self.config.seed, "theory.camb": self.config.theory.camb}
+        if mcmc.likelihood is None or isinstance(self.config.likelihoods[mcmc.likelihood], TableSettings):
+            return Recipe(settings | {"table": self.config.likelihoods.get(mcmc.likelihood or "")})
+        named = [mcmc.pair] if mcmc.pair else self.config.pairs
+        pairs = [pair for pair in named if mcmc.likelihood in self.config.likelihoods_of(pair)]
+        if len(pairs) != 1:
+            raise UserError(f"mcmc.pair must name one of the pairs that have the likelihood {mcmc.likelihood}.")
+        return Recipe(settings, [self.plan(LIKELIHOOD, pairs[0], mcmc.likelihood)])
+
+    def targets(self) -> list[Target]:
+        if not find_spec("cobaya"):
+            remedy = "Install taumpi with its `cobaya` extra: pip install '.[cobaya]' in its folder."
+            raise UserError(f"tau-mcmc needs Cobaya. {remedy}")
+        return [self.plan(CHAIN)]
+
+    def wanted(self) -> bool:
+        return self.config.mcmc is not None
+
+    def cost(self, target: Target) -> Cost:
+        return Cost(32, 700, 6e8, disk=5e7)
+
+    def build(self, stale: list[Target]) -> None:
+        from taumpi.stages.mcmc.problem import cobaya_quietened, problem_of  # these import Cobaya
+        from taumpi.stages.mcmc.sampling import Sampling
+
+        with cobaya_quietened():
+            Sampling(self.config, self.world, stale[0], problem_of(self.config, self.world, stale[0])).finish()
+
+    def trust(self, chain: Target) -> Trust:
+        """A chain is trusted as the data of its low-ℓ likelihood are."""
+        for ours in chain.parents:
+            return self.verdicts.on(ours, read_stamp(ours.path) if ours.path.exists() else {})
+        return Trust()
+
+    def summary(self, targets: list[Target]) -> Summary:
+        chain, trust = layouts.CHAIN.unpack(tree := targets[0].read()), self.trust(targets[0])
+        self.console.log(
+            f"mcmc: {chain.effective_samples:.0f} effective samples from {len(chain.values)} steps of "
+            f"{chain.values.shape[1]} walkers. GetDist opens {targets[0].path.with_suffix('')}"
+        )
+        if "chi2_error" in tree:
+            self.console.log(
+                f"mcmc: the surrogate took {tree['camb_calls']} CAMB calls. Its rms error in χ² is "
+                f"{tree['chi2_rms']:.3f}, against CAMB at {len(tree['chi2_error'])} posterior samples"
+            )
+        if trust.failures:
+            self.console.warn(trust.warning("this chain"))
+        text, data = {"Parameters": parameter_table(chain, trust).text()}, chain.summary()
+        return Summary(text, text, data | {"tau": data["tau"] | trust.fields}, failed=bool(trust.failures))
+
+    def illustrate(self, page: Page, held: Held) -> None:
+        page.section("Cosmology")
+        for target in held([self.plan(CHAIN)] if self.config.mcmc else []):
+            chain = layouts.CHAIN.unpack(target.read())
+            page.table("Parameters", parameter_table(chain, self.trust(target)))
+            page.figure("Triangle plot", triangle_of(chain, mock=page.mock))

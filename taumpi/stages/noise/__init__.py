@@ -1,0 +1,114 @@
+"""Fit each map's noise covariance and mean template to its simulations, or take the noise that is given."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from taumpi.arrays import Mask
+from taumpi.config.noise import Noise
+from taumpi.errors import UserError, blame
+from taumpi.noise.measured import measure_noise
+from taumpi.products.layouts import MEASURED_NOISE
+from taumpi.report.summaries import noise_table
+from taumpi.stages.noise.fitting import Fitting, check_counts
+from taumpi.stages.shared import FLOPS, WINDOW, Selection, Sizes, Sky, Templates
+from taumpi.stages.shared.base import Cost, Held, Page, Recipe, Stage, Summary, Target, Tree, makes
+from taumpi.stages.shared.kinds import DEGRADED, MAP, NOISE, SIMULATED
+
+
+class FitNoise(Stage):
+    selection: Selection
+    sky: Sky
+    templates: Templates
+    sizes: Sizes
+
+    def _settings(self, name: str) -> Noise:
+        noise = self.config.maps[name].noise
+        assert noise is not None
+        return noise
+
+    @makes(NOISE)
+    def noise(self, name: str) -> Recipe:
+        plan, noise, templates = self.plan, self._settings(name), self.config.maps[name].clean_with
+        if parents := list(filter(None, [plan.find(SIMULATED, "maps", name)])):
+            check_counts(self.config, plan, name, noise)
+        # The paper's model has no name in a fingerprint, since format 1 knew no other.
+        named = noise if noise.simulations and noise.model != "paper" else noise.model_copy(update={"model": None})
+        settings = self.sky.settings(*WINDOW, "polarisation_mask") | {"noise": named}
+        settings["white"] = self.config.sky.regularisation_uk.polarisation
+        if templates and (noise.simulations or noise.raw):
+            parents += filter(None, [plan(MAP, name), *(plan.find(SIMULATED, "templates", t) for t in templates)])
+            settings["templates"] = self.templates.given(templates) or None
+        for member in [name, self.config.partner(name) or name] if noise.from_maps else [name]:
+            parents += [plan(MAP, member)] if noise.from_maps else []
+            if self.config.maps[member].marginalise:
+                parents += [plan(DEGRADED, "templates", t) for t in self.config.maps[member].clean_with]
+        return Recipe(settings, parents, light=noise.is_given and all(parent.light for parent in parents))
+
+    def targets(self) -> list[Target]:
+        noisy = [name for name, settings in self.selection.maps.items() if settings.noise]
+        return [self.plan(NOISE, name) for name in noisy if self.config.needs_polarisation]
+
+    def cost(self, target: Target) -> Cost:
+        pixels = self.sizes.pixels
+        memory = 8 * pixels * (4 * pixels + self.sizes.signal if target.light else 11 * pixels)
+        return Cost(1, (2 if target.light else 40) * pixels**3 / FLOPS, memory, disk=8 * pixels**2)
+
+    def _given(self, name: str, mask: Mask) -> Tree:
+        """A raw channel's noise is cleaned as its map is: (1 + Σα)² N + Σ α² N_template."""
+        with blame(f"maps.{name}.noise"):
+            covariance = self.sky.noise(self._settings(name), mask)
+        if self._settings(name).raw:
+            coefficients = self.templates.coefficients(name)
+            covariance *= (1 + sum(coefficients.values())) ** 2
+            for template, coefficient in coefficients.items():
+                if (added := self.templates.covariance(template, mask)) is not None:
+                    covariance += coefficient**2 * added
+        return {"covariance": covariance}
+
+    def _measured(self, *names: str) -> dict[str, Tree]:
+        mask, pixels = self.sky.mask("polarisation"), []
+        for name in names:
+            tree = self.plan(MAP, name).read()
+            with blame(f"maps.{name}.file"):
+                if "polarisation" not in tree:
+                    raise UserError("it has no polarisation, which noise.from_maps needs.")
+                self.sky.refuse_bad_pixels("it", "P", tree["polarisation"]["unset_share"])
+            pixels.append(np.concatenate([tree[stokes][mask] for stokes in "QU"]))
+        ignored = np.concatenate([self.templates.uncertain(name, mask) for name in names])
+        with blame(f"noise.from_maps of {' and '.join(names)}"):
+            found = zip(names, names[::-1], measure_noise(*pixels, mask, self.sky.window[1], ignored), strict=True)  # type: ignore[call-arg]
+        return {name: MEASURED_NOISE.pack(noise) | {"partner": other} for name, other, noise in found}
+
+    def _write(self, name: str, mask: Mask, tree: Tree) -> None:
+        unfitted = {"mean_template": np.zeros(len(tree["covariance"])), "alpha": 1.0, "beta": 0.0}
+        if self._settings(name).raw or self._settings(name).simulations:
+            noises = {t: self.config.templates[t].noise for t in self.config.maps[name].clean_with}
+            absent = ", ".join(t for t, own in noises.items() if not (own and (own.is_given or own.simulations)))
+            warning = f"the noise of {name} leaves out that of {absent}, which have no `noise`."
+            tree["warnings"] = [warning] * bool(absent) + tree.get("warnings", [])
+        uncertain = self.templates.uncertain(name, mask)
+        self.plan(NOISE, name).write(unfitted | tree | {"marginalised": uncertain if len(uncertain) else None})
+
+    def build(self, stale: list[Target]) -> None:
+        mask, world, measured = self.sky.mask("polarisation"), self.world, lru_cache(1)(self._measured)
+        names = [target.key[0] for target in stale]
+        fitted = [name for name in names if self._settings(name).simulations]
+        for name in world.share([name for name in names if name not in fitted], "noise"):
+            if self._settings(name).from_maps:
+                self._write(name, mask, measured(*sorted([name, self.config.partner(name) or name]))[name])
+            else:
+                self._write(name, mask, self._given(name, mask))
+        for start in range(0, len(fitted), world.size):  # each rank fits one map at a time
+            group = [Fitting(n, self._settings(n), self.templates, mask) for n in fitted[start : start + world.size]]
+            sums = [fitting.sums(world, owner) for owner, fitting in enumerate(group)]
+            for owner in world.share(range(len(group)), "fitting", costs=[1] * len(group)):
+                self._write(group[owner].name, mask, group[owner].finish(*sums[owner]))
+
+    def summary(self, targets: list[Target]) -> Summary:
+        text = {"Noise": noise_table({target.key[0]: target.read() for target in targets}).text()}
+        return Summary(text, brief={} if all(target.light for target in targets) else text)
+
+    def illustrate(self, page: Page, held: Held) -> None:
+        page.section("Maps and noise")
+        page.table("Noise", noise_table({target.key[0]: target.read() for target in held(self.targets())}))

@@ -1,0 +1,133 @@
+"""Degrade the maps and their noise simulations to the analysis Nside, and clean the maps with templates."""
+
+from contextlib import suppress
+from functools import lru_cache
+from typing import Any
+
+from taumpi.errors import UserError, blame
+from taumpi.files.fits_maps import open_map_table
+from taumpi.files.held import File, size_of
+from taumpi.files.maps import read_map
+from taumpi.files.text import file_kind
+from taumpi.report import diagnostics
+from taumpi.report.summaries import cleaning_table
+from taumpi.stages.prepare.cleaning import cleaned
+from taumpi.stages.prepare.simulations import BLOCK, Simulations
+from taumpi.stages.prepare.treatment import Treatment
+from taumpi.stages.shared import FIELDS, WINDOW, Made, Selection, Sky, Templates
+from taumpi.stages.shared.base import Cost, Held, Page, Recipe, Stage, Summary, Target, Tree, makes
+from taumpi.stages.shared.kinds import DEGRADED, MAP, NOISE, SIMULATED
+
+
+def _input_pixels(path: File) -> int:
+    with suppress(UserError):  # the work itself will say so, with the key
+        if file_kind(path) == "fits" and (nside := int(open_map_table(path).header.get("NSIDE", 0))):
+            return 12 * nside**2
+    return size_of(path) // 12
+
+
+class Prepare(Stage):
+    selection: Selection
+    sky: Sky
+    made: Made
+    templates: Templates
+
+    def _treated(self, kind: str, name: str, **settings: Any) -> Recipe:
+        if (source := self.config.source(kind, name)).prepared:
+            return Recipe(self.sky.settings("nside", "lmax") | settings, light=True)
+        return Recipe(self.sky.settings(*WINDOW, "processing_mask") | {"beam": source.beam} | settings)
+
+    @makes(DEGRADED)
+    def degraded(self, kind: str, name: str) -> Recipe:
+        return self._treated(kind, name, file=self.config.source(kind, name).file)
+
+    @makes(SIMULATED)
+    def simulated(self, kind: str, name: str) -> Recipe | None:
+        if (noise := self.config.source(kind, name).noise) and noise.simulations:
+            return self._treated(kind, name, files=noise.simulations, sky=noise.input_sky)
+        return None
+
+    @makes(MAP)
+    def map(self, name: str) -> Recipe:
+        own = self.config.maps[name]
+        parents = [self.plan(DEGRADED, "maps", name), *(self.plan(DEGRADED, "templates", t) for t in own.clean_with)]
+        cleaning = self.sky.settings("cleaning_mask") | {"with": own.clean_with, "fixed": own.coefficients}
+        if own.is_weighted or own.marginalise:
+            cleaning |= self.sky.settings(*WINDOW) | {"weighted": own.is_weighted, "marginalise": own.marginalise}
+        return Recipe(cleaning if own.clean_with else {}, parents, light=own.prepared and not own.clean_with)
+
+    def targets(self) -> list[Target]:
+        found: list[Target | None] = []
+        for name, settings in self.selection.maps.items():
+            found += [self.plan(MAP, name)] if settings.file else []
+            if settings.noise and self.config.needs_polarisation and (settings.file or settings.noise.simulations):
+                found += self.plan(NOISE, name).parents
+        for pair in filter(self.made.maps, self.selection.pairs):
+            found += [self.plan.find(SIMULATED, "templates", t) for both in self.templates.shared(pair) for t in both]
+        return [target for target in found if target]
+
+    def cost(self, target: Target) -> Cost:
+        npix = 12 * self.config.sky.nside**2
+        if target.product == MAP:
+            return Cost(1, 0.05, disk=64 * npix)
+        own: Any = self.config.source(*target.key)
+        files = self.plan.inputs.files([own.file.path] if target.product == DEGRADED else own.noise.simulations.path)
+        count, pixels = len(files), _input_pixels(files[0])
+        return Cost(-(-count // BLOCK), count * (0.01 + 1e-7 * pixels), 40 * pixels, disk=16 * npix * count)
+
+    def _degrade(self, target: Target) -> Tree:
+        treatment, tree = Treatment(self.sky, *target.key), Tree()
+        spec: Any = treatment.source.file
+        with blame(f"{treatment.key}.file"):
+            sky_map = read_map(spec.path, spec)
+            for field in sky_map.fields:
+                maps, share, count = treatment(spec.path, sky_map, field, spec)
+                tree[field] = {"maps": maps, "unset_share": share, "unset_count": count}
+                if target.key[0] == "maps":
+                    self.sky.refuse_bad_pixels(spec.path, field, share)
+        return tree
+
+    def build(self, stale: list[Target]) -> None:
+        degraded, maps, simulated = ([t for t in stale if t.product == kind] for kind in (DEGRADED, MAP, SIMULATED))
+        for target in self.world.share(degraded, "maps"):
+            target.write(self._degrade(target))
+        for target in self.world.share(maps, "cleaning"):
+            target.write(cleaned(self.sky, target.key[0], *(parent.read() for parent in target.parents)))
+        simulations = lru_cache(1)(lambda target: Simulations(self.sky, target))
+        files = self.world.map(lambda target: simulations(target).start(), simulated, "laying out")
+        tasks = [(t, *file, block) for t, file in zip(simulated, files, strict=True) for block in file[0].pending]
+        for target, file, nside, block in self.world.share(tasks, "simulations"):
+            simulations(target).fill(file, block, nside)
+        self.world.map(lambda started: started[0].finish(), files, "finishing")
+
+    def summary(self, targets: list[Target]) -> Summary:
+        for pair in self.selection.pairs:
+            if shared := [name for name, _ in self.templates.shared(pair)]:
+                self.console.warn(
+                    f"both maps of {pair} are cleaned with {', '.join(shared)}. Sharing a template correlates their "
+                    "noise unless it has none: use different half missions. tau-check says whether it matters."
+                )
+        for key, tree in ((t.key, t.read()) for t in targets if t.product == DEGRADED and not t.light):
+            if count := max(tree[field]["unset_count"] for field in FIELDS if field in tree):
+                self.console.log(f"{'.'.join(key)}: filled {count} unset pixels")
+        table = cleaning_table({target.key[0]: target.read() for target in targets if target.product == MAP})
+        text = {"Cleaning coefficients": table.text()} if table.rows else {}
+        return Summary(text, brief=text)
+
+    def illustrate(self, page: Page, held: Held) -> None:
+        page.section("Maps and noise")
+        targets = held([self.plan(MAP, name) for name, settings in self.selection.maps.items() if settings.file])
+        trees = {target.key[0]: target.read() for target in targets}
+        uses = [FIELDS[field] for field in self.sky.fields] + ["cleaning"] * any(t["templates"] for t in trees.values())
+        if masks := {use: self.sky.mask(use) for use in uses if self.config.maps}:
+            page.figure("Masks", diagnostics.masks(masks, mock=page.mock))
+        page.table("Cleaning coefficients", cleaning_table(trees))
+        for name, tree in trees.items():
+            if stokes := {
+                label: (before, tree[label], masks[field])
+                for field, labels in (("temperature", "T"), ("polarisation", "QU"))
+                if field in tree and field in masks
+                for label, before in zip(labels, tree[field]["uncleaned"], strict=True)
+            }:
+                figure = diagnostics.cleaning(name, stokes, mock=page.mock)
+                page.figure(f"Map {name} before and after cleaning", figure, name=f"map {name}")

@@ -1,0 +1,66 @@
+"""Write one HTML page of whatever the run holds, with figures as PDF and tables as CSV and LaTeX. Serial."""
+
+import json
+import warnings
+
+import numpy as np
+
+from taumpi.engine.staleness import Fault, Staleness
+from taumpi.errors import UserError
+from taumpi.products.hdf5 import read_stamp, versions
+from taumpi.products.writing import replacing, write_text
+from taumpi.report.figure import styled
+from taumpi.report.tables import Table
+from taumpi.stages.shared import Choice
+from taumpi.stages.shared.base import Page, Target, View
+
+MANIFEST = ".files.json"  # what the last report wrote, so that only those files are ever removed
+SECTIONS = ("τ", "Checks", "Cosmology", "Spectra", "Maps and noise", "Fits", "Validation")  # any others follow
+
+
+class Report(View):
+    choice: Choice
+    staleness: Staleness
+
+    def _page(self) -> Page:
+        page, made_with = Page(self.config.title or self.choice.name, self.plan.mock, SECTIONS), set()
+
+        def held(targets: list[Target]) -> list[Target]:
+            """Return the products that can be shown, and note their warnings and the stale or damaged ones."""
+            problems = self.staleness.problems(targets)
+            for problem in (problem for problem in problems.values() if problem.fault is not Fault.MISSING):
+                self.console.warn(f"{problem.message} It is left out of the report.")
+                page.notices.append(f"Left out: {problem.message}")
+            for stamp in (read_stamp(target.path) for target in targets if target not in problems):
+                page.notices += stamp.get("warnings", [])
+                made_with.update(json.loads(stamp["versions"]).items())
+            return [target for target in targets if target not in problems]
+
+        for stage in self.plan.stages.values():
+            stage.illustrate(page, held)
+        page.section("Warnings")
+        page.list_notices()
+        page.section("Settings and versions")
+        rows = sorted(map(list, made_with or versions().items()))
+        page.table("Versions", Table({"package": "", "version": ""}, rows))
+        settings = self.config.model_dump(exclude_none=True, warnings=False)
+        text = json.dumps(settings, indent=1, default=str, ensure_ascii=False)
+        page.verbatim("Every setting, defaults included", text)
+        return page
+
+    def present(self) -> None:
+        folder = self.config.output / "report"
+        if not any(self.config.output.glob("**/*.h5")):
+            raise UserError(f"{self.config.output} holds no products. Make them with {self.console.how_to_run(None)}.")
+        with warnings.catch_warnings(), np.errstate(all="ignore"), styled():
+            warnings.filterwarnings("ignore", "Glyph .* missing")  # a name in a script that the font lacks
+            page = self._page()
+        earlier = json.loads((folder / MANIFEST).read_text()) if (folder / MANIFEST).exists() else []
+        for name, content in page.files.items():
+            with replacing(folder / name) as temporary:
+                temporary.write_bytes(content)
+        write_text(folder / "index.html", page.html())
+        for name in set(earlier) - set(page.files):
+            (folder / name).unlink(missing_ok=True)
+        write_text(folder / MANIFEST, json.dumps(list(page.files)))
+        self.console.tell(f"Report: {folder / 'index.html'}")

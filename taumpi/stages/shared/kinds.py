@@ -1,0 +1,17 @@
+"""The kinds of product that stages hand to one another, and where each lies. docs/products.md says what they hold."""
+
+from taumpi.engine.targets import Product
+
+THEORY = Product("theory", "theory.h5", of_data=False)
+FINE_THEORY = Product("theory", "theory-fine.h5", of_data=False)  # on a grid that resolves any posterior
+DEGRADED = Product("degraded", "maps/degraded/{}/{}.h5")  # by "maps" or "templates", and name; not yet cleaned
+SIMULATED = Product("simulated", "maps/simulations/{}/{}.h5")  # the noise simulations of either, if it has any
+MAP = Product("map", "maps/{}.h5")
+NOISE = Product("noise", "noise/{}.h5")
+ESTIMATOR = Product("estimator", "pairs/{}/estimator.h5")
+SPECTRA = Product("spectra", "pairs/{}/spectra.h5")
+CHECKS = Product("checks", "checks/{}.h5")
+SIMULATIONS = Product("simulations", "pairs/{}/simulations.h5")
+LIKELIHOOD = Product("likelihood", "pairs/{}/{}.h5")
+VALIDATION = Product("validation", "pairs/{}/validation/{}.h5")
+CHAIN = Product("chain", "mcmc/chain.h5")

@@ -1,0 +1,58 @@
+"""Earlier stages' products, as the objects that later ones work with."""
+
+from functools import cached_property
+
+import numpy as np
+
+from taumpi.arrays import Matrix
+from taumpi.errors import UserError, blame
+from taumpi.noise.models import marginalised
+from taumpi.products import layouts
+from taumpi.spectra.estimator import Estimator
+from taumpi.spectra.theory import TheoryGrid
+from taumpi.stages.shared.base import Service, Target
+from taumpi.stages.shared.kinds import ESTIMATOR, FINE_THEORY, MAP, NOISE, THEORY
+from taumpi.stages.shared.sky import FIELDS, Sky
+
+
+class Made(Service):
+    sky: Sky
+
+    @cached_property
+    def theory(self) -> TheoryGrid:
+        return layouts.THEORY.unpack(self.plan(THEORY).read())
+
+    @cached_property
+    def fine_theory(self) -> TheoryGrid:
+        return layouts.THEORY.unpack(self.plan(FINE_THEORY).read())
+
+    def estimator(self, pair: str) -> Estimator:
+        return layouts.ESTIMATOR.unpack(self.plan(ESTIMATOR, pair).read())
+
+    def maps(self, pair: str) -> list[Target]:
+        settings = self.config.pairs[pair]
+        return [self.plan(MAP, name) for name in settings.maps if not settings.measured]
+
+    def noises(self, pair: str) -> list[Target]:
+        return [self.plan(NOISE, name) for name in self.config.pairs[pair].maps if self.config.needs_polarisation]
+
+    def weighting_covariances(self, pair: str) -> list[Matrix]:
+        """Return each map's noise as the estimator and the likelihoods take it: blind to marginalised templates."""
+        trees = [target.read(["covariance", "marginalised"]) for target in self.noises(pair)]
+        return [marginalised(tree["covariance"], tree.get("marginalised", np.empty(0))) for tree in trees]
+
+    def pixels(self, name: str) -> tuple[Matrix | None, Matrix | None]:
+        """Return a map's T, and its Q then U less the mean template, on the masks, as one sky."""
+        tree, config, geometry = self.plan(MAP, name).read(), self.config, self.sky.geometry
+        path = getattr(config.maps[name].file, "path", name)
+        with blame(f"maps.{name}.file"):
+            for field in self.sky.fields:
+                if FIELDS[field] not in tree:
+                    asked = f"spectra.estimate = {config.spectra.estimate}"
+                    raise UserError(f"{path} has no {FIELDS[field]}, which {asked} needs.")
+                self.sky.refuse_bad_pixels(path, field, tree[FIELDS[field]]["unset_share"])
+        temperature = tree["T"][None, geometry.temperature_mask] if config.needs_temperature else None
+        if not config.needs_polarisation:
+            return temperature, None
+        template = self.plan(NOISE, name).read(["mean_template"])["mean_template"]
+        return temperature, np.concatenate([tree[s][geometry.polarisation_mask] for s in "QU"])[None] - template

@@ -1,0 +1,33 @@
+"""The sizes of an analysis's matrices, from which the stages estimate their costs."""
+
+from taumpi.sky.harmonics import mode_count
+from taumpi.spectra.estimator import slots_of
+from taumpi.stages.shared.base import Service
+from taumpi.stages.shared.sky import Sky
+
+FLOPS = 5e10  # one core in float64; twice this in float32
+
+
+class Sizes(Service):
+    sky: Sky
+
+    def __init__(self, **received: object) -> None:
+        super().__init__(**received)
+        config = self.config
+        self.taus = len(config.theory.tau.values)
+        self.signal = 2.0 * mode_count(config.sky.lmax)  # modes of E and B in a map
+        self.modes = float(mode_count(config.lmax))  # of one field, that are estimated
+        self.stacked = self.modes * len(slots_of(config.spectra.estimate))  # of all the fields of both maps
+        self.estimates = len(config.spectra.estimate) * (config.lmax - 1)
+        self.simulations = 4.0 * self.taus * config.simulations.realisations * self.estimates  # bytes
+
+    @property
+    def pixels(self) -> float:
+        geometry = self.sky.geometry
+        polarised = 2 * geometry.polarisation_mask.sum() * self.config.needs_polarisation
+        return float(max(polarised, geometry.temperature_mask.sum()))
+
+    @property
+    def operators(self) -> float:
+        """The bytes of a pair's estimator."""
+        return 8 * self.stacked * (self.pixels + 1.5 * self.signal + 1.5 * self.modes + self.stacked / 2)

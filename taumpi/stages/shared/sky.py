@@ -1,0 +1,79 @@
+"""The masks, the window and the given noise that the config describes, as arrays on the analysis sky."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from taumpi.arrays import Array, Mask, Matrix, Vector
+from taumpi.config.noise import NoiseModel
+from taumpi.errors import UserError, blame
+from taumpi.files.covariances import read_covariance
+from taumpi.files.masks import read_mask
+from taumpi.files.spectra import read_noise_spectrum, read_window
+from taumpi.files.units import BELIEVABLE, challenge
+from taumpi.noise.models import from_spectrum, white_spectrum
+from taumpi.sky.windows import pixel_window
+from taumpi.spectra.estimator import Geometry
+from taumpi.stages.shared.base import Service
+
+FIELDS = {"T": "temperature", "P": "polarisation"}
+WINDOW = ("nside", "lmax", "window", "pixel_window")  # the keys that fix it
+MOSTLY = 0.5  # an analysis pixel is bad if more than this share of it is unset
+
+
+def on_mask(maps: Matrix, mask: Mask, key: str) -> Matrix:
+    """Return simulations (simulation, 2, pixel) as rows of Q then U on the mask."""
+    rows = maps[..., mask].reshape(len(maps), 2 * mask.sum()).astype(float)
+    if np.isnan(rows).any():
+        raise UserError(f"{key}.noise: a simulation has unset pixels inside sky.polarisation_mask. Mask them.")
+    return rows
+
+
+class Sky(Service):
+    def settings(self, *keys: str) -> dict[str, Any]:
+        return {key: getattr(self.config.sky, key) for key in keys}
+
+    def mask(self, use: str) -> Mask:
+        """Return the mask for "temperature", "polarisation" or "cleaning"."""
+        spec = getattr(self.config.sky, f"{use}_mask")
+        self.plan.inputs.describe(spec)  # a missing file is reported under its key
+        with blame(f"sky.{use}_mask"):
+            return read_mask(spec, self.config.sky.nside, polarised=use != "temperature")
+
+    @cached_property
+    def window(self) -> Array:
+        sky = self.config.sky
+        with blame("sky.window"):
+            window = read_window(sky.window, sky.nside, sky.lmax)
+        return window * pixel_window(sky.nside, sky.lmax) if sky.pixel_window else window
+
+    @property
+    def fields(self) -> list[str]:
+        """Those of "T" and "P" that are analysed."""
+        return ["T"] * self.config.needs_temperature + ["P"] * self.config.needs_polarisation
+
+    @cached_property
+    def geometry(self) -> Geometry:
+        """A field that is not analysed borrows the other's mask, so that its own need not exist."""
+        masks, white = [self.mask(FIELDS[field]) for field in self.fields], self.config.sky.regularisation_uk
+        return Geometry(masks[0], masks[-1], self.window, white.temperature, white.polarisation)
+
+    def noise(self, model: NoiseModel, mask: Mask) -> Matrix:
+        sky = self.config.sky
+        if model.covariance:
+            return read_covariance(model.covariance, mask, sky.regularisation_uk.polarisation)
+        if model.spectrum is None:
+            return from_spectrum(white_spectrum(model.white_uk_arcmin or 0, sky.lmax), mask, self.window[1])
+        covariance = from_spectrum(read_noise_spectrum(model.spectrum, sky.lmax), mask, self.window[1])
+        if model.spectrum.check_unit:
+            challenge(f"the pixel noise from {model.spectrum.path}", np.sqrt(covariance[0, 0]), BELIEVABLE["maps", "P"])
+        return covariance
+
+    def refuse_bad_pixels(self, subject: object, field: str, share: Vector) -> None:
+        """Stop if the analysis mask keeps a pixel that has too little data."""
+        bad, name = share > MOSTLY, FIELDS[field]
+        if field in self.fields and bad.any() and (count := (self.mask(name) & bad).sum()):
+            raise UserError(
+                f"{subject} has unset or NaN data in {count} of the pixels that sky.{name}_mask keeps. Mask them."
+            )

@@ -1,0 +1,73 @@
+"""Simulate each pair's spectra, signal and noise, over the τ grid."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from taumpi.arrays import Matrix, generator
+from taumpi.errors import blame
+from taumpi.products.blocks import BlockFile
+from taumpi.products.layouts import SIMULATOR
+from taumpi.spectra.simulation import Simulator
+from taumpi.stages.shared import FLOPS, Made, Selection, Sizes
+from taumpi.stages.shared.base import Cost, Recipe, Stage, Summary, Target, makes
+from taumpi.stages.shared.kinds import ESTIMATOR, SIMULATIONS, THEORY
+
+
+class Simulate(Stage):
+    needs_pairs = True
+    selection: Selection
+    made: Made
+    sizes: Sizes
+
+    @makes(SIMULATIONS)
+    def simulations(self, pair: str) -> Recipe:
+        settings = dict(self.config.simulations) | {"seed": self.config.seed, "pair": pair}
+        return Recipe(settings, [self.plan(THEORY), self.plan(ESTIMATOR, pair)])
+
+    def targets(self) -> list[Target]:
+        return [self.plan(SIMULATIONS, pair) for pair in self.selection.pairs]
+
+    def wanted(self) -> bool:
+        return False
+
+    def cost(self, target: Target) -> Cost:
+        n, count, block = self.sizes, self.config.simulations.realisations, self.config.simulations.block
+        work = n.taus * n.stacked**2 * (count + n.signal + n.stacked / 3) / (1.6 * FLOPS)
+        private = 4 * n.stacked * (2 * n.stacked + n.signal / 2 + 2 * min(block, count))
+        return Cost(n.taus * -(-count // block), work, private, 4 * n.stacked * (n.signal + n.stacked), n.simulations)
+
+    def build(self, stale: list[Target]) -> None:
+        config, settings, theory = self.config, self.config.simulations, self.world.once(lambda: self.made.theory)
+        starts = range(0, settings.realisations, settings.block)
+        edges = [point * settings.realisations + start for point in range(len(theory.tau)) for start in starts]
+        shape = len(theory.tau), settings.realisations, config.lmax - 1
+
+        def lay_out(target: Target) -> BlockFile:
+            tree = target.stamp | {"tau": theory.tau, "ell": np.arange(2, config.lmax + 1)}
+            shapes: dict[str, tuple[int, ...]] = dict.fromkeys(config.spectra.estimate, shape)
+            return BlockFile.start(target.path, tree, shapes, [*edges, shape[0] * shape[1]])
+
+        @lru_cache(1)
+        def simulator(pair: str) -> Simulator:
+            return SIMULATOR.unpack(self.plan(ESTIMATOR, pair).read(["simulator"])["simulator"])
+
+        @lru_cache(1)
+        def factor(pair: str, point: int) -> Matrix:
+            with blame(f"pairs.{pair} at τ = {theory.tau[point]:g}"):
+                return simulator(pair).factorise(theory.at(point))
+
+        files = self.world.map(lay_out, stale, "laying out")
+        tasks = [(t.key[0], file, block) for t, file in zip(stale, files, strict=True) for block in file.pending]
+        if len(tasks) < len(stale) * len(edges):
+            self.console.log(f"simulate: continuing, with {len(tasks)} of {len(stale) * len(edges)} blocks to go")
+        # Each rank takes consecutive blocks, so that it factorises once for all of its blocks at one τ.
+        for pair, file, block in self.world.share(tasks, "simulate"):
+            point, place = divmod(block, len(starts))
+            rng = generator(config.seed, "simulate", pair, theory.tau[point], place)
+            file.write(block, simulator(pair).draw(factor(pair, point), file.edges[block + 1] - file.edges[block], rng))
+        self.world.map(BlockFile.finish, files, "finishing")
+
+    def summary(self, targets: list[Target]) -> Summary:
+        title = f"Simulated {self.sizes.taus} × {self.config.simulations.realisations} spectra for each of:"
+        return Summary({title: "\n".join(str(target.path) for target in targets)})

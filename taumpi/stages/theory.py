@@ -1,0 +1,66 @@
+"""Compute lensed CAMB spectra over the τ grid, at fixed A_s exp(-2τ)."""
+
+import numpy as np
+
+from taumpi.config.theory import TauGrid
+from taumpi.errors import blame
+from taumpi.products import layouts
+from taumpi.spectra.theory import SPECTRA, Cosmology, TheoryGrid, assemble, plan_calls
+from taumpi.stages.shared.base import Cost, Recipe, Stage, Summary, Target, Tree, makes
+from taumpi.stages.shared.kinds import FINE_THEORY, THEORY
+
+LENSED_COST = 5  # in unlensed calls
+
+
+class ComputeTheory(Stage):
+    @makes(THEORY)
+    def theory(self) -> Recipe:
+        return Recipe(dict(self.config.theory))
+
+    @makes(FINE_THEORY)
+    def fine_theory(self) -> Recipe | Target:
+        """It is the theory itself unless theory.tau is coarse."""
+        grid = self.config.theory.tau
+        return Recipe(dict(self.config.theory) | {"tau": grid.refined}) if grid.subdivisions > 1 else self.plan(THEORY)
+
+    def targets(self) -> list[Target]:
+        return [self.plan(THEORY), self.plan(FINE_THEORY)]
+
+    def wanted(self) -> bool:
+        return bool(self.config.pairs or self.config.likelihoods)
+
+    def _grid(self, target: Target) -> TauGrid:
+        return self.config.theory.tau if target.product == THEORY else self.config.theory.tau.refined
+
+    def cost(self, target: Target) -> Cost:
+        calls = len(plan_calls(tau := self._grid(target).values))
+        return Cost(calls + 1, 0.5 * calls + 10, 3e8, disk=4200 * len(tau))
+
+    def build(self, stale: list[Target]) -> None:
+        for target in stale:
+            self._build(target, self._grid(target).values)
+
+    def _build(self, target: Target, tau: list[float]) -> None:
+        settings = self.config.theory
+        cosmology = Cosmology(settings.amplitude, settings.camb)
+        # The fiducial has its own call, so that the estimator does not depend on the grid.
+        calls = [*plan_calls(tau), (settings.fiducial_tau, True)]
+
+        def call(value: float, lensed: bool) -> Tree:
+            return {"cl": cosmology.spectra(value, lensed=lensed)}
+
+        with blame("theory"):
+            z_re = self.world.once(lambda: [cosmology.z_re(value) for value in [*tau, settings.fiducial_tau]][:-1])
+            costs = [LENSED_COST if lensed else 1 for _, lensed in calls]
+            for index in self.world.share(range(len(calls)), "theory", costs=costs):
+                target.checkpoints.keep(index, call, *calls[index])
+        if self.world.is_root:
+            *results, last = (part["cl"] for part in target.checkpoints.read(range(len(calls))))
+            spectra, fiducial = assemble(calls[:-1], results, np.array(tau)), dict(zip(SPECTRA, last, strict=True))
+            grid = TheoryGrid(np.array(tau), np.array(z_re), spectra, settings.fiducial_tau, fiducial)
+            target.write(layouts.THEORY.pack(grid))
+
+    def summary(self, targets: list[Target]) -> Summary:
+        tau, z = (targets[0].read([name])[name] for name in ("tau", "z_re"))
+        title = f"Theory: {len(tau)} values of τ from {tau[0]:g} to {tau[-1]:g}, z_re from {z[0]:.1f} to {z[-1]:.1f}"
+        return Summary({title: ""})

@@ -1,0 +1,132 @@
+"""Measure each likelihood's bias, width and coverage on simulated skies."""
+
+from functools import cache, lru_cache
+
+import numpy as np
+
+from taumpi.arrays import Array, Matrix, Vector, generator
+from taumpi.config.validation import Validation
+from taumpi.errors import UserError
+from taumpi.inference.validation import draw_maps, summarise
+from taumpi.likelihoods.base import Likelihood
+from taumpi.noise.models import square_root
+from taumpi.report import calibration, diagnostics
+from taumpi.stages.shared import Made, Selection, Sizes
+from taumpi.stages.shared.base import Cost, Held, Page, Recipe, Stage, Summary, Target, Tree, makes
+from taumpi.stages.shared.kinds import ESTIMATOR, FINE_THEORY, LIKELIHOOD, THEORY, VALIDATION
+from taumpi.stages.shared.likelihood_files import likelihood_from
+
+BLOCK = 500  # skies
+
+
+def _held_out(made: Made, settings: Validation, pair: str) -> list[Matrix]:
+    """Return each map's held-out noise simulations, which are empty if its noise is to be drawn."""
+    return [target.read(["held_out"] * settings.held_out).get("held_out", np.empty(0)) for target in made.noises(pair)]
+
+
+class _Skies:
+    """New CMB skies with a pair's noise, as maps, through the estimator that the data went through."""
+
+    def __init__(self, made: Made, settings: Validation, pair: str) -> None:
+        self.made, self.settings, self.pair, self.estimator = made, settings, pair, made.estimator(pair)
+        self.held_out = _held_out(made, settings, pair)
+        self.roots = [
+            None if len(simulations) else square_root(target.read(["covariance"])["covariance"])
+            for simulations, target in zip(self.held_out, made.noises(pair), strict=True)
+        ]
+
+    def _noise(self, which: int, numbers: Vector, rng: np.random.Generator) -> Matrix:
+        simulations, root, scale = self.held_out[which], self.roots[which], self.settings.noise_scale
+        if root is None:
+            return scale * simulations[numbers % len(simulations)]
+        return scale * rng.standard_normal((len(numbers), root.shape[1])) @ root.T
+
+    def draw(self, tau_in: float | None, start: int) -> tuple[Vector, dict[str, Array]]:
+        """Return the true τ of a block of skies and their measurements. With no `tau_in`, τ comes from the prior."""
+        theory, numbers = self.made.fine_theory, np.arange(start, min(start + BLOCK, self.settings.skies))
+        rng = generator(self.made.config.seed, "validate", self.pair, tau_in, start)
+        low, high = theory.tau[[0, -1]]
+        truth = rng.uniform(low, high, len(numbers)) if tau_in is None else np.full(len(numbers), tau_in)
+        temperature, signal = draw_maps(theory.interpolate(truth), self.estimator.geometry, rng)
+        maps = [signal + self._noise(which, numbers, rng) for which in range(len(self.held_out))] or [signal] * 2
+        modes = (self.estimator.weigh(which, temperature, pixels) for which, pixels in zip("AB", maps, strict=True))
+        return truth, self.estimator.unmixing.estimate(*modes) | {"pixels": np.hstack(maps)}
+
+
+class Validate(Stage):
+    selection: Selection
+    made: Made
+    sizes: Sizes
+
+    def __init__(self, **received: object) -> None:
+        super().__init__(**received)
+        self.settings, self.coarse = self.config.validation or Validation(), self.config.theory.tau.subdivisions > 1
+        starts = range(0, self.settings.skies, BLOCK)
+        self.blocks = [(tau_in, start) for tau_in in [*self.settings.tau, None] for start in starts]
+
+    @makes(VALIDATION)
+    def validation(self, pair: str, name: str) -> Recipe:
+        parents = [self.plan(LIKELIHOOD, pair, name), *[self.plan(FINE_THEORY)] * self.coarse]
+        reads = [self.plan(THEORY), self.plan(ESTIMATOR, pair), *self.made.noises(pair)]
+        return Recipe({"validation": self.settings, "seed": self.config.seed}, parents, reads)
+
+    def _of_likelihoods(self) -> list[Target]:
+        return [self.plan(VALIDATION, *target.key) for target in self.selection.likelihood_targets()]
+
+    def targets(self) -> list[Target]:
+        grid = self.config.theory.tau
+        if outside := [tau for tau in self.settings.tau if not grid.min <= tau <= grid.max]:
+            raise UserError(f"validation.tau = {outside[0]} is outside theory.tau.")
+        return self._of_likelihoods()
+
+    def wanted(self) -> bool:
+        return self.config.validation is not None
+
+    def before_running_alone(self) -> None:
+        self.selection.leave_out_unmade()
+
+    def cost(self, target: Target) -> Cost:
+        n, count, each = self.sizes, len(self.blocks), self.plan.stages[target.parents[0].stage].scan_seconds
+        return Cost(count, count * each, 8 * n.pixels * (5 * n.pixels + 4000), n.operators, 1e5, group=target.key[0])
+
+    def build(self, stale: list[Target]) -> None:
+        settings, numbers = self.settings, range(len(self.blocks))
+        skies_of = lru_cache(1)(lambda pair: _Skies(self.made, settings, pair))
+        drawn = lru_cache(1)(lambda pair, block: skies_of(pair).draw(*self.blocks[block]))
+
+        @cache
+        def on_grid(target: Target) -> tuple[Likelihood, Vector]:
+            """A coarse grid is refined, as it is for the data."""
+            likelihood = likelihood_from(target.parents[0].read())
+            if self.coarse and likelihood.requirements:
+                return likelihood.over(self.made.fine_theory), self.made.fine_theory.tau
+            return likelihood, self.made.theory.tau
+
+        def judge(target: Target, block: int) -> Tree:
+            (truth, skies), (likelihood, tau) = drawn(target.key[0], block), on_grid(target)
+            return {"summary": summarise(tau, likelihood.scan(skies), truth)}
+
+        pairs = dict.fromkeys(target.key[0] for target in stale)
+        for pair, block in self.world.share([(pair, block) for pair in pairs for block in numbers], "validate"):
+            for target in (target for target in stale if target.key[0] == pair):
+                target.checkpoints.keep(block, judge, target, block)
+        for target in self.world.share(stale, "joining"):
+            joined = np.hstack([part["summary"] for part in target.checkpoints.read(numbers)])
+            peak, width, rank = joined.reshape(3, len(settings.tau) + 1, settings.skies)
+            count = min(filter(None, map(len, _held_out(self.made, settings, target.key[0]))), default=0)
+            fixed = {"tau_in": np.array(settings.tau), "peak": peak[:-1], "width": width[:-1], "rank": rank[:-1]}
+            target.write(fixed | {"prior_rank": rank[-1], "held_out": count})
+
+    def summary(self, targets: list[Target]) -> Summary:
+        trees = {target.key: target.read() for target in targets}
+        text = {title: table.text() for title, table in calibration.tables(trees).values() if table.rows}
+        return Summary(text, text, calibration.entries(trees), aside=[*text.values()][-1])
+
+    def illustrate(self, page: Page, held: Held) -> None:
+        page.section("Validation")
+        trees = {target.key: target.read() for target in held(self._of_likelihoods())}
+        for name, (title, table) in calibration.tables(trees).items():
+            page.table(title, table, name=name)
+        for pair in dict.fromkeys(key[0] for key in trees):
+            own = {key[1]: tree for key, tree in trees.items() if key[0] == pair}
+            page.figure(f"Validation of {pair}", diagnostics.validation(own, mock=page.mock), name=f"validation {pair}")

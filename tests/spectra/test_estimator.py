@@ -1,0 +1,75 @@
+import numpy as np
+import pytest
+from scipy.stats import skew
+from textbook import DenseEstimator, draw_skies
+
+from taumpi.spectra.estimator import build_estimator, slots_in
+from taumpi.spectra.simulation import build_simulator
+from taumpi.spectra.theory import SPECTRA
+
+
+def joined(spectra, names=SPECTRA):
+    return np.hstack([spectra[name] for name in names])
+
+
+@pytest.mark.parametrize("spectra", [SPECTRA, ["EE"], ["TT"], ["TE", "BB"]])
+def test_equals_the_dense_estimator(cut_sky, theory, spectra):
+    ours = build_estimator(cut_sky.geometry, cut_sky.noise, theory.fiducial, spectra=spectra, lmax=7)
+    dense = DenseEstimator(cut_sky.geometry, cut_sky.noise, theory.fiducial, spectra, 7)
+    t, a, b = draw_skies(theory.fiducial, cut_sky.geometry, cut_sky.noise, 2, np.random.default_rng(0))
+    # The two T maps differ, and A has a monopole that must not matter.
+    found = joined(ours.unmixing.estimate(ours.weigh("A", t[:1] + 500, a[:1]), ours.weigh("B", t[1:], b[:1])), spectra)
+    expected, covariance = (
+        dense.estimate(np.append(t[0], a[0]), np.append(t[1], b[0])),
+        dense.covariance(theory.fiducial),
+    )
+    sigma = np.sqrt(covariance.diagonal())
+    np.testing.assert_allclose(found[0] / sigma, expected / sigma, atol=1e-4)
+    np.testing.assert_allclose(ours.covariance / np.outer(sigma, sigma), covariance / np.outer(sigma, sigma), atol=1e-4)
+
+
+def test_unbiased_with_the_stated_errors(cut_sky, theory):
+    count, sigma = 8000, np.sqrt(cut_sky.estimator.covariance.diagonal())
+    found = joined(cut_sky.measure(theory.fiducial, count, seed=0))
+    pulls = (found - joined({name: cl[2:8] for name, cl in theory.fiducial.items()})) / sigma
+    assert np.abs(pulls.mean(axis=0)).max() < 4 / np.sqrt(count)
+    assert (np.abs(pulls.var(axis=0) - 1) < 4 * (pulls**2).std(axis=0) / np.sqrt(count)).all()
+
+
+def moment_pulls(first, second):
+    """Compare means, covariances and skewness of two samples, in units of the sampling error."""
+
+    def moments(sample):
+        groups = np.split((sample - first.mean(axis=0)) / first.std(axis=0), 100)
+        values = np.array([[*g.mean(axis=0), *np.cov(g.T)[np.triu_indices(g.shape[1])], *skew(g)] for g in groups])
+        return values.mean(axis=0), values.var(axis=0) / len(groups)
+
+    (a, variance_a), (b, variance_b) = moments(first), moments(second)
+    return (a - b) / np.sqrt(variance_a + variance_b)
+
+
+def test_harmonic_draws_match_maps_in_mean_covariance_and_skewness(cut_sky, theory, skies):
+    simulator = build_simulator(cut_sky.estimator.modes, cut_sky.estimator.unmixing, theory.fiducial)
+    cl = theory.interpolate(0.08)
+
+    def pulls(spectra):
+        return moment_pulls(
+            joined(skies), joined(simulator.draw(simulator.factorise(spectra), 20000, np.random.default_rng(4)))
+        )
+
+    found = pulls(cl)
+    assert np.abs(found).max() < 4.5 and abs(found.std() - 1) < 0.2  # 348 comparisons
+    assert np.abs(pulls(cl | {"TE": 0.9 * cl["TE"]})).max() > 6
+
+
+@pytest.mark.parametrize("tau", [0.01, 0.065, 0.2])
+def test_the_float32_covariance_is_the_exact_one(cut_sky, theory, tau):
+    modes, cl = cut_sky.estimator.modes, theory.interpolate(tau)
+    simulator, blocks, slots = (
+        build_simulator(modes, cut_sky.estimator.unmixing, theory.fiducial),
+        modes.covariance(cl),
+        slots_in(modes),
+    )
+    exact = np.block([[blocks[first, second] for second in slots] for first in slots])
+    root = np.tril(simulator.factorise(cl)) * simulator.scale[:, None]
+    assert np.abs((root @ root.T - exact) / np.sqrt(np.outer(exact.diagonal(), exact.diagonal()))).max() < 3e-4
