@@ -35,7 +35,7 @@ def _file(value: Any, info: ValidationInfo) -> File:
 
 def _files(value: Any, info: ValidationInfo) -> Pattern | HeldArrays:
     if isinstance(value, HeldArray | HeldArrays):
-        return value if isinstance(value, HeldArrays) else HeldArrays([value], value.name)
+        return value if isinstance(value, HeldArrays) else HeldArrays([value])
     folder = glob.escape(str((info.context or {}).get("folder", "")))
     return Pattern(os.path.normpath(os.path.join(folder, _expanded(value))))
 

@@ -25,13 +25,16 @@ def as_toml(value: Any, key: str = "") -> Any:
         raise UserError(f"{key} carries a unit of its own. Give its .value, and the unit as the config's `unit`.")
     if not key.startswith(NO_FILES) and all(map(_holds_numbers, members)):
         if (np.ndim(value[0]) + 1 if is_list else value.ndim) > 2:
-            return HeldArrays([HeldArray(item, f"array {n}") for n, item in enumerate(value)], "the stack of arrays")
+            return HeldArrays(map(HeldArray, value))
         if is_list and len({item.shape for item in value}) > 1:
             raise UserError(f"{key} lists arrays of different shapes.")
         return HeldArray(np.ma.stack(value) if is_list else value)
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
-    return [as_toml(item, key) for item in value] if is_list else value
+    if not is_list:
+        return value
+    items = [as_toml(item, key) for item in value]
+    return HeldArrays(items) if items and all(isinstance(item, HeldArray) for item in items) else items
 
 
 def _holds_numbers(value: Any) -> bool:

@@ -1,12 +1,12 @@
 """A kind of product, the recipe for one, and the target that results: a file with a fingerprint."""
 
-import shutil
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from taumpi.products.hdf5 import DamagedProduct, Tree, read_product, write_product
+from taumpi.engine.checkpoints import Checkpoints
+from taumpi.products.hdf5 import Tree, read_product, write_product
 
 
 @dataclass(frozen=True)
@@ -51,38 +51,8 @@ class Target:
         write_product(self.path, {**tree, **self.stamp})
 
     @property
-    def checkpoints(self) -> "Checkpoints":
+    def checkpoints(self) -> Checkpoints:
         return Checkpoints(self.path.with_name(f".{self.path.name}.parts"), self.stamp)
-
-
-@dataclass(frozen=True)
-class Checkpoints:
-    """The finished parts of the work on one target."""
-
-    folder: Path
-    stamp: Tree
-
-    def find(self, part: object) -> Tree | None:
-        path = self.folder / f"{part}.h5"
-        try:
-            tree = read_product(path) if path.exists() else {}
-        except DamagedProduct:
-            return None
-        return tree if tree.get("fingerprint") == self.stamp["fingerprint"] else None
-
-    def keep(self, part: object, compute: Callable[..., Tree], *arguments: Any) -> Tree:
-        """Return a part, computing it only if no earlier run has."""
-        tree = self.find(part)
-        if tree is None:
-            tree = compute(*arguments)
-            write_product(self.folder / f"{part}.h5", {**tree, **self.stamp})
-        return tree
-
-    def read(self, parts: Iterable[object]) -> list[Tree]:
-        return [read_product(self.folder / f"{part}.h5") for part in parts]
-
-    def drop(self) -> None:
-        shutil.rmtree(self.folder, ignore_errors=True)
 
 
 def with_ancestors(targets: Sequence[Target], *, same_stage: bool = False) -> list[Target]:

@@ -2,6 +2,7 @@
 
 import hashlib
 import io
+from collections.abc import Iterable
 from pathlib import Path
 from typing import TypeAlias
 
@@ -11,10 +12,11 @@ from taumpi.arrays import Array
 
 
 class HeldArray:
-    def __init__(self, array: Array, name: str = "the array") -> None:
+    def __init__(self, array: Array) -> None:
         file = io.BytesIO()
-        np.save(file, np.where(array.mask, np.nan, array.data) if np.ma.is_masked(array) else np.asarray(array))  # type: ignore[attr-defined]
-        self.npy, self.name = file.getvalue(), name
+        values, unset = np.asarray(array), np.ma.getmask(array)
+        np.save(file, np.where(unset, np.nan, values) if np.ma.is_masked(array) else values)
+        self.npy, self.name = file.getvalue(), "the array"
         self._digest = hashlib.sha256(self.npy).hexdigest()
 
     def for_fingerprint(self) -> str:
@@ -27,12 +29,13 @@ class HeldArray:
 class HeldArrays(list[HeldArray]):
     """What stands for the files of a glob."""
 
-    def __init__(self, arrays: list[HeldArray], name: str) -> None:
+    def __init__(self, arrays: Iterable[HeldArray]) -> None:
         super().__init__(arrays)
-        self.name = name
+        for number, array in enumerate(self):
+            array.name = f"array {number}"
 
     def __repr__(self) -> str:
-        return self.name
+        return "the list of arrays"
 
 
 File: TypeAlias = Path | HeldArray

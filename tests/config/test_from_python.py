@@ -35,6 +35,13 @@ def test_lists_of_arrays_and_masked_arrays():
     np.testing.assert_array_equal(read_map(spec.path, spec).fields["P"], [q.filled(np.nan), u])
 
 
+def test_simulations_as_a_stack_or_as_lists():
+    stack = np.random.default_rng(0).normal(size=(3, 2, 192))
+    for given_as in (stack, list(stack), [list(qu) for qu in stack]):
+        spec = read_config({"maps": {"A": {"noise": {"simulations": given_as}}}}, {}).maps["A"].noise.simulations
+        np.testing.assert_array_equal([read_map(file, spec).fields["P"] for file in Inputs().files(spec.path)], stack)
+
+
 def test_masks_windows_tables_and_plain_numbers():
     ell, mask = np.arange(12), np.arange(192) < 100
     tables = [

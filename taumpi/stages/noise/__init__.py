@@ -77,8 +77,8 @@ class FitNoise(Stage):
             pixels.append(np.concatenate([tree[stokes][mask] for stokes in "QU"]))
         ignored = np.concatenate([self.templates.uncertain(name, mask) for name in names])
         with blame(f"noise.from_maps of {' and '.join(names)}"):
-            found = zip(names, names[::-1], measure_noise(*pixels, mask, self.sky.window[1], ignored), strict=True)  # type: ignore[call-arg]
-        return {name: MEASURED_NOISE.pack(noise) | {"partner": other} for name, other, noise in found}
+            found = measure_noise(pixels[0], pixels[1], mask, self.sky.window[1], ignored)
+        return {names[own]: MEASURED_NOISE.pack(found[own]) | {"partner": names[1 - own]} for own in (0, 1)}
 
     def _write(self, name: str, mask: Mask, tree: Tree) -> None:
         unfitted = {"mean_template": np.zeros(len(tree["covariance"])), "alpha": 1.0, "beta": 0.0}
