@@ -17,10 +17,8 @@ HEARTBEAT = 5.0  # seconds
 
 
 def _busy(folder: Path, owner: Path) -> UserError:
-    return UserError(
-        f"another run ({owner.read_text().strip() or 'starting'}) is writing to {folder}. "
-        "Wait for it, or choose another --output."
-    )
+    who = owner.read_text().strip() or "starting"
+    return UserError(f"another run ({who}) is writing to {folder}. Wait for it, or choose another --output.")
 
 
 @contextmanager

@@ -10,7 +10,7 @@ from typing import Any
 from taumpi.engine.ranks import World
 from taumpi.errors import UserError, blame
 from taumpi.mock.files import COEFFICIENTS, Mock
-from taumpi.products.writing import write_text
+from taumpi.products.writing import write_whole
 from taumpi.spectra.theory import Cosmology
 
 # Each map of the config: its files, and the half mission of its templates. The maps of a pair never share one.
@@ -55,7 +55,7 @@ def write_mock(world: World, folder: Path, quick: bool, tau: float, seed: int, s
         names = ("dust_temperature", "dust_polarisation", "synchrotron_polarisation")
         coefficients = {band: dict(zip(names, values, strict=True)) for band, values in COEFFICIENTS.items()}
         truth = {"mock": True, "tau": tau, "coefficients": coefficients}
-        write_text(folder / "truth.json", json.dumps(truth, indent=1) + "\n")
-        write_text(folder / "taumpi.toml", config)
+        write_whole(folder / "truth.json", json.dumps(truth, indent=1) + "\n")
+        write_whole(folder / "taumpi.toml", config)
         world.console.tell(f"Wrote MOCK data with τ = {tau:g} to {folder}.")
         world.console.log(f"Analyse it with: tau-run {folder / 'taumpi.toml'} --pair 100x143")

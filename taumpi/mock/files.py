@@ -8,7 +8,7 @@ from astropy.io import fits
 from taumpi.arrays import Array, Mask, generator
 from taumpi.noise import models
 from taumpi.noise.mock import Detectors, Scan
-from taumpi.products.writing import replacing
+from taumpi.products.writing import replacing, write_whole
 from taumpi.sky.degrade import Degrader
 from taumpi.sky.masks import to_nested
 from taumpi.sky.mock import MockSky, plane_distance
@@ -46,24 +46,16 @@ def _write_fits(path: Path, units: dict[str, str], maps: Array, *, nested: bool)
         fits.HDUList([primary, table]).writeto(temporary, output_verify="ignore")
 
 
-def _write_raw(path: Path, array: Array) -> None:
-    with replacing(path) as temporary:
-        temporary.write_bytes(array.astype("<f4").tobytes())
-
-
 class Mock:
     """The files of one mock, at twice the Nside of its analysis."""
 
     def __init__(self, folder: Path, nside: int, seed: int) -> None:
         self.folder, self.nside, self.seed = folder, nside, seed
         self.scan = Scan.build(2 * nside)
-        self.detectors = {
-            band + half: Detectors(
-                self.scan, *LEVELS[band], generator(seed, "bias", band, half).normal(size=len(self.scan.leakage))
-            )
-            for band, halves in SETS.items()
-            for half in halves
-        }
+        self.detectors = {}
+        for band, half in [(name, part) for name, parts in SETS.items() for part in parts]:
+            bias = generator(seed, "bias", band, half).normal(size=len(self.scan.leakage))
+            self.detectors[band + half] = Detectors(self.scan, *LEVELS[band], bias)
         self.variance = {name: detectors.variance for name, detectors in self.detectors.items()}
         self.variance |= {b: (self.variance[b + "ds1"] + self.variance[b + "ds2"]) / 4 for b in COEFFICIENTS}
 
@@ -72,10 +64,8 @@ class Mock:
         return distance >= np.quantile(distance, 1 - fsky)
 
     def noise(self, label: object) -> dict[str, Array]:
-        noise = {
-            name: detectors.draw(self.variance[name], generator(self.seed, "noise", name, label))
-            for name, detectors in self.detectors.items()
-        }
+        rngs = {name: generator(self.seed, "noise", name, label) for name in self.detectors}
+        noise = {name: self.detectors[name].draw(self.variance[name], rng) for name, rng in rngs.items()}
         return noise | {band: (noise[band + "ds1"] + noise[band + "ds2"]) / 2 for band in COEFFICIENTS}
 
     def write_simulation(self, number: int) -> None:
@@ -100,7 +90,7 @@ class Mock:
         taper = (1 + np.sin(np.pi * np.clip((distance - np.quantile(distance, 0.15)) / 0.1, -0.5, 0.5))) / 2
         for name, weights in (("processing", taper), ("070", self.mask(0.70))):
             _write_fits(self.folder / f"mock_mask_{name}.fits", {"MASK": ""}, weights[None], nested=True)
-        _write_raw(self.folder / "mock_mask_polarisation.dat", self.mask(0.54))
+        write_whole(self.folder / "mock_mask_polarisation.dat", self.mask(0.54).astype("<f4").tobytes())
 
     def write_base(self, band: str) -> None:
         """Write N₀ as a map-maker predicts it: too low, with even drifts, independent offsets and no systematics."""
@@ -112,4 +102,4 @@ class Mock:
         one_set = self.detectors[band + "ds1"]
         drifts = models.from_spectrum(one_set.drift_spectrum(lmax, slope=-1.7), mask, window[1])
         covariance = 0.6 * (white + (drifts + one_set.striping**2 * stripes.T @ stripes) / 2)
-        _write_raw(self.folder / f"mock_n0_{band}.dat", covariance)
+        write_whole(self.folder / f"mock_n0_{band}.dat", covariance.astype("<f4").tobytes())

@@ -7,6 +7,7 @@ each block its checksum, which marks it finished. The file keeps a hidden name u
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -28,11 +29,8 @@ def unfinished_blocks(path: Path) -> list[int]:
         return []
     edges = tree["block_edges"]
     rows = [tree[name].reshape(edges[-1], -1) for name in tree["blocked"]]
-    return [
-        block
-        for block, stored in enumerate(tree["block_checksums"])
-        if not stored or stored != _mark([array[edges[block] : edges[block + 1]] for array in rows])
-    ]
+    blocks, marks = [[array[start:stop] for array in rows] for start, stop in pairwise(edges)], tree["block_checksums"]
+    return [block for block, stored in enumerate(marks) if not stored or stored != _mark(blocks[block])]
 
 
 def verify(path: Path) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from taumpi.inference.chain import Chain
 from taumpi.likelihoods.simlow import SimLow
 from taumpi.likelihoods.table import tabulate
-from taumpi.products.writing import write_text
+from taumpi.products.writing import write_whole
 
 LABELS = {"tau": r"\tau", "logA": r"\ln(10^{10} A_s)", "ombh2": r"\Omega_b h^2", "omch2": r"\Omega_c h^2", "ns": "n_s"}
 LABELS |= {"theta_MC_100": r"100\theta_{MC}", "H0": "H_0", "sigma8": r"\sigma_8", "zrei": "z_{re}", "As": "A_s"}
@@ -22,11 +22,11 @@ def write_getdist(root: Path, chain: Chain, ranges: Mapping[str, tuple[float, fl
     header = "MOCK data\n" * mock + " ".join(["weight", "minuslogpost", *chain.names])
     columns = [np.ones(len(samples)), -chain.thinned(chain.log_posterior), samples]
     np.savetxt(text, np.column_stack(columns), "%.9g", header=header)
-    write_text(root.with_suffix(".txt"), text.getvalue())
+    write_whole(root.with_suffix(".txt"), text.getvalue())
     labels = [LABELS.get(name, name.replace("_", r"\_")) for name in chain.names]
     lines = [f"{name}{'*' * (place >= chain.sampled)} {labels[place]}\n" for place, name in enumerate(chain.names)]
-    write_text(root.with_suffix(".paramnames"), "".join(lines))
-    write_text(root.with_suffix(".ranges"), "".join(f"{name} {low} {high}\n" for name, (low, high) in ranges.items()))
+    write_whole(root.with_suffix(".paramnames"), "".join(lines))
+    write_whole(root.with_suffix(".ranges"), "".join(f"{name} {low} {high}\n" for name, (low, high) in ranges.items()))
 
 
 def export_table(likelihood: SimLow, packages_path: Path, *, mock: bool, failed: Collection[str] = ()) -> None:
@@ -35,5 +35,5 @@ def export_table(likelihood: SimLow, packages_path: Path, *, mock: bool, failed:
     label = "SimLow from taumpi, not Planck's table" + (". MOCK data" if mock else "")
     label += f". FAILED checks: {', '.join(failed)}" if failed else ""
     np.savetxt(text, tabulate(likelihood), fmt="%.6f", header=label)
-    write_text(folder / "version.dat", "v1")
-    write_text(folder / "prob_table.txt", text.getvalue())
+    write_whole(folder / "version.dat", "v1")
+    write_whole(folder / "prob_table.txt", text.getvalue())

@@ -118,10 +118,6 @@ def opened(path: Path) -> Iterator[h5py.File]:
         raise DamagedProduct(f"{path} is damaged: it is truncated, or is not a taumpi product.") from None
 
 
-def _attributes(node: h5py.Group) -> Tree:
-    return {key: x.tolist() if isinstance(x, np.ndarray | np.generic) else x for key, x in node.attrs.items()}
-
-
 def read_stamp(path: Path) -> Tree:
     """Return the top-level attributes alone."""
     return read_product(path, ())
@@ -137,9 +133,10 @@ def restamp(path: Path, changes: Mapping[str, Any]) -> None:
 def read_product(path: Path, only: Collection[str] | None = None, *, mapped: bool = False, verify: bool = True) -> Tree:
     """Return the tree, or its attributes and the members in `only`. `mapped` arrays are views of the file."""
 
-    def load(node: Any) -> Any:
+    def load(node: Any, only: Collection[str] | None = None) -> Any:
         if isinstance(node, h5py.Group):
-            return _attributes(node) | {key: load(node[key]) for key in node}
+            plain = {key: x.tolist() if isinstance(x, np.ndarray | np.generic) else x for key, x in node.attrs.items()}
+            return plain | {key: load(node[key]) for key in node if only is None or key in only}
         large = mapped and node.nbytes > 1 << 16
         array = np.asarray(np.memmap(path, node.dtype, "r", node.id.get_offset(), node.shape)) if large else node[()]
         if verify and "crc32" in node.attrs and checksum(array) != node.attrs["crc32"]:
@@ -147,6 +144,6 @@ def read_product(path: Path, only: Collection[str] | None = None, *, mapped: boo
         return array
 
     with opened(path) as file:
-        whole = only is None or file.attrs["format_version"] < migrations.current_format()  # a migration needs it all
-        tree = _attributes(file) | {key: load(file[key]) for key in file if whole or key in (only or ())}
+        is_old = file.attrs["format_version"] < migrations.current_format()
+        tree = load(file, None if is_old else only)  # a migration needs it all
     return migrations.migrated(tree)

@@ -34,7 +34,7 @@ class Page:
     """The sections in `order` come first. One appears only if something is put in it."""
 
     def __init__(self, title: str, mock: bool, order: Sequence[str] = ()) -> None:
-        self.title, self.mock, self._verdict = title, mock, ""
+        self.title, self.mock, self.banner = title, mock, ""
         self.files: dict[str, bytes] = {}
         self.notices: list[str] = []
         self._sections: dict[str, list[str]] = {name: [] for name in order}
@@ -59,14 +59,10 @@ class Page:
         for text in dict.fromkeys(self.notices):
             self._add(f'<p class="notice">{html.escape(text)}</p>')
 
-    @property
-    def has_verdict(self) -> bool:
-        return bool(self._verdict)
-
     def verdict(self, word: str, headline: str, details: list[str]) -> None:
         """Put the verdict at the top of the page. `word` is "passed", "failed" or "unchecked"."""
         paragraphs = "".join(f"<p>{html.escape(line)}</p>" for detail in details for line in detail.splitlines())
-        self._verdict = f'<div class="verdict {word}"><strong>{html.escape(headline)}</strong>{paragraphs}</div>'
+        self.banner = f'<div class="verdict {word}"><strong>{html.escape(headline)}</strong>{paragraphs}</div>'
 
     def verbatim(self, summary: str, text: str) -> None:
         self._add(f"<details><summary>{html.escape(summary)}</summary><pre>{html.escape(text)}</pre></details>")
@@ -107,5 +103,5 @@ class Page:
             '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
             '<meta name="viewport" content="width=device-width, '
             f'initial-scale=1"><title>{title}</title><style>{CSS}</style></head>\n'
-            f"<body><h1>{title}</h1>{mock}{self._verdict}<nav>{links}</nav>\n" + "\n".join(body) + "\n</body></html>\n"
+            f"<body><h1>{title}</h1>{mock}{self.banner}<nav>{links}</nav>\n" + "\n".join(body) + "\n</body></html>\n"
         )

@@ -1,26 +1,20 @@
 """The triangle plot of a chain, from GetDist's densities."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
-from taumpi.arrays import Matrix
 from taumpi.inference.chain import Chain
 from taumpi.report.figure import Figure, panels
 
 PLOTTED = ("tau", "logA", "ombh2", "omch2", "theta_MC_100", "ns", "H0", "sigma8")
 
 
-def triangle_of(chain: Chain, *, mock: bool) -> Figure:
-    shown = [place for place, name in enumerate(chain.names) if name in PLOTTED]
-    return triangle([chain.names[place] for place in shown], chain.samples()[:, shown], mock=mock)
-
-
-def triangle(names: Sequence[str], samples: Matrix, *, mock: bool) -> Figure:
-    """`samples` is (sample, parameter). Contours hold 68% and 95%."""
+def triangle(sampled: Chain, *, mock: bool) -> Figure:
+    """Contours hold 68% and 95%."""
     from getdist import MCSamples, chains
 
     chains.print_load_details = False
+    names = [name for name in sampled.names if name in PLOTTED]
+    samples = sampled.samples()[:, [sampled.names.index(name) for name in names]]
     labels = [f"p{place}" for place in range(len(names))]
     chain = MCSamples(
         samples=samples, names=labels, sampler="uncorrelated", settings={"smooth_scale_1D": 0.3, "smooth_scale_2D": 0.4}

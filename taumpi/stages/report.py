@@ -8,7 +8,7 @@ import numpy as np
 from taumpi.engine.staleness import Fault, Staleness
 from taumpi.errors import UserError
 from taumpi.products.hdf5 import read_stamp, versions
-from taumpi.products.writing import replacing, write_text
+from taumpi.products.writing import write_whole
 from taumpi.report.figure import styled
 from taumpi.report.tables import Table
 from taumpi.stages.shared import Choice
@@ -56,11 +56,9 @@ class Report(View):
             warnings.filterwarnings("ignore", "Glyph .* missing")  # a name in a script that the font lacks
             page = self._page()
         earlier = json.loads((folder / MANIFEST).read_text()) if (folder / MANIFEST).exists() else []
-        for name, content in page.files.items():
-            with replacing(folder / name) as temporary:
-                temporary.write_bytes(content)
-        write_text(folder / "index.html", page.html())
+        for name, content in (page.files | {"index.html": page.html().encode()}).items():
+            write_whole(folder / name, content)
         for name in set(earlier) - set(page.files):
             (folder / name).unlink(missing_ok=True)
-        write_text(folder / MANIFEST, json.dumps(list(page.files)))
+        write_whole(folder / MANIFEST, json.dumps(list(page.files)))
         self.console.tell(f"Report: {folder / 'index.html'}")

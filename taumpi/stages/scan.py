@@ -106,7 +106,7 @@ class Scan(View):
         targets = held(self.selection.likelihood_targets())
         curves = [curve for target in targets for curve in self._curves_of(target)]
         if curves := curves + (self._published() if held([self.plan(THEORY)]) else []):
-            if targets or not page.has_verdict:
+            if targets or not page.banner:
                 page.verdict(*posteriors.headline(curves))
             page.figure("Posteriors by pair", posteriors.posteriors_by_pair(curves, mock=page.mock))
             if len({target.key[0] for target in targets}) > 1:

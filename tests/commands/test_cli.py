@@ -36,8 +36,7 @@ def test_a_failed_check_is_shown_wherever_tau_is(small, tmp_path):
     folder, product = copy_of(small, tmp_path), "run/pairs/axb/momento.h5"
     assert not run(folder, "tau-scan", "--strict").stdout.count("FAILED")
     shutil.copy(folder / "a.npy", folder / "b.npy")
-    for command in ("tau-spectra", "tau-momento", "tau-simlow"):
-        run(folder, command)
+    taumpi.Analysis(folder / "taumpi.toml").run_stage("spectra").run_stage("momento").run_stage("simlow")
     assert [row["trust"] for row in json.loads(run(folder, "tau-scan", "--json").stdout)] == ["unchecked"] * 2
     before = datasets(folder / product)
     rows = json.loads(run(folder, "tau-check", "--json", "--strict", status=3, ranks=2).stdout)

@@ -8,7 +8,7 @@ from taumpi.inference.checks.verdicts import Trust
 from taumpi.products import layouts
 from taumpi.products.hdf5 import read_stamp
 from taumpi.report.summaries import parameter_table
-from taumpi.report.triangle import triangle_of
+from taumpi.report.triangle import triangle
 from taumpi.stages.shared import Verdicts
 from taumpi.stages.shared.base import Cost, Held, Page, Recipe, Stage, Summary, Target, makes
 from taumpi.stages.shared.kinds import CHAIN, LIKELIHOOD
@@ -78,4 +78,4 @@ class Sample(Stage):
         for target in held([self.plan(CHAIN)] if self.config.mcmc else []):
             chain = layouts.CHAIN.unpack(target.read())
             page.table("Parameters", parameter_table(chain, self.trust(target)))
-            page.figure("Triangle plot", triangle_of(chain, mock=page.mock))
+            page.figure("Triangle plot", triangle(chain, mock=page.mock))

@@ -11,7 +11,7 @@ from taumpi.config.likelihoods import TableSettings
 from taumpi.config.mcmc import AmplitudePrior
 from taumpi.errors import UserError
 from taumpi.inference.lcdm import HIGH_ELL, OURS, Problem
-from taumpi.products.writing import replacing
+from taumpi.products.writing import write_whole
 from taumpi.stages.shared.base import Config, Target, World
 
 
@@ -32,8 +32,7 @@ def _our_file(config: Config, chain: Target, name: str | None) -> Path | None:
         return chain.parents[0].path if name else None
     if isinstance(table.file, Path):
         return table.file
-    with replacing(path := chain.path.with_name("table.npy")) as temporary:  # Cobaya takes only a file
-        temporary.write_bytes(table.file.npy)
+    write_whole(path := chain.path.with_name("table.npy"), table.file.npy)  # Cobaya takes only a file
     return path
 
 

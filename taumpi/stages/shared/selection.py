@@ -41,13 +41,9 @@ class Selection(Service):
         self._unmade: list[Target] = []
 
     def likelihood_targets(self, method: str | None = None) -> list[Target]:
-        found = [
-            self.plan(LIKELIHOOD, pair, name)
-            for pair in self.pairs
-            for name, settings in self.config.likelihoods_of(pair).items()
-            if name in self.likelihoods and method in (None, settings.method)
-        ]
-        return [target for target in found if target not in self._unmade]
+        names = [name for name, settings in self.likelihoods.items() if method in (None, settings.method)]
+        keys = [(pair, name) for pair in self.pairs for name in names if name in self.config.likelihoods_of(pair)]
+        return [target for key in keys if (target := self.plan(LIKELIHOOD, *key)) not in self._unmade]
 
     def leave_out_unmade(self, *, published: bool = False) -> None:
         """Go on with the likelihoods that have been made, if any have, and name the others. Collective.
