@@ -20,10 +20,10 @@ test: install
 
 # Needs Debian's slurmctld, slurmd, slurm-client, munge and openmpi-bin, and must run as root.
 test-cluster: install
-	tests/with_slurm.sh $(VENV)/bin/pytest --numprocesses 2 --dist loadfile -m cluster
+	tests/with_slurm.sh $(VENV)/bin/pytest --numprocesses 2 --dist worksteal -m cluster
 
 lint: install
 	$(VENV)/bin/ruff check .
 	$(VENV)/bin/ruff format --check .
 	$(VENV)/bin/mypy
-	$(VENV)/bin/lint-imports --no-cache
+	$(VENV)/bin/lint-imports --no-cache --no-logo

@@ -82,7 +82,8 @@ def test_a_job_near_its_time_limit_requeues_and_continues(small, tmp_path):
     time.sleep(0.5)
     shell(folder, "scancel", "--batch", "--signal=USR1", job)  # as --signal does before the limit
     wait_for(lambda: "JobState=PENDING" in shell(folder, "scontrol", "show", "job", job).stdout)
-    shell(folder, "scontrol", "update", f"JobId={job}", "StartTime=now")  # SLURM would wait two minutes
+    # SLURM would wait two minutes. It cannot launch a job again within the second in which it stopped it.
+    shell(folder, "scontrol", "update", f"JobId={job}", "StartTime=now+3")
     finish(folder, [job])
     assert "requeueing" in logs(folder) and "continuing" in logs(folder)
 
