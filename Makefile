@@ -20,7 +20,7 @@ test: install
 
 # Needs Debian's slurmctld, slurmd, slurm-client, munge and openmpi-bin, and must run as root.
 test-cluster: install
-	tests/with_slurm.sh $(VENV)/bin/pytest --numprocesses 2 --dist worksteal -m cluster
+	OMP_NUM_THREADS=1 tests/with_slurm.sh $(VENV)/bin/pytest --numprocesses 3 --dist worksteal -m cluster
 
 lint: install
 	$(VENV)/bin/ruff check .

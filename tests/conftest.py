@@ -15,6 +15,7 @@ from textbook import draw_skies
 from taumpi.noise.models import from_spectrum, white_spectrum
 from taumpi.products import layouts
 from taumpi.products.hdf5 import read_product
+from taumpi.report.page import Page
 from taumpi.sky.masks import galactic_mask
 from taumpi.sky.windows import cosine_window, pixel_window
 from taumpi.spectra.estimator import Geometry, build_estimator
@@ -45,9 +46,9 @@ def healpix_windows():
 
 @pytest.fixture(scope="session")
 def made_once(tmp_path_factory):
-    """Build a folder once for all of pytest-xdist's workers."""
+    """Build a folder once for all of pytest-xdist's workers, and for all the runs that share TAUMPI_TEST_FIXTURES."""
     base = tmp_path_factory.getbasetemp()
-    base = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
+    base = Path(os.environ.get("TAUMPI_TEST_FIXTURES", base.parent if "PYTEST_XDIST_WORKER" in os.environ else base))
 
     def made(name, build):
         with open(base / f"{name}.lock", "w") as lock:
@@ -133,6 +134,12 @@ def mock(made_once, theory_file):
         run(folder, "tau-run", "--pair", "100x143", "--until", "spectra")
 
     return made_once("mock", build)
+
+
+@pytest.fixture
+def undrawn(monkeypatch):
+    """Reports made in this process build their figures and do not render them, which is most of their time."""
+    monkeypatch.setattr(Page, "figure", lambda page, title, figure, name=None: page._heading(title, name, {}))
 
 
 @pytest.fixture

@@ -5,10 +5,14 @@ import re
 import shutil
 import subprocess
 import sys
+from contextlib import chdir
 from pathlib import Path
 
 import h5py
 import numpy as np
+from click.testing import CliRunner
+
+from taumpi.commands import cli
 
 ROOT, PAIR = Path(__file__).parents[1], ("--pair", "100x143")
 BIN = Path(sys.executable).parent
@@ -49,17 +53,16 @@ def command_line(words, ranks=None):
 
 
 def run(folder, *words, ranks=None, status=0, env=None, **options):
-    result = subprocess.run(
-        command_line(words, ranks),
-        cwd=folder,
-        env=ENV | (env or {}),
-        text=True,
-        capture_output=True,
-        timeout=900,
-        stdin=subprocess.DEVNULL,
-        **options,
-    )
-    assert result.returncode == status, result.stdout + result.stderr
+    """A command runs in this process, which saves a second of imports, unless it has ranks, `env` or options."""
+    if words[0].startswith("tau-") and not (ranks or env or options):
+        with chdir(folder):
+            result = CliRunner().invoke(getattr(cli, words[0][4:]), list(map(str, words[1:])), catch_exceptions=False)
+        returned = result.exit_code
+    else:
+        options |= {"stdin": subprocess.DEVNULL, "capture_output": True, "text": True, "timeout": 900}
+        result = subprocess.run(command_line(words, ranks), cwd=folder, env=ENV | (env or {}), **options)
+        returned = result.returncode
+    assert returned == status, result.stdout + result.stderr
     return result
 
 

@@ -28,7 +28,7 @@ def test_arrays_share_the_commands_products_and_give_their_numbers(small, theory
     folder = copy_of(small, tmp_path)
     rows, before = json.loads(run(folder, "tau-scan", "--json").stdout), times_of(folder / "run")
     state = dict(matplotlib.rcParams), dict(os.environ), logging.root.manager.disable
-    analysis = Analysis(with_arrays(folder)).run()
+    analysis = Analysis(with_arrays(folder)).run(until="scan")
     assert {name for name, time in times_of(folder / "run").items() if before[name] != time} == {"scan.h5"}
     assert capfd.readouterr() == ("", "")
     assert state == (dict(matplotlib.rcParams), dict(os.environ), logging.root.manager.disable)

@@ -5,13 +5,11 @@ import shutil
 
 import numpy as np
 import pytest
-from click.testing import CliRunner
 from matplotlib import pyplot
 from support import ROOT, copy_of, python_examples, run
 
 import taumpi
 from taumpi import stages
-from taumpi.commands import cli
 
 AS_FILES = """
 mock = true
@@ -29,7 +27,7 @@ def test_no_page_has_an_example_that_is_not_run():
     assert {page.name for page in ROOT.glob("docs/*.md") if python_examples(page)} == {"python.md", "architecture.md"}
 
 
-def test_the_tutorial_gives_the_command_lines_tau(theory_file, tmp_path, monkeypatch):
+def test_the_tutorial_gives_the_command_lines_tau(undrawn, theory_file, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for output in ("runs/tutorial", "by_command"):
         (tmp_path / output).mkdir(parents=True)
@@ -62,7 +60,7 @@ def extended(tmp_path, monkeypatch):
     stages.STAGES[:] = listed
 
 
-def test_a_stage_and_a_likelihood_are_each_one_module_and_one_line(extended, small, tmp_path):
+def test_a_stage_and_a_likelihood_are_each_one_module_and_one_line(undrawn, extended, small, tmp_path):
     folder = copy_of(small, tmp_path)
     changes = {"likelihoods.rough": {"method": "gaussian", "inflation": 2}, "validation.skies": 100}
     analysis = taumpi.Analysis(folder / "taumpi.toml", overrides=changes, likelihoods=["rough", "momento"])
@@ -72,8 +70,8 @@ def test_a_stage_and_a_likelihood_are_each_one_module_and_one_line(extended, sma
     assert analysis.validation(likelihood="rough").width.mean() > analysis.validation(likelihood="momento").width.mean()
     assert taumpi.load_likelihood(folder / "run/pairs/axb/rough.h5").method == "gaussian"
     assert "rough" in (folder / "run/report/posteriors.csv").read_text()
-    assert "Sum each pair" in CliRunner().invoke(cli.power, ["--help"]).output
-    (row,) = json.loads(CliRunner().invoke(cli.power, [str(folder / "taumpi.toml"), "--json"]).stdout)
+    assert "Sum each pair" in run(folder, "tau-power", "--help").stdout
+    (row,) = json.loads(run(folder, "tau-power", "--json").stdout)
     assert row["power"] == pytest.approx(np.sum((2 * np.arange(2, 8) + 1) * analysis.spectra()["EE"]) / (4 * np.pi))
     with pytest.raises(taumpi.UserError, match=r"likelihoods\.rough\.inflation"):
         taumpi.Analysis(folder / "taumpi.toml", overrides=changes | {"likelihoods.rough.inflation": -1})

@@ -32,7 +32,7 @@ def test_only_what_a_change_affects_is_rebuilt(small, tmp_path):
     assert rebuilt("seed=1", "likelihoods.momento.lmax=5") == {"momento"}
 
 
-def test_a_failed_check_is_shown_wherever_tau_is(small, tmp_path):
+def test_a_failed_check_is_shown_wherever_tau_is(undrawn, small, tmp_path):
     folder, product = copy_of(small, tmp_path), "run/pairs/axb/momento.h5"
     assert not run(folder, "tau-scan", "--strict").stdout.count("FAILED")
     shutil.copy(folder / "a.npy", folder / "b.npy")

@@ -53,9 +53,10 @@ def spoilt(small, tmp_path_factory):
         ("sky.nside=32", r"needs about \d+\.\d GB"),
     ],
 )
-def test_a_mistake_gets_one_message_and_damages_nothing(spoilt, override, message):
+def test_a_mistake_gets_one_message_and_damages_nothing(spoilt, monkeypatch, override, message):
+    monkeypatch.setenv("TAUMPI_MEMORY_GB", "4")
     before = times_of(spoilt / "run")
-    assert re.search(message, refused(spoilt, "tau-run", *settings(override), env={"TAUMPI_MEMORY_GB": "4"}))
+    assert re.search(message, refused(spoilt, "tau-run", *settings(override)))
     assert times_of(spoilt / "run") == before
 
 

@@ -51,7 +51,10 @@ def kill_during(folder, stages, rng, durations):
             processes = [psutil.Process(job.pid), *psutil.Process(job.pid).children(recursive=True)]
             victim = rng.choice([processes[0], rng.choice([p for p in processes if not p.children()])])
             time.sleep(rng.uniform(0, 0.6) * durations[started[1]])
-            victim.send_signal(rng.choice([signal.SIGKILL, signal.SIGTERM]))
+            try:
+                victim.send_signal(rng.choice([signal.SIGKILL, signal.SIGTERM]))
+            except psutil.NoSuchProcess:  # the run was quicker than the one that was timed
+                break
             deadline = time.monotonic() + 20
             while not all(map(is_gone, processes)):
                 assert time.monotonic() < deadline, "a rank outlived the others"

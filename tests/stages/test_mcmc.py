@@ -1,6 +1,7 @@
 """tau-mcmc."""
 
 import json
+import logging
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from support import copy_of, refused, run, settings
 import taumpi
 
 
+@pytest.mark.cluster
 def test_an_unconverged_chain_resumes_and_gives_the_scans_tau(small, tmp_path):
     folder = copy_of(small, tmp_path)
     # A likelihood product is all that a chain needs, so a cheaper CAMB can stand in through a published-style table.
@@ -38,12 +40,14 @@ def test_an_unconverged_chain_resumes_and_gives_the_scans_tau(small, tmp_path):
     assert (folder / "run/report/triangle-plot.pdf").exists()
 
 
-def test_missing_data_and_double_counting(small, data, tmp_path):
+def test_missing_data_and_double_counting(small, data, tmp_path, monkeypatch):
     folder = copy_of(small, tmp_path)
     common = settings("mcmc.likelihood=momento", 'mcmc.cobaya={"planck_2018_lowl.EE"={}, "planck_2018_lowl.TT"={}}')
     for path in ("", str(tmp_path)):
-        assert "cobaya-install planck_2018_lowl.EE" in refused(
-            folder, "tau-mcmc", *common, env={"COBAYA_PACKAGES_PATH": path}
-        )
-    message = refused(folder, "tau-mcmc", *common, env={"COBAYA_PACKAGES_PATH": str(data / "cobaya")})
+        monkeypatch.setenv("COBAYA_PACKAGES_PATH", path)
+        assert "cobaya-install planck_2018_lowl.EE" in refused(folder, "tau-mcmc", *common)
+    monkeypatch.setenv("COBAYA_PACKAGES_PATH", str(data / "cobaya"))
+    before = logging.root.manager.disable, list(logging.root.handlers)
+    message = refused(folder, "tau-mcmc", *common)
+    assert before == (logging.root.manager.disable, logging.root.handlers)
     assert "planck_2018_lowl.EE also uses EE" in message and "lowl.TT" not in message
