@@ -19,8 +19,9 @@ test: install
 	OMP_NUM_THREADS=1 $(VENV)/bin/pytest --numprocesses 2 --dist worksteal
 
 # Needs Debian's slurmctld, slurmd, slurm-client, munge and openmpi-bin, and must run as root.
+# Its tests are few and often wait, so there are more workers than cores.
 test-cluster: install
-	OMP_NUM_THREADS=1 tests/with_slurm.sh $(VENV)/bin/pytest --numprocesses 3 --dist worksteal -m cluster
+	OMP_NUM_THREADS=1 tests/with_slurm.sh $(VENV)/bin/pytest --numprocesses 4 --dist loadfile -m cluster
 
 lint: install
 	$(VENV)/bin/ruff check .

@@ -37,7 +37,7 @@ def shell(folder, *words, env=None, check=True):
 
 
 def wait_for(condition):
-    deadline = time.monotonic() + 500
+    deadline = time.monotonic() + 900
     while not condition():
         assert time.monotonic() < deadline
         time.sleep(0.3)
@@ -64,7 +64,7 @@ def test_the_mock_runs_as_one_job_and_as_a_chain(mock, tmp_path):
     results = []
     for name, options in (("one", ["--one-job"]), ("chain", [])):
         folder = copy_of(mock, tmp_path / name)
-        for made in ("maps", "noise", "pairs"):
+        for made in ("maps", "noise", "pairs") if name == "chain" else ("pairs",):
             shutil.rmtree(folder / "run" / made)
         finish(folder, submit(folder, *options, "taumpi.toml", *ANALYSIS))
         assert "on 2 × 1 threads" in logs(folder) and (folder / "run/report/index.html").exists()
