@@ -118,7 +118,7 @@ class Spectra(_Shown, Mapping[str, Array]):
         return len(self._arrays)
 
     def _content(self) -> tuple[str, Table]:
-        return f"{self.pair}: D_ℓ in µK², with errors predicted at the fiducial", summaries.spectra_table(self._tree)
+        return summaries.spectra_title(self.pair), summaries.spectra_table(self._tree)
 
     def plot(self, ax: Any = None, *, spectrum: str | None = None, **style: Any) -> Any:
         """Draw one spectrum, by default EE, over the fiducial."""

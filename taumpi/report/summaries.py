@@ -34,6 +34,10 @@ def noise_table(trees: Mapping[str, Any]) -> Table:
     return Table(columns | {"held out": "", "χ²/dof": ".3f", "scatter": ".3f"}, rows)
 
 
+def spectra_title(pair: str) -> str:
+    return f"{pair}: D_ℓ in µK², with errors predicted at the fiducial"
+
+
 def spectra_table(tree: Mapping[str, Any]) -> Table:
     columns, values = {"ℓ": ""}, [tree["ell"]]
     for name in tree["spectra"]:

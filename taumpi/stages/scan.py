@@ -56,7 +56,8 @@ class Scan(View):
             for label, curve in zip(tree["network_labels"], tree["network_curves"], strict=True):
                 labelled[f"{name} {label}"] = tree["tau"], tree["z_re"], curve
         curves = [Curve(pair, label, tree["method"], tree["spectra"], *curve) for label, curve in labelled.items()]
-        return [self._judged(curve, self.verdicts.on(target, tree)) for curve in curves]
+        trust = self.verdicts.on(target, tree)
+        return [self._judged(curve, trust) for curve in curves]
 
     def _published(self) -> list[Curve]:
         found = []

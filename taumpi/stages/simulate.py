@@ -7,8 +7,6 @@ import numpy as np
 from taumpi.arrays import Matrix, generator
 from taumpi.errors import blame
 from taumpi.products.blocks import BlockFile
-from taumpi.products.layouts import SIMULATOR
-from taumpi.spectra.simulation import Simulator
 from taumpi.stages.shared import FLOPS, Made, Selection, Sizes
 from taumpi.stages.shared.base import Cost, Recipe, Stage, Summary, Target, makes
 from taumpi.stages.shared.kinds import ESTIMATOR, SIMULATIONS, THEORY
@@ -48,9 +46,7 @@ class Simulate(Stage):
             shapes: dict[str, tuple[int, ...]] = dict.fromkeys(config.spectra.estimate, shape)
             return BlockFile.start(target.path, tree, shapes, [*edges, shape[0] * shape[1]])
 
-        @lru_cache(1)
-        def simulator(pair: str) -> Simulator:
-            return SIMULATOR.unpack(self.plan(ESTIMATOR, pair).read(["simulator"])["simulator"])
+        simulator = lru_cache(1)(self.made.simulator)
 
         @lru_cache(1)
         def factor(pair: str, point: int) -> Matrix:

@@ -7,7 +7,7 @@ from taumpi.errors import UserError, blame
 from taumpi.files.spectra import read_measured
 from taumpi.products import layouts
 from taumpi.report import diagnostics
-from taumpi.report.summaries import spectra_table
+from taumpi.report.summaries import spectra_table, spectra_title
 from taumpi.spectra.estimator import build_estimator
 from taumpi.spectra.simulation import build_simulator
 from taumpi.stages.shared import FLOPS, WINDOW, Made, Selection, Sizes, Sky
@@ -15,7 +15,6 @@ from taumpi.stages.shared.base import Cost, Held, Page, Recipe, Stage, Summary, 
 from taumpi.stages.shared.kinds import ESTIMATOR, SPECTRA, THEORY
 
 ERROR_TOLERANCE = 0.3
-TITLE = ": D_ℓ in µK², with errors predicted at the fiducial"
 
 
 def _compare_with_table(pair: str, spec: TableFile, tree: Tree, table: Tree) -> list[str]:
@@ -121,8 +120,9 @@ class MeasureSpectra(Stage):
 
     def summary(self, targets: list[Target]) -> Summary:
         trees = {target.key[0]: target.read() for target in targets if target.product == SPECTRA}
-        text = {pair + TITLE: spectra_table(tree).text() for pair, tree in trees.items()}
-        return Summary(text, {pair + TITLE: text[pair + TITLE] for pair in trees if self.config.pairs[pair].measured})
+        text = {spectra_title(pair): spectra_table(tree).text() for pair, tree in trees.items()}
+        measured = [spectra_title(pair) for pair in trees if self.config.pairs[pair].measured]
+        return Summary(text, brief={title: text[title] for title in measured})
 
     def illustrate(self, page: Page, held: Held) -> None:
         page.section("Spectra")

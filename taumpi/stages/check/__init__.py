@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from taumpi.arrays import generator
+from taumpi.config.likelihoods import USUAL_LMAX
 from taumpi.engine.targets import with_ancestors
 from taumpi.errors import blame
 from taumpi.inference.checks.reference import Reference
@@ -41,7 +42,7 @@ class CheckPairs(Stage):
             own = [settings for settings in likelihoods if settings.lmin == lmin]
             lmax = max(config.lmax if s.uses_every_multipole else config.multipoles(s)[-1] for s in own)
             scopes.append((lmin, lmax, sorted({settings.kind for settings in own} & WITH_OWN_CHECKS)))
-        return scopes or [(2, min(29, config.lmax), [])]
+        return scopes or [(2, min(USUAL_LMAX, config.lmax), [])]
 
     @makes(CHECKS)
     def checks(self, pair: str) -> Recipe:

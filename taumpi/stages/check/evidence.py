@@ -10,13 +10,12 @@ from taumpi.files.masks import read_weights
 from taumpi.inference.checks.noise_modes import MapNoise
 from taumpi.inference.checks.setups import SharedTemplate
 from taumpi.inference.checks.suite import PairOfMaps
-from taumpi.products.layouts import SIMULATOR
 from taumpi.sky.cleaning import noise_bias
 from taumpi.spectra.estimator import Estimator, build_estimator
 from taumpi.spectra.simulation import Simulator, build_simulator
 from taumpi.stages.shared import MOSTLY, Made, Sky, Templates
 from taumpi.stages.shared.base import Service
-from taumpi.stages.shared.kinds import DEGRADED, ESTIMATOR, MAP, NOISE, SPECTRA
+from taumpi.stages.shared.kinds import DEGRADED, MAP, NOISE, SPECTRA
 
 
 class Evidence(Service):
@@ -30,7 +29,7 @@ class Evidence(Service):
     def spectra(self, pair: str) -> tuple[Estimator, Simulator, Spectra]:
         """Maps are checked in EE and BB, whichever spectra the analysis itself estimates."""
         estimator, tree = self.made.estimator(pair), self.plan(SPECTRA, pair).read()
-        simulator = SIMULATOR.unpack(self.plan(ESTIMATOR, pair).read(["simulator"])["simulator"])
+        simulator = self.made.simulator(pair)
         data = {name: tree[name] for name in tree["spectra"]}
         for needed in ({"EE", "BB"}, {"EE"}) if self._has_maps(pair) else ():
             if needed <= set(data):

@@ -9,6 +9,7 @@ from taumpi.errors import UserError, blame
 from taumpi.noise.models import marginalised
 from taumpi.products import layouts
 from taumpi.spectra.estimator import Estimator
+from taumpi.spectra.simulation import Simulator
 from taumpi.spectra.theory import TheoryGrid
 from taumpi.stages.shared.base import Service, Target
 from taumpi.stages.shared.kinds import ESTIMATOR, FINE_THEORY, MAP, NOISE, THEORY
@@ -28,6 +29,9 @@ class Made(Service):
 
     def estimator(self, pair: str) -> Estimator:
         return layouts.ESTIMATOR.unpack(self.plan(ESTIMATOR, pair).read())
+
+    def simulator(self, pair: str) -> Simulator:
+        return layouts.SIMULATOR.unpack(self.plan(ESTIMATOR, pair).read(["simulator"])["simulator"])
 
     def maps(self, pair: str) -> list[Target]:
         settings = self.config.pairs[pair]
