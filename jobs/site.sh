@@ -12,5 +12,5 @@
 # "srun --mpi=pmix" or "mpirun" for Open MPI.
 : "${TAUMPI_LAUNCHER:=srun --mpi=pmi2}"
 
-# The chain that submit.sh submits. Use train-gpu for train, or add validate and mcmc before report.
+# The chain that submit.sh submits. Use train-gpu for train, or add validate, mcmc and history before report.
 : "${TAUMPI_STAGES:=prepare noise theory spectra check simulate simlow momento pixel train compare report}"

@@ -29,6 +29,8 @@ from taumpi.products.hdf5 import read_product
 from taumpi.report.posteriors import trust_warnings
 from taumpi.report.summaries import cost_table
 from taumpi.report.tables import Table
+from taumpi.stages.forecast import Forecast
+from taumpi.stages.history import SampleHistory
 from taumpi.stages.mcmc import Sample
 from taumpi.stages.scan.curves import PUBLISHED, Curves
 from taumpi.stages.scan.shifts import Shifts
@@ -155,6 +157,24 @@ class Analysis:
         if (trust := services[Sample].trust(target)).failures:
             warnings.warn(trust.warning("this chain"), TrustWarning, stacklevel=2)
         return results.Parameters(target.mock, layouts.CHAIN.unpack(read_product(target.path)), trust)
+
+    def history(self) -> results.History:
+        """Return the chain of x_e(z) that [history] describes."""
+        target, services = self._made(kinds.HISTORY)
+        if (trust := services[SampleHistory].trust(target)).failures:
+            warnings.warn(trust.warning("this history"), TrustWarning, stacklevel=2)
+        return results.History(target.mock, layouts.HISTORIES.unpack(read_product(target.path)), trust)
+
+    def forecasts(self) -> results.Forecasts:
+        """Return the entries of tau-forecast --json --variants."""
+        services = self._reading()
+
+        def required(targets: Sequence[Target]) -> list[Target]:
+            services[Staleness].require(targets)
+            return list(targets)
+
+        required(services[Forecast].targets())
+        return results.Forecasts(services[Forecast].entries(required), services[Plan].mock)
 
     def _world(self, *, mpi: bool, verbose: bool = False) -> World:
         consoles = (Notebook, VerboseNotebook) if mpi and in_notebook() else (Console, Terminal)

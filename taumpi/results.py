@@ -11,10 +11,12 @@ from typing import Any
 import numpy as np
 
 from taumpi.arrays import Array, Vector, dl_factor
+from taumpi.errors import UserError
 from taumpi.inference.chain import Chain
 from taumpi.inference.checks.verdicts import Check, Trust
+from taumpi.inference.histories import Histories
 from taumpi.inference.scan import Curve, Shift
-from taumpi.report import calibration, summaries, variants
+from taumpi.report import calibration, contours, forecasts, histories, summaries, variants
 from taumpi.report.posteriors import posterior_table
 from taumpi.report.tables import Table
 
@@ -68,11 +70,14 @@ class Posterior(_Shown):
     density: Vector
     _curve: Curve
     variant: str | None = None
+    r_mean: float | None = None  # these three, if the config has theory.r and the likelihood takes spectra
+    r_std: float | None = None
+    r_upper_95: float | None = None
 
     @classmethod
     def of(cls, curve: Curve, mock: bool, variant: str | None = None) -> "Posterior":
         arrays = {"tau": curve.posterior.tau, "density": curve.posterior.density[0], "_curve": curve}
-        fields: dict[str, Any] = curve.summary | curve.trust.fields | arrays
+        fields: dict[str, Any] = curve.summary | curve.r_summary | curve.trust.fields | arrays
         return cls(curve.pair, curve.likelihood, curve.method, curve.spectra, mock=mock, variant=variant, **fields)
 
     def _content(self) -> tuple[str, Table]:
@@ -84,6 +89,15 @@ class Posterior(_Shown):
         label = self._label(f"{self.pair} {self.likelihood}: {self._content()[0]}")
         ax.plot(self.tau[span], self.density[span], **{"label": label, **style})
         ax.set_ylim(0, 1.3 * ax.dataLim.y1)
+        ax.legend(loc="upper right", fontsize="small", frameon=False)
+        return ax
+
+    def plot_contours(self, ax: Any = None, **style: Any) -> Any:
+        """Draw the 68% and 95% contours of τ and r."""
+        if not self._curve.surface:
+            raise UserError("this posterior has no r. That needs theory.r, and a likelihood that takes spectra.")
+        label = self._label(f"{self.pair} {self.likelihood} ({self._curve.trust})")
+        contours.draw(ax := _axes(ax, "τ", "r"), self._curve, **{"label": label, **style})
         ax.legend(loc="upper right", fontsize="small", frameon=False)
         return ax
 
@@ -116,6 +130,18 @@ class Shifts(_Shown, Sequence[dict[str, Any]]):
 
     def _content(self) -> tuple[str, Table]:
         return variants.TITLE, variants.table(self._shifts)
+
+
+class Forecasts(_Shown, tuple[dict[str, Any], ...]):
+    """Each is the dict that tau-forecast --json gives."""
+
+    def __new__(cls, entries: Sequence[dict[str, Any]], mock: bool = False) -> "Forecasts":
+        made = super().__new__(cls, entries)
+        made.mock = mock
+        return made
+
+    def _content(self) -> tuple[str, Table]:
+        return forecasts.TITLE, forecasts.forecast_table(self)
 
 
 class Spectra(_Shown, Mapping[str, Array]):
@@ -173,11 +199,15 @@ class Checks(_Shown, Sequence[Check]):
 
 
 class Validation(_Shown):
-    """A likelihood on simulated skies. `peak`, `width` and `rank` are (τ, sky), for each τ of `tau_in`."""
+    """A likelihood on simulated skies. `peak`, `width` and `rank` are (τ, sky), for each τ of `tau_in`.
+
+    With theory.r, `r_in` goes with `tau_in`, and `r` holds the same of r, by name.
+    """
 
     def __init__(self, pair: str, likelihood: str, mock: bool, tree: Mapping[str, Any]) -> None:
         self.pair, self.likelihood, self.mock, self._tree = pair, likelihood, mock, tree
         self.tau_in, self.peak, self.width, self.rank = (tree[name] for name in ("tau_in", "peak", "width", "rank"))
+        self.r_in, self.r = tree.get("r_in"), tree.get("r")
         self.verdict = calibration.verdict(tree).word
 
     def _content(self) -> tuple[str, Table]:
@@ -186,8 +216,9 @@ class Validation(_Shown):
 
     def plot(self, ax: Any = None, **style: Any) -> Any:
         ax = _axes(ax, "peak τ; inputs dotted", "simulated skies")
-        for tau, peaks in zip(self.tau_in, self.peak, strict=True):
-            label = self._label(f"{self.pair} {self.likelihood}, τ = {tau:g}")
+        for place, (tau, peaks) in enumerate(zip(self.tau_in, self.peak, strict=True)):
+            r = "" if self.r_in is None else f", r = {self.r_in[place]:g}"
+            label = self._label(f"{self.pair} {self.likelihood}, τ = {tau:g}{r}")
             ax.hist(peaks, **{"bins": "auto", "histtype": "step", "label": label, **style})
             ax.axvline(tau, color="0.4", lw=0.6, ls=":")
         ax.legend(fontsize="small", frameon=False)
@@ -210,5 +241,26 @@ class Parameters(_Shown):
         label = self._label(f"{parameter} = {self.mean[parameter]:.4g} ± {self.std[parameter]:.2g} ({self.trust})")
         ax, options = _axes(ax, parameter, "posterior density"), {"bins": "auto", "histtype": "step", "density": True}
         ax.hist(self.samples[parameter], **{**options, "label": label, **style})
+        ax.legend(fontsize="small", frameon=False)
+        return ax
+
+
+class History(Parameters):
+    """A chain of "tau", "tau_15_30" and x_e at the knots. `band` is x_e's 2.5, 16, 50, 84 and 97.5% points at `z`."""
+
+    def __init__(self, mock: bool, found: Histories, trust: Trust) -> None:
+        super().__init__(mock, found.chain, trust)
+        self.z, self.band, self._found, self._table = found.z, found.band, found, histories.table(found, trust)
+        self.upper_95 = {name: row["upper_95"] for name, row in found.summary().items()}
+
+    def _content(self) -> tuple[str, Table]:
+        return histories.title(self._found), self._table
+
+    def plot(self, ax: Any = None, *, parameter: str | None = None, **style: Any) -> Any:
+        """Draw the band of x_e(z), or one parameter's posterior."""
+        if parameter:
+            return super().plot(ax, parameter=parameter, **style)
+        label = self._label(f"median, 68% and 95% ({self.trust})")
+        histories.draw_band(ax := _axes(ax, "z", "x_e"), self._found, **{"label": label, **style})
         ax.legend(fontsize="small", frameon=False)
         return ax

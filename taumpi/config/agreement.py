@@ -25,6 +25,10 @@ def problems(config: Config) -> Iterator[str]:
         yield f"spectra.lmax = {config.lmax} is more than maps of nside {sky.nside} hold. Lower it, or raise sky.nside."
     for key in {"tau", "zrei", "As"} & set(theory.camb):
         yield f"theory.camb.{key} is set by theory.tau and theory.amplitude."
+    for key in {"r", "At", "WantTensors"} & set(theory.camb) if theory.r or theory.fiducial_r else ():
+        yield f"theory.camb.{key} fixes the tensors, which theory.r and theory.fiducial_r set. Remove it."
+    if theory.r and not theory.r.min <= theory.fiducial_r <= theory.r.max:
+        yield f"theory.fiducial_r = {theory.fiducial_r:g} is outside theory.r."
     for name, settings in config.maps.items():
         yield from unknown(f"maps.{name}.clean_with", settings.clean_with, "[templates]", config.templates)
         yield from unknown(f"maps.{name}.part_of", filter(None, [settings.part_of]), "[maps]", config.maps)
@@ -57,9 +61,25 @@ def problems(config: Config) -> Iterator[str]:
     for tau in config.validation.tau if config.validation else ():
         if not theory.tau.min <= tau <= theory.tau.max:
             yield f"validation.tau = {tau} is outside theory.tau."
+    for r in (config.validation and config.validation.r) or ():
+        if not (theory.r and theory.r.min <= r <= theory.r.max):
+            yield f"validation.r = {r} is outside theory.r." if theory.r else "validation.r needs theory.r."
+    for key, chain in (("mcmc", config.mcmc), ("history", config.history)):
+        if chain:
+            yield from unknown(f"{key}.pair", filter(None, [chain.pair]), "[pairs]", config.all_pairs)
+            yield from unknown(
+                f"{key}.likelihood", filter(None, [chain.likelihood]), "[likelihoods]", config.likelihoods
+            )
+    if (
+        config.history
+        and (named := config.likelihoods.get(config.history.likelihood or ""))
+        and not named.takes_spectra
+    ):
+        yield (
+            f"history.likelihood: {config.history.likelihood} is DELFI, which has learnt τ alone and cannot judge "
+            "another history. Use momento, the pixel likelihood or a table."
+        )
     if mcmc := config.mcmc:
-        yield from unknown("mcmc.pair", filter(None, [mcmc.pair]), "[pairs]", config.all_pairs)
-        yield from unknown("mcmc.likelihood", filter(None, [mcmc.likelihood]), "[likelihoods]", config.likelihoods)
         chosen = config.likelihoods.get(mcmc.likelihood or "")
         if isinstance(chosen, TableSettings) and config.multipoles(chosen) != range(2, 30):
             yield "mcmc.likelihood: a chain takes a table whole, so it cannot have its own lmin or lmax."
@@ -84,7 +104,7 @@ def _pair_problems(config: Config, name: str) -> Iterator[str]:
     if pair.maps[0] == pair.maps[1] and config.needs_polarisation:
         yield f'pairs.{name}.maps: a map crossed with itself keeps its noise. Use two, or spectra.estimate = ["TT"].'
     for member in pair.maps:
-        if config.maps[member].file is None and pair.measured is None:
+        if config.maps[member].file is None and pair.measured is None and not config.is_forecast:
             yield f"maps.{member}.file is required, unless pairs.{name} gives a `measured` table."
         if config.maps[member].noise is None and config.needs_polarisation:
             yield f"maps.{member}.noise is required for polarisation, as in noise = {{ white_uk_arcmin = 70 }}."
@@ -119,7 +139,7 @@ def _likelihood_problems(config: Config, likelihood: LikelihoodSettings) -> Iter
         taken = f"{', '.join(others)} and {last}" if others else f"{last} alone"
         yield f".spectra: {likelihood.method} takes {taken}."
     if not isinstance(likelihood, TableSettings):
-        yield from unknown(".spectra", likelihood.spectra, "spectra.estimate", config.spectra.estimate)
+        yield from unknown(".spectra", likelihood.estimated, "spectra.estimate", config.spectra.estimate)
         if ell[-1] > config.lmax:
             yield f".lmax = {ell[-1]} is above spectra.lmax = {config.lmax}."
     if likelihood.from_simulations and config.simulations.realisations < 50:

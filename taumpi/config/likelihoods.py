@@ -1,7 +1,7 @@
 """[likelihoods.NAME]: the keys that all methods share. Each method's stage adds its own."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Annotated, Any, ClassVar
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Self
 
 from pydantic import BeforeValidator, Field, SerializeAsAny, ValidationInfo
 from pydantic_core import PydanticCustomError
@@ -18,6 +18,7 @@ USUAL_LMAX = 29
 class LikelihoodSettings(Section):
     takes: ClassVar[tuple[str, ...]] = ("EE",)
     from_simulations: ClassVar[bool] = False
+    takes_spectra: ClassVar[bool] = True  # it can judge any theory, and not only those of the τ grid
     uses_every_multipole: ClassVar[bool] = False  # also those above its lmax
     method: str
     spectra: SpectrumList = Field(default_factory=lambda: ["EE"])  # type: ignore[arg-type]
@@ -27,8 +28,21 @@ class LikelihoodSettings(Section):
 
     @property
     def kind(self) -> str:
-        """The name of the likelihood's layout, by which the checks also know it."""
+        """The name by which the checks know the likelihood."""
         return self.method
+
+    @property
+    def layout(self) -> str:
+        return self.kind
+
+    @property
+    def estimated(self) -> list[str]:
+        """The spectra that spectra.estimate must hold."""
+        return list(self.spectra)
+
+    def with_free_r(self) -> Self:
+        """Return the settings as they must be if the theory has r."""
+        return self
 
     def default_lmax(self, estimated: int) -> int:
         return min(USUAL_LMAX, estimated)

@@ -5,7 +5,7 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from taumpi.config.files import MapFile, MapFiles, MatrixFile, TableFile
-from taumpi.config.section import Multipole, NonNegative, Section
+from taumpi.config.section import Multipole, NonNegative, Positive, Section
 
 
 class NoiseModel(Section):
@@ -14,6 +14,7 @@ class NoiseModel(Section):
     covariance: MatrixFile | None = None
     spectrum: TableFile | None = None
     white_uk_arcmin: NonNegative | None = None
+    scale: Positive | None = None  # of the variance
 
     @model_validator(mode="before")
     @classmethod
@@ -23,6 +24,12 @@ class NoiseModel(Section):
     @model_validator(mode="after")
     def _one_form(self) -> Self:
         self.require_one(*self.forms)
+        return self
+
+    @model_validator(mode="after")
+    def _scale_needs_a_given_form(self) -> Self:
+        if self.scale and not self.is_given:
+            raise ValueError("scale multiplies a given covariance, spectrum or white_uk_arcmin")
         return self
 
     @property
@@ -68,7 +75,7 @@ class Noise(NoiseModel, NoiseSimulations):
 
     @model_validator(mode="after")
     def _fit_needs_simulations(self) -> Self:
-        unused = self.model_fields_set - {*self.forms, "raw"}
+        unused = self.model_fields_set - {*self.forms, "raw", "scale"}
         if self.raw and not self.is_given:
             raise ValueError("raw describes a given covariance, spectrum or white_uk_arcmin")
         if self.simulations is None and unused:

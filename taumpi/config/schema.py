@@ -1,10 +1,11 @@
 """The whole config."""
 
-from typing import Any
+from typing import Any, Self
 
-from pydantic import Field, PrivateAttr
+from pydantic import Field, PrivateAttr, model_validator
 
 from taumpi.config.files import Folder
+from taumpi.config.history import History
 from taumpi.config.likelihoods import AnyLikelihood, LikelihoodSettings, TableSettings
 from taumpi.config.maps import Map, Template
 from taumpi.config.mcmc import Mcmc
@@ -14,6 +15,7 @@ from taumpi.config.spectra import Combination, Pair, Simulations, SpectraSetting
 from taumpi.config.theory import Theory
 from taumpi.config.validation import Validation
 from taumpi.config.variants import Variant
+from taumpi.errors import UserError
 
 
 class Config(Section):
@@ -32,9 +34,15 @@ class Config(Section):
     likelihoods: dict[Name, AnyLikelihood] = Field(default_factory=dict)
     validation: Validation | None = None
     mcmc: Mcmc | None = None
+    history: History | None = None
     variants: dict[Name, dict[str, Any]] = Field(default_factory=dict)  # as written
     _varied: dict[str, Variant] = PrivateAttr(default_factory=dict)
     _notes: list[str] = PrivateAttr(default_factory=list)
+
+    @model_validator(mode="after")
+    def _free_r(self) -> Self:
+        self.likelihoods.update({name: own.with_free_r() for name, own in self.likelihoods.items() if self.theory.r})
+        return self
 
     @property
     def varied(self) -> dict[str, Variant]:
@@ -63,6 +71,24 @@ class Config(Section):
     def all_pairs(self) -> list[str]:
         """The pairs and then the combinations, which stand wherever a pair does."""
         return [*self.pairs, *self.combinations]
+
+    @property
+    def is_forecast(self) -> bool:
+        """Whether it has pairs, and describes only their noise."""
+        data = (
+            pair.measured or self.maps[name].file
+            for pair in self.pairs.values()
+            for name in pair.maps
+            if name in self.maps
+        )
+        return bool(self.pairs) and not any(data)
+
+    def require_data(self) -> None:
+        for name, pair in self.pairs.items() if self.is_forecast else ():
+            raise UserError(
+                f"maps.{pair.maps[0]}.file is required, unless pairs.{name} gives a `measured` table. Without data "
+                "there is only tau-forecast."
+            )
 
     def members(self, pair: str) -> list[str]:
         """Return the pairs of a combination. A pair is its own only member."""

@@ -5,18 +5,30 @@ from typing import Any, Self
 
 from pydantic import Field, model_validator
 
-from taumpi.config.section import Positive, Section
-from taumpi.spectra.theory import FINE_STEP
+from taumpi.config.section import NonNegative, Positive, Section
+from taumpi.spectra.theory import AMPLITUDE, FINE_STEP, Cosmology
 
 
-class TauGrid(Section):
-    min: Positive = 0.01
-    max: Positive = 0.2
-    step: Positive = 0.001
+class Grid(Section):
+    min: float
+    max: float
+    step: float
+
+    @model_validator(mode="after")
+    def _sensible(self) -> Self:
+        if not 0 <= (self.max - self.min) / self.step <= 1e4:
+            raise ValueError("min, max and step must give at most 10,000 points, with min no greater than max")
+        return self
 
     @property
     def values(self) -> list[float]:
         return [round(self.min + i * self.step, 10) for i in range(int((self.max - self.min) / self.step + 1e-6) + 1)]
+
+
+class TauGrid(Grid):
+    min: Positive = 0.01
+    max: Positive = 0.2
+    step: Positive = 0.001
 
     @property
     def subdivisions(self) -> int:
@@ -27,15 +39,33 @@ class TauGrid(Section):
     def refined(self) -> "TauGrid":
         return TauGrid(min=self.min, max=self.values[-1], step=self.step / self.subdivisions)
 
+
+class RGrid(Grid):
+    min: NonNegative = 0.0
+    max: Positive = 0.5
+    step: Positive = 0.005
+
     @model_validator(mode="after")
-    def _sensible(self) -> Self:
-        if not 0 <= (self.max - self.min) / self.step <= 1e4:
-            raise ValueError("min, max and step must give at most 10,000 points, with min no greater than max")
+    def _is_a_range(self) -> Self:
+        if not self.max - self.min > self.step * (1 - 1e-6):
+            raise ValueError("max must be at least a step above min. For one fixed r, set theory.fiducial_r alone")
         return self
 
 
 class Theory(Section):
     fiducial_tau: Positive = 0.06
     tau: TauGrid = TauGrid()
-    amplitude: Positive = 1.870
+    amplitude: Positive = AMPLITUDE
     camb: dict[str, Any] = Field(default_factory=dict)
+    r: RGrid | None = None
+    fiducial_r: NonNegative = 0.0
+
+    @property
+    def along_tau(self) -> dict[str, Any]:
+        """The settings of the grid in τ. Freeing r leaves it, and the simulations on it, as they are."""
+        return dict(self) | {"r": None, "fiducial_r": self.fiducial_r or None}
+
+    @property
+    def cosmology(self) -> Cosmology:
+        """For work that holds r at the fiducial."""
+        return Cosmology(self.amplitude, self.camb).with_r(self.fiducial_r)

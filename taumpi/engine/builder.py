@@ -37,14 +37,17 @@ class Builder(Service):
                 self._run(name, targets, [target for target in own if target.stage == name], brief=True)
 
     def run_alone(self, name: str) -> None:
-        """Run one stage. What it needs from the others must be up to date."""
+        """Run one stage. What it needs from the others must be up to date, unless it makes that too."""
         stage = self.plan.stages[self._through(name)[-1]]
         stage.before_running_alone()
         if isinstance(stage, View):
             self.world.once(stage.present)
-        elif targets := with_ancestors([*stage.targets(), *self._of_variants([name])], same_stage=True):
+        elif asked := [*stage.targets(), *self._of_variants([name])]:
+            targets = with_ancestors(asked, same_stage=not stage.makes_its_parents)
             with self._holding_output():
-                self._run(name, targets, stage.targets(), brief=False)
+                for each in self._through(name):
+                    if own := [target for target in targets if target.stage == each]:
+                        self._run(each, own, stage.targets() if each == name else [], brief=False)
         else:
             self.console.log(f"{name}: the config asks for nothing that this command makes")
 

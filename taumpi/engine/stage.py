@@ -15,6 +15,7 @@ class Stage(Service):
     world: World
     console: Console
     to_save_memory = "Ask for less"  # the advice when one rank alone needs too much
+    makes_its_parents = False  # even when it is run alone
 
     def targets(self) -> list[Target]:
         """Return what the stage is asked for. Their ancestors follow from the recipes."""

@@ -21,7 +21,7 @@ def advance(evaluate: Callable[[Matrix], Matrix], walkers: Matrix, steps: int, r
     state = emcee.State(walkers, random_state=np.random.RandomState(rng.integers(2**32)).get_state())
     with np.errstate(invalid="ignore"):  # a walker may start where the posterior is zero
         sampler.run_mcmc(state, steps, skip_initial_state_check=True)
-    return np.concatenate([sampler.get_chain(), sampler.get_log_prob()[..., None], sampler.get_blobs()], axis=-1)
+    return np.dstack([sampler.get_chain(), sampler.get_log_prob(), sampler.get_blobs()])
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """When simulated skies show a likelihood to be calibrated, show it not to be, or are too few to say."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from math import ceil
 
 import numpy as np
@@ -91,24 +92,54 @@ def coverages(place: str, ranks: Vector, noises: int) -> list[Criterion]:
     return found
 
 
-def criteria(tau_in: Vector, ranks: Matrix | list[Vector], prior_ranks: Vector, noises: int) -> list[Criterion]:
-    """Coverage at each τ and under the prior, and the mean rank under the prior, which shows a bias."""
-    found = [c for tau, own in zip(tau_in, ranks, strict=True) for c in coverages(f"at τ = {tau:g}", own, noises)]
-    label = f"under the prior the true τ has a mean rank of {prior_ranks.mean():.3f}"
-    return [
-        *found,
-        *coverages("under the prior", prior_ranks, noises),
-        Criterion.of(label, prior_ranks, 0.5, MEAN_RANK, 1 / 12, noises),
-    ]
+def _places(tau_in: Vector, r_in: Vector | None) -> list[str]:
+    return [f"at τ = {tau:g}" + ("" if r_in is None else f" and r = {r_in[i]:g}") for i, tau in enumerate(tau_in)]
 
 
-def judge(tau_in: Vector, ranks: Matrix | list[Vector], prior_ranks: Vector, noises: int = 0) -> Verdict:
+def _under_the_prior(name: str, ranks: Vector, noises: int) -> list[Criterion]:
+    """The coverages, and the mean rank, which shows a bias."""
+    label = f"under the prior the true {name} has a mean rank of {ranks.mean():.3f}"
+    place = "under the prior" + f" {name}'s" * (name != "τ")
+    return [*coverages(place, ranks, noises), Criterion.of(label, ranks, 0.5, MEAN_RANK, 1 / 12, noises)]
+
+
+def criteria(
+    tau_in: Vector, ranks: Matrix | list[Vector], prior_ranks: Vector, noises: int, r_in: Vector | None = None
+) -> list[Criterion]:
+    """Those of τ: coverage at each true value, and under the prior."""
+    places = zip(_places(tau_in, r_in), ranks, strict=True)
+    return [c for place, own in places for c in coverages(place, own, noises)] + _under_the_prior(
+        "τ", prior_ranks, noises
+    )
+
+
+def criteria_of_r(
+    tau_in: Vector, r_in: Vector, ranks: Matrix, near_an_end: Vector, prior_ranks: Vector, noises: int
+) -> list[Criterion]:
+    """`ranks` are by the likelihood ratio. Near an end of the range its intervals should cover more, up to 84%."""
+    found = []
+    for place, own, is_near in zip(_places(tau_in, r_in), ranks, near_an_end, strict=True):
+        found += [
+            replace(c, limits=(c.limits[0], 1.0)) if is_near else c for c in coverages(f"{place} r's", own, noises)
+        ]
+    return found + _under_the_prior("r", prior_ranks, noises)
+
+
+def judge(
+    tau_in: Vector,
+    ranks: Matrix | list[Vector],
+    prior_ranks: Vector,
+    noises: int = 0,
+    *,
+    r_in: Vector | None = None,
+    also: Sequence[Criterion] = (),
+) -> Verdict:
     """Judge the ranks of the true τ, (τ, sky) and (sky). `noises` simulations were reused in turn; 0 means none were.
 
     "calibrated" needs every criterion to lie inside its limits with confidence. A peak's bias is no criterion: a
     skewed likelihood peaks off the truth even when it is exact.
     """
-    found, skies = criteria(tau_in, ranks, prior_ranks, noises), len(prior_ranks)
+    found, skies = [*criteria(tau_in, ranks, prior_ranks, noises, r_in), *also], len(prior_ranks)
     effective = round(min(criterion.by_sky / criterion.error**2 for criterion in found))
     faults, distance = (
         [criterion.label for criterion in found if criterion.is_broken],

@@ -1,76 +1,22 @@
-"""Posteriors of τ from ln L on the grid, under a flat prior across it."""
+"""A likelihood's curve over τ, what it says, and its shift in a variant."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.integrate import cumulative_trapezoid
-from scipy.interpolate import make_interp_spline
 
-from taumpi.arrays import Matrix, Vector
+from taumpi.arrays import Vector
 from taumpi.inference.checks.verdicts import Trust
-
-ONE_SIGMA = 0.682689
-
-
-@dataclass(frozen=True)
-class Posteriors:
-    """Normalised densities (curve, τ) on a finer grid than ln L was given on."""
-
-    tau: Vector
-    density: Matrix
-
-    @property
-    def mean(self) -> Vector:
-        return np.trapezoid(self.density * self.tau, self.tau)
-
-    @property
-    def std(self) -> Vector:
-        return np.sqrt(np.trapezoid(self.density * (self.tau - self.mean[:, None]) ** 2, self.tau))
-
-    @property
-    def peak(self) -> Vector:
-        return self.tau[self.density.argmax(axis=1)]
-
-    @property
-    def cumulative(self) -> Matrix:
-        return cumulative_trapezoid(self.density, self.tau, initial=0)
-
-    @property
-    def interval(self) -> Matrix:
-        """The central 68% interval, (2, curve)."""
-        tails = (1 - ONE_SIGMA) / 2, (1 + ONE_SIGMA) / 2
-        return np.array([np.interp(tails, row, self.tau) for row in self.cumulative]).T
-
-    @property
-    def at_edge(self) -> Vector:
-        """The density at the higher of the grid's two ends, over that at the peak."""
-        ends = np.flatnonzero(self.density.any(axis=0))[[0, -1]]  # a table may end before the grid does
-        return self.density[:, ends].max(axis=1) / self.density.max(axis=1)
-
-    def rank(self, truth: Vector) -> Vector:
-        """Return the probability below each curve's true τ. Over calibrated posteriors it is uniform."""
-        return np.array([np.interp(tau, self.tau, row) for tau, row in zip(truth, self.cumulative, strict=True)])
-
-
-def posteriors(tau: Vector, log_likelihood: Matrix, *, points: int = 3801) -> Posteriors:
-    """Interpolate curves (curve, τ) of ln L. Next to a point at which one is −∞, the density is zero.
-
-    The spline is in ln τ: ln L falls as 1/τ² towards the grid's start, and a spline in τ itself would ring.
-    """
-    fine, finite = np.linspace(tau[0], tau[-1], points), np.isfinite(log_likelihood).all(axis=0)
-    curves = make_interp_spline(np.log(tau[finite]), log_likelihood[:, finite], k=min(3, finite.sum() - 1), axis=1)(
-        np.log(fine)
-    )
-    curves[:, np.interp(fine, tau, finite) < 1] = -np.inf
-    density = np.exp(curves - curves.max(axis=1, keepdims=True))
-    return Posteriors(fine, density / np.trapezoid(density, fine)[:, None])
+from taumpi.inference.posteriors import ONE_SIGMA as ONE_SIGMA  # these three are public under this module's name too
+from taumpi.inference.posteriors import Posteriors as Posteriors
+from taumpi.inference.posteriors import posteriors as posteriors
+from taumpi.inference.surfaces import R_KEYS, Surfaces
 
 
 @dataclass(frozen=True)
 class Curve:
-    """One likelihood of the data over the grid."""
+    """One likelihood of the data over the grid. If it has a `surface`, it is marginalised over r."""
 
     pair: str
     likelihood: str
@@ -80,6 +26,8 @@ class Curve:
     z_re: Vector
     log_likelihood: Vector
     trust: Trust = field(default_factory=Trust)
+    surface: Surfaces | None = None
+    has_r: bool = False  # the analysis has, whether or not this likelihood knows it
 
     @cached_property
     def posterior(self) -> Posteriors:
@@ -94,10 +42,14 @@ class Curve:
         }
 
     @property
+    def r_summary(self) -> dict[str, Any]:
+        return self.surface.summary if self.surface else dict.fromkeys(R_KEYS * self.has_r)
+
+    @property
     def entry(self) -> dict[str, Any]:
         """What --json gives."""
         names = {name: getattr(self, name) for name in ("pair", "likelihood", "method", "spectra")}
-        return names | self.summary | self.trust.fields
+        return names | self.summary | self.r_summary | self.trust.fields
 
     @property
     def redshift(self) -> tuple[float, float]:

@@ -11,9 +11,9 @@ from scipy.interpolate import CubicSpline
 
 from taumpi.arrays import Array, Matrix, Spectra, Vector
 from taumpi.errors import UserError
-from taumpi.spectra.theory import TheoryGrid
-
-GRID_NODES = 40
+from taumpi.spectra.tensors import Plane
+from taumpi.spectra.theory import GRID_NODES as GRID_NODES
+from taumpi.spectra.theory import TheoryGrid, nodes_of
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,7 +36,7 @@ class Likelihood(ABC):
 
     @abstractmethod
     def log_likelihood(self, cls: Mapping[str, ArrayLike]) -> float:
-        """Return ln L up to a constant. `cls` holds C_ℓ in µK² from ℓ = 0, under "tt", "te" and "ee"."""
+        """Return ln L up to a constant. `cls` holds C_ℓ in µK² from ℓ = 0, under "tt", "te", "ee" and "bb"."""
 
     def scan(self, skies: Spectra) -> Matrix:
         """Return ln L (sky, τ) over the theory grid for other skies' spectra, (sky, ℓ) from ℓ = 2."""
@@ -45,6 +45,22 @@ class Likelihood(ABC):
     def over(self, theory: TheoryGrid) -> Self:
         """Return this likelihood with `scan` running over another grid of the same range."""
         raise UserError(f"a {self.method} likelihood knows τ only on its own grid.")
+
+    def over_plane(self, plane: Plane) -> Callable[[Spectra], Array]:
+        """Return a `scan` that gives ln L (sky, τ, r) over the plane's nodes."""
+        sheets = [self.over(plane.at_r(r)) for r in plane.r]
+        return lambda skies: np.stack([sheet.scan(skies) for sheet in sheets], axis=-1)
+
+    def near(self, best_fit: Spectra) -> Self:
+        """Return this likelihood, told where its data's peak is."""
+        return self
+
+    def _up_to(self, band_limit: int, cls: Mapping[str, ArrayLike], fiducial: Spectra) -> dict[str, Array]:
+        """Return a caller's spectra to the band limit, with the fiducial for whatever they leave out."""
+        theory = {name: cl[: band_limit + 1].copy() for name, cl in fiducial.items()}
+        for name, cl in self._theory(cls).items():
+            theory[name][2 : len(cl)] = cl[2 : band_limit + 1]
+        return theory
 
     def _theory(self, cls: Mapping[str, ArrayLike]) -> dict[str, Array]:
         """Check a caller's spectra, and return those that matter under upper-case names."""
@@ -58,6 +74,12 @@ class Likelihood(ABC):
         return theory
 
 
+def log_likelihoods(likelihood: Likelihood, theories: Spectra) -> Vector:
+    """Return ln L at each row of the spectra."""
+    rows = zip(*theories.values(), strict=True)
+    return np.array([likelihood.log_likelihood(dict(zip(theories, row, strict=True))) for row in rows])
+
+
 def select(skies: Spectra, spectra: list[str], ell: Vector) -> Array:
     """Join some spectra and multipoles of arrays that start at ℓ = 2 into one vector a sky."""
     return np.concatenate([skies[name][..., ell - 2] for name in spectra], axis=-1)
@@ -65,16 +87,14 @@ def select(skies: Spectra, spectra: list[str], ell: Vector) -> Array:
 
 def through_nodes(tau: Vector, evaluate: Callable[[int], Array]) -> Array:
     """Return `evaluate` of each point of the grid. ln L is smooth in ln τ, so a long grid is splined through a few."""
-    nodes = np.arange(len(tau))
-    if len(tau) > GRID_NODES:
-        nodes = np.unique(np.rint(np.linspace(0, 1, GRID_NODES) ** 1.5 * nodes[-1])).astype(int)
+    nodes = nodes_of(tau)
     return CubicSpline(np.log(tau[nodes]), [evaluate(node) for node in nodes.tolist()])(np.log(tau))
 
 
 def is_covariance(theory: Spectra) -> bool:
-    """Say whether T and E could have these spectra."""
+    """Say whether T, E and B could have these spectra."""
     if not all(np.isfinite(values).all() for values in theory.values()):
         return False
-    if any((theory[name] < 0).any() for name in ("TT", "EE") if name in theory):
+    if any((theory[name] < 0).any() for name in ("TT", "EE", "BB") if name in theory):
         return False
     return not {"TT", "TE", "EE"} <= set(theory) or bool((theory["TE"] ** 2 <= theory["TT"] * theory["EE"]).all())

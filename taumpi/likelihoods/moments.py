@@ -4,22 +4,31 @@ The modes' covariance is linear in C_ℓ, so by Wick's theorem Cov(Ĉ) is exactl
 Δ = C − C_fiducial. Its coefficients are built once.
 """
 
-from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
-from itertools import product
+from dataclasses import dataclass, replace
+from itertools import pairwise, product
 
 import numpy as np
 
 from taumpi.arrays import Array, Matrix, Spectra, Vector
 from taumpi.sky.harmonics import mode_count, modes_of
 from taumpi.spectra.estimator import Modes, Unmixing
-from taumpi.spectra.terms import sky_spectrum, slots_of, weighted_wick_pairs
+from taumpi.spectra.terms import block_sums, sky_spectrum, slots_of, weighted_wick_pairs
+
+Bands = Sequence[range]  # of ℓ. The covariance takes Δ to be constant within each
 
 
-def varied_spectra(spectra: Sequence[str]) -> list[str]:
-    """Name the theory spectra on which the distribution of `spectra` depends."""
-    return list(spectra) if list(spectra) in (["TT"], ["EE"]) else ["TT", "TE", "EE"]
+def bands_to(lmax: int, band_limit: int) -> Bands:
+    """Return each multipole up to lmax, and beyond it bands that widen as their effect fades."""
+    beyond = [edge for edge in lmax + 1 + 2 ** np.arange(1, 5) if edge <= band_limit]
+    return [range(*ends) for ends in pairwise(sorted({*range(2, lmax + 2), *beyond, band_limit + 1}))]
+
+
+def varied_spectra(spectra: Sequence[str], *, with_bb: bool = False) -> list[str]:
+    """Name the theory spectra on which the distribution of `spectra` depends. BB's small part may be left out."""
+    if "BB" not in spectra and (not with_bb or list(spectra) == ["TT"]):
+        return list(spectra) if list(spectra) in (["TT"], ["EE"]) else ["TT", "TE", "EE"]
+    return ["TT", "TE"] * bool({"TT", "TE"} & set(spectra)) + ["EE", "BB"]  # a cut sky mixes E and B
 
 
 @dataclass(frozen=True)
@@ -34,11 +43,12 @@ class MomentTensor:
     constant: Matrix
     linear: Array  # (statistic, statistic, varied spectrum × L)
     quadratic: dict[str, Matrix]
+    varied: list[str] | None = None  # by default, varied_spectra's
 
     def along(self, change: Spectra) -> tuple[Matrix, Matrix]:
         """Return B and D such that the covariance at C_fiducial + a × change is constant + a B + a² D."""
         count, size = len(self.constant) // len(self.spectra), len(self.constant)
-        stacked = np.concatenate([change[name] for name in varied_spectra(self.spectra)])
+        stacked = np.concatenate([change[name] for name in self.varied or varied_spectra(self.spectra)])
         curvature = np.zeros((len(self.spectra), count, len(self.spectra), count))
         for key, block in self.quadratic.items():
             row, column, first, second = key.replace(":", ",").split(",")
@@ -59,24 +69,53 @@ class MomentTensor:
             for key, block in self.quadratic.items()
         }
         linear = self.linear[np.ix_(rows, rows, varied)]
-        return MomentTensor(self.spectra, self.constant[np.ix_(rows, rows)], linear, quadratic)
+        return replace(self, constant=self.constant[np.ix_(rows, rows)], linear=linear, quadratic=quadratic)
+
+
+def mean_response(modes: Modes, unmixing: Unmixing, varied: Sequence[str]) -> Matrix:
+    """Return ∂⟨Ĉ⟩/∂C, for the `varied` spectra from ℓ = 2 to the band limit.
+
+    It is the identity in what is estimated. The other columns are what a cut sky leaks in from the rest.
+    """
+    count, shape = mode_count(modes.band_limit), (unmixing.lmax - 1, modes.band_limit - 1)
+
+    def of_y(row: str, column: str) -> Matrix:
+        own, total = slice(count, None) if column == "BB" else slice(count), np.zeros(shape)
+        for p, q, weights in unmixing.terms[row]:
+            if sky_spectrum(p, q) == column.replace("B", "E"):
+                total += weights[:, None] * block_sums(modes.response[p][:, own] * modes.response[q][:, own]) / 2
+        return total
+
+    return np.linalg.solve(
+        unmixing.fisher, np.block([[of_y(row, name) for name in varied] for row in unmixing.spectra])
+    )
 
 
 def build_tensor(
-    modes: Modes, unmixing: Unmixing, fiducial: Spectra, spectra: Sequence[str], ell: Vector
+    modes: Modes, unmixing: Unmixing, fiducial: Spectra, spectra: Sequence[str], ell: Vector, bands: Bands | None = None
 ) -> MomentTensor:
-    """Return the tensor for `spectra` at the multipoles `ell`, with the theory varied at those multipoles."""
-    # Ĉ^EE = F⁻¹y draws on y^BB too, where both are estimated.
-    sources = {name: [name, "BB"] if name == "EE" and "BB" in unmixing.spectra else [name] for name in spectra}
-    needed = [source for names in sources.values() for source in names]
-    of_y = _tensor_of_y(modes, fiducial, needed, ell, unmixing)
-    inverse, varied, count = np.linalg.inv(unmixing.fisher), varied_spectra(spectra), len(ell)
+    """Return the tensor for `spectra` at the multipoles `ell`.
+
+    The theory is varied at those multipoles; or else in `bands`, and then BB always is.
+    """
+    # Ĉ^EE = F⁻¹y draws on y^BB too, and Ĉ^BB on y^EE, where both are estimated.
+    polarised = [name for name in ("EE", "BB") if name in unmixing.spectra]
+    sources = {name: polarised if name in polarised else [name] for name in spectra}
+    needed = list(dict.fromkeys(source for names in sources.values() for source in names))
+    inverse, varied, count = np.linalg.inv(unmixing.fisher), varied_spectra(spectra, with_bb=bool(bands)), len(ell)
+    bands = bands or [range(one, one + 1) for one in ell]
+    of_y = _tensor_of_y(modes, fiducial, needed, bands, unmixing, with_bb="BB" in varied)
+
+    def layers(kind: str) -> list[tuple[str, slice]]:
+        """Return the spectra that an L axis holds the derivatives in, with their places."""
+        names = [kind] + ["BB"] * (kind == "EE" and "BB" in varied)
+        return [(name, slice(1 + place * len(bands), 1 + (place + 1) * len(bands))) for place, name in enumerate(names)]
 
     def unmix(name: str, source: str) -> Matrix:
         return inverse[np.ix_(unmixing.index([name], ell), unmixing.index([source], unmixing.ell))]
 
     constant = np.zeros((len(spectra), count) * 2)
-    linear = np.zeros((*constant.shape, len(varied), count))
+    linear = np.zeros((*constant.shape, len(varied), len(bands)))
     quadratic: dict[str, Matrix] = {}
     for (i, row), (j, column) in product(enumerate(spectra), repeat=2):
         for (left, right, first, second), tensor in of_y.items():
@@ -84,43 +123,59 @@ def build_tensor(
                 continue
             block = np.einsum("ia,jb,abkl->ijkl", unmix(row, left), unmix(column, right), tensor, optimize=True)
             constant[i, :, j] += block[..., 0, 0]
-            linear[i, :, j, :, varied.index(first)] += block[..., 1:, 0]
-            linear[i, :, j, :, varied.index(second)] += block[..., 0, 1:]
-            if i <= j:
-                key = f"{row},{column}:{first},{second}"
-                quadratic[key] = quadratic.get(key, 0) + block[..., 1:, 1:].reshape(count**2, count**2)
+            for name, place in layers(first):
+                linear[i, :, j, :, varied.index(name)] += block[..., place, 0]
+            for name, place in layers(second):
+                linear[i, :, j, :, varied.index(name)] += block[..., 0, place]
+            for (one, here), (other, there) in product(layers(first), layers(second)) if i <= j else ():
+                part = block[..., here, there]
+                if varied.index(one) > varied.index(other) and first == second:  # Δ^BB Δ^EE joins Δ^EE Δ^BB
+                    one, other, part = other, one, part.swapaxes(2, 3)
+                key = f"{row},{column}:{one},{other}"
+                quadratic[key] = quadratic.get(key, 0) + part.reshape(count**2, -1)
     size = len(spectra) * count
-    return MomentTensor(list(spectra), constant.reshape(size, size), linear.reshape(size, size, -1), quadratic)
+    return MomentTensor(list(spectra), constant.reshape(size, size), linear.reshape(size, size, -1), quadratic, varied)
 
 
 def _tensor_of_y(
-    modes: Modes, fiducial: Spectra, spectra: Sequence[str], varied_ell: Vector, unmixing: Unmixing
+    modes: Modes, fiducial: Spectra, spectra: Sequence[str], bands: Bands, unmixing: Unmixing, *, with_bb: bool
 ) -> dict[tuple[str, str, str, str], Array]:
     """Return Cov(y) as blocks (ℓ, ℓ′, 1 + L, 1 + L′) by (row, column, sky spectrum, sky spectrum).
 
     Index 0 of an L axis is the fiducial covariance of the modes, and the others are its derivatives.
+    `with_bb`, those in BB follow those in EE.
     """
     terms, lmax = unmixing.terms, unmixing.lmax
     slots = slots_of(spectra, terms)
     at_fiducial = modes.covariance(fiducial, slots)
-    shape = (lmax - 1, lmax - 1, len(varied_ell) + 1, len(varied_ell) + 1)
-    tensors: dict[tuple[str, str, str, str], Array] = defaultdict(lambda: np.zeros(shape))
+    of_bands = [slice(modes_of(band[0]).start, modes_of(band[-1]).stop) for band in bands]
+    sky_modes = {kind: list(of_bands) for kind in ("TT", "TE", "EE")}
+    first_b = mode_count(modes.band_limit)
+    sky_modes["EE"] += [slice(first_b + own.start, first_b + own.stop) for own in of_bands if with_bb]
+    tensors: dict[tuple[str, str, str, str], Array] = {}
+
+    def tensor(row: str, column: str, kinds: tuple[str, str]) -> Array:
+        if (key := (row, column, *kinds)) not in tensors:
+            tensors[key] = np.zeros((lmax - 1, lmax - 1, *(1 + len(sky_modes[kind]) for kind in kinds)))
+        return tensors[key]
+
     for ell in range(2, lmax + 1):
         rows, columns = modes_of(ell), slice(0, mode_count(ell))
         layers = {}  # by pair of slots: (1 + L, mode of ℓ′ ≤ ℓ, m)
         for p, r in product(slots, repeat=2):
-            layers[p, r] = np.empty((shape[2], mode_count(ell), 2 * ell + 1))
+            varied = sky_modes[sky_spectrum(p, r)]
+            layers[p, r] = np.empty((1 + len(varied), mode_count(ell), 2 * ell + 1))
             layers[p, r][0] = at_fiducial[r, p][columns, rows]
-            for layer, sky_modes in zip(layers[p, r][1:], map(modes_of, varied_ell), strict=True):
-                np.matmul(modes.response[r][columns, sky_modes], modes.response[p][rows, sky_modes].T, out=layer)
+            for layer, own in zip(layers[p, r][1:], varied, strict=True):
+                np.matmul(modes.response[r][columns, own], modes.response[p][rows, own].T, out=layer)
         for row, column in product(spectra, repeat=2):
             for pairing, weights in weighted_wick_pairs(terms[row], terms[column]):
                 x, z = sorted(pairing, key=lambda pair: sky_spectrum(*pair))
                 kinds = sky_spectrum(*x), sky_spectrum(*z)
                 for other in range(2, ell + 1):
-                    first, second = (layers[pair][:, modes_of(other)].reshape(shape[2], -1) for pair in (x, z))
+                    first, second = (layers[pair][:, modes_of(other)].reshape(len(layers[pair]), -1) for pair in (x, z))
                     term = first @ second.T * (weights[ell - 2, other - 2] / 4)
-                    tensors[(row, column, *kinds)][ell - 2, other - 2] += term
+                    tensor(row, column, kinds)[ell - 2, other - 2] += term
                     if other < ell:
-                        tensors[(column, row, *kinds)][other - 2, ell - 2] += term
+                        tensor(column, row, kinds)[other - 2, ell - 2] += term
     return tensors

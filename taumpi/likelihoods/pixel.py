@@ -29,6 +29,7 @@ from taumpi.spectra.estimator import Geometry
 from taumpi.spectra.theory import TheoryGrid
 
 IGNORED = 100.0  # µK², the C_ℓ of a multipole below lmin
+SINGULAR = "the maps' covariance is singular. Raise sky.regularisation_uk.polarisation."
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -93,36 +94,48 @@ def build_pixel(
 ) -> PixelLikelihood:
     """`noise` is each map's whole covariance, and `shared` the parts of it that several maps hold."""
     try:
-        mean = _MeanMap.of(noise, shared, geometry.polarisation_regularisation**2)
+        mean = MeanMap.of(noise, shared, geometry.polarisation_regularisation**2)
         whole = _reduce(geometry, mean, theory, pixels, np.arange(ell[0], geometry.band_limit + 1)).over(theory)
         if ell[-1] == geometry.band_limit:
             return whole
         part, data = _reduce(geometry, mean, theory, pixels, ell), {"pixels": pixels[None]}
     except np.linalg.LinAlgError:
-        raise UserError("the maps' covariance is singular. Raise sky.regularisation_uk.polarisation.") from None
+        raise UserError(SINGULAR) from None
     return replace(part, projection=np.empty(0), whole=whole, rest=(whole.scan(data) - part.scan(data))[0])
 
 
 @dataclass(frozen=True)
-class _MeanMap:
+class MeanMap:
     """The inverse-noise-weighted mean of the maps, x₀ + Σ share_i (x_i − x₀), holds all that they say of the sky."""
 
     share: Matrix  # (pixel, the pixels of each map but the first)
     noise: Matrix
 
     @classmethod
-    def of(cls, noise: Sequence[Matrix], shared: Sequence[SharedNoise], white: float) -> "_MeanMap":
+    def of(cls, noise: Sequence[Matrix], shared: Sequence[SharedNoise], white: float) -> "MeanMap":
         def n(i: int, j: int) -> Matrix | float:
             return add_to_diagonal(np.array(noise[i]), white) if i == j else covariance_between(shared, i, j)
 
         others, first = range(1, len(noise)), n(0, 0)
+        if not shared and all(np.array_equal(noise[0], noise[i]) for i in others):
+            return cls(np.tile(np.eye(len(noise[0])) / len(noise), len(others)), np.asarray(first) / len(noise))
         with_first = [first - n(i, 0) for i in others]  # Cov(x₀ − x_i, x₀)
         of_differences = np.block([[with_first[i - 1] - n(0, j) + n(i, j) for j in others] for i in others])
         share = cho_solve(cho_factor(of_differences.T, overwrite_a=True), np.vstack(with_first)).T
         return cls(share, first - share @ np.vstack(with_first))
 
+    def __call__(self, pixels: Matrix) -> Matrix:
+        """Return the mean (sky, pixel) from the pixels of each map in turn."""
+        first, others = np.split(pixels, [len(self.share)], axis=1)
+        return first + (others - np.tile(first, others.shape[1] // first.shape[1])) @ self.share.T
 
-def _reduce(geometry: Geometry, mean: _MeanMap, theory: TheoryGrid, pixels: Vector, ell: Vector) -> PixelLikelihood:
+    def of_each_map(self, weights: Matrix) -> Matrix:
+        """Turn rows of weights of the mean's pixels into weights of the pixels of each map in turn."""
+        of_others = weights @ self.share
+        return np.hstack([weights - of_others.reshape(len(weights), -1, weights.shape[1]).sum(axis=1), of_others])
+
+
+def _reduce(geometry: Geometry, mean: MeanMap, theory: TheoryGrid, pixels: Vector, ell: Vector) -> PixelLikelihood:
     """Return the likelihood of EE at `ell`, with the multipoles above them at the fiducial."""
     e_modes, b_modes = sky.polarised_harmonics(geometry.polarisation_mask, geometry.window[1])
     varied = e_modes[:, sky.mode_count(ell[0] - 1) : sky.mode_count(ell[-1])]
@@ -130,9 +143,7 @@ def _reduce(geometry: Geometry, mean: _MeanMap, theory: TheoryGrid, pixels: Vect
     rest[: ell[0]], rest[ell] = IGNORED, 0
     fixed = mean.noise + sky.isotropic_covariance(e_modes, rest)
     weighted = cho_solve(cho_factor(fixed + sky.isotropic_covariance(b_modes, theory.fiducial["BB"])), varied).T
-    from_others = weighted @ mean.share
-    from_first = weighted - from_others.reshape(len(weighted), -1, weighted.shape[1]).sum(axis=1)
-    projection = np.hstack([from_first, from_others])
+    projection = mean.of_each_map(weighted)
     return PixelLikelihood(
         spectra=["EE"],
         lmin=int(ell[0]),

@@ -61,10 +61,7 @@ class QuadraticMomento(Likelihood):
         return np.tensordot(weights, [_gradient(start, end - start, starts, a) for a in nodes], 1)
 
     def log_likelihood(self, cls: Mapping[str, ArrayLike]) -> float:
-        size = self.modes.band_limit + 1
-        theory = {name: cl[:size].copy() for name, cl in self.fiducial.items()}
-        for name, cl in self._theory(cls).items():
-            theory[name][2 : len(cl)] = cl[2:size]
+        theory = self._up_to(self.modes.band_limit, cls, self.fiducial)
         if not is_covariance({name: theory[name][2:] for name in varied_spectra(self.spectra)}):
             return -np.inf
         try:

@@ -1,14 +1,15 @@
 """Likelihoods tabulated as Cobaya's low-ℓ EE is: ln L for ℓ = 2–29 in rows of int(D_ℓ / 10⁻⁴ µK²)."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from taumpi.arrays import Matrix, dl_factor
+from taumpi.arrays import Array, Matrix, Spectra, dl_factor
 from taumpi.likelihoods.base import Likelihood
 from taumpi.likelihoods.simlow import SimLow
+from taumpi.spectra.tensors import Plane
 
 ROWS, STEP, LMAX = 3000, 1e-4, 29
 
@@ -23,6 +24,11 @@ class Table(Likelihood):
         if not ((rows >= 0) & (rows < len(self.values))).all():
             return -np.inf
         return float(self.values[rows.astype(int), self.ell - 2].sum())
+
+    def over_plane(self, plane: Plane) -> Callable[[Spectra], Array]:
+        """A table holds its own data, and takes no notice of the skies."""
+        values = [[self.log_likelihood({"ee": cl}) for cl in plane.at_r(r).spectra["EE"]] for r in plane.r]
+        return lambda _: np.transpose(values)[None]
 
 
 def tabulate(likelihood: SimLow) -> Matrix:

@@ -1,6 +1,7 @@
 """Products as the text files that other programs open."""
 
 import io
+import re
 from collections.abc import Collection, Mapping
 from pathlib import Path
 
@@ -14,19 +15,28 @@ from taumpi.products.writing import write_whole
 LABELS = {"tau": r"\tau", "logA": r"\ln(10^{10} A_s)", "ombh2": r"\Omega_b h^2", "omch2": r"\Omega_c h^2", "ns": "n_s"}
 LABELS |= {"theta_MC_100": r"100\theta_{MC}", "H0": "H_0", "sigma8": r"\sigma_8", "zrei": "z_{re}", "As": "A_s"}
 LABELS["clamp"] = r"10^9 A_s e^{-2\tau}"
+LABELS["tau_15_30"] = r"\tau(15, 30)"
 
 
-def write_getdist(root: Path, chain: Chain, ranges: Mapping[str, tuple[float, float]], *, mock: bool) -> None:
+def _label(name: str) -> str:
+    if knot := re.fullmatch(r"xe_([\dp]+)", name):
+        return f"x_e({knot[1].replace('p', '.')})"
+    return LABELS.get(name, name.replace("_", r"\_"))
+
+
+def write_getdist(root: Path, chain: Chain, ranges: Mapping[str, tuple[float, float | None]], *, mock: bool) -> None:
     """Write ROOT.txt, ROOT.paramnames and ROOT.ranges. The burn-in is already removed."""
     samples, text = chain.samples(), io.StringIO()
     header = "MOCK data\n" * mock + " ".join(["weight", "minuslogpost", *chain.names])
     columns = [np.ones(len(samples)), -chain.thinned(chain.log_posterior), samples]
     np.savetxt(text, np.column_stack(columns), "%.9g", header=header)
     write_whole(root.with_suffix(".txt"), text.getvalue())
-    labels = [LABELS.get(name, name.replace("_", r"\_")) for name in chain.names]
+    labels = list(map(_label, chain.names))
     lines = [f"{name}{'*' * (place >= chain.sampled)} {labels[place]}\n" for place, name in enumerate(chain.names)]
     write_whole(root.with_suffix(".paramnames"), "".join(lines))
-    write_whole(root.with_suffix(".ranges"), "".join(f"{name} {low} {high}\n" for name, (low, high) in ranges.items()))
+    write_whole(
+        root.with_suffix(".ranges"), "".join(f"{name} {low} {high or 'N'}\n" for name, (low, high) in ranges.items())
+    )
 
 
 def export_table(likelihood: SimLow, packages_path: Path, *, mock: bool, failed: Collection[str] = ()) -> None:

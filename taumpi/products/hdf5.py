@@ -23,7 +23,7 @@ from taumpi.products import migrations
 from taumpi.products.writing import replacing
 from taumpi.version import __version__
 
-PACKAGES = ("numpy", "scipy", "camb", "ducc0", "h5py", "emcee", "cobaya", "tensorflow", "tensorflow-cpu")
+PACKAGES = ("numpy", "scipy", "camb", "classy", "ducc0", "h5py", "emcee", "cobaya", "tensorflow", "tensorflow-cpu")
 Tree = dict[str, Any]
 
 

@@ -4,9 +4,13 @@ from taumpi.inference.chain import Chain
 from taumpi.inference.checks.differences import Replicas
 from taumpi.inference.checks.noise import DifferenceSpectrum
 from taumpi.inference.checks.verdicts import Check
+from taumpi.inference.histories import Histories
+from taumpi.inference.surfaces import Surfaces
 from taumpi.likelihoods import compression, delfi, flow, marginals, moments, tailed_cubic
+from taumpi.likelihoods.anchored import AnchoredMomento
+from taumpi.likelihoods.joint_pixel import JointPixelLikelihood
 from taumpi.likelihoods.momento import Momento
-from taumpi.likelihoods.pixel import PixelLikelihood
+from taumpi.likelihoods.pixel import MeanMap, PixelLikelihood
 from taumpi.likelihoods.quadratic import QuadraticMomento
 from taumpi.likelihoods.simlow import SimLow
 from taumpi.noise.fit import NoiseFit
@@ -36,16 +40,24 @@ SIMULATOR = Layout(simulation.Simulator, "slots scale t noise_and_e from_b", e=_
 CHECK = Layout(Check, "name verdict message pte spectra lmin kinds")
 DIFFERENCE_SPECTRUM = Layout(DifferenceSpectrum, "fields ell measured model quantiles")
 REPLICAS = Layout(Replicas, "mean std simulated streams noise_realisations")
+SURFACES = Layout(Surfaces, "tau r log_likelihood")
 CHAIN = Layout(Chain, "names sampled values log_posterior")
+HISTORIES = Layout(Histories, "prior z band early_from_tau", chain=CHAIN, other=CHAIN)
 
 RANGE = "spectra lmin lmax"  # every likelihood has these
 CUBIC = Layout(tailed_cubic.TailedCubic, "centre width low high coefficients")
 SIMLOW = Layout(SimLow, f"{RANGE} theory ks_distance abscissa floor misfit grid", densities=CUBIC, curves=CUBIC)
-_PATH, _TENSOR = "quadrature fiducial observed", Layout(moments.MomentTensor, "spectra constant linear quadratic")
+_PATH, _TENSOR = (
+    "quadrature fiducial observed",
+    Layout(moments.MomentTensor, "spectra constant linear quadratic varied"),
+)
 MOMENTO = Layout(Momento, f"{RANGE} {_PATH} grid_slope grid_offset", tensor=_TENSOR)
+ANCHORED_MOMENTO = Layout(AnchoredMomento, f"{RANGE} {_PATH} anchor response grid", tensor=_TENSOR)
 QUADRATIC_MOMENTO = Layout(QuadraticMomento, f"{RANGE} {_PATH} grid_polynomial", modes=_MODES, unmixing=_UNMIXING)
 _PIXEL = f"{RANGE} projection information regularisation observed grid nodes rest"
 PIXEL = Layout(PixelLikelihood, _PIXEL, whole=Layout(PixelLikelihood, _PIXEL))
+_MEAN_MAP = Layout(MeanMap, "share noise")
+JOINT_PIXEL = Layout(JointPixelLikelihood, f"{RANGE} fiducial observed", geometry=GEOMETRY, mean=_MEAN_MAP, grid=THEORY)
 _FLOW = Layout(flow.Flow, "weights", architecture=Layout(flow.Architecture, "mades layers units"))
 NETWORK = Layout(delfi.Network, "history loss diverged cpu_seconds", flow=_FLOW)
 _COMPRESSION = Layout(compression.Compression, "matrix nodes values")

@@ -1,6 +1,6 @@
 """Figures and tables of the τ posteriors."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -38,8 +38,19 @@ def trust_warnings(found: Sequence[Curve]) -> list[str]:
     ]
 
 
+def _warnings_on_r(found: Sequence[Curve]) -> Iterator[str]:
+    for curve in (curve for curve in found if curve.has_r and "r_edge" not in curve.trust.failures):
+        if not curve.surface:
+            yield f"{curve.pair} {curve.likelihood} knows τ alone, so it holds r at theory.fiducial_r."
+        elif (height := (density := curve.surface.of_r.density[0])[-1] / density.max()) > EDGE:
+            yield (
+                f"{curve.pair} {curve.likelihood}: the posterior of r runs into the top of its range, at {height:.0%} "
+                "of its peak, so its limit, and τ, depend on theory.r.max."
+            )
+
+
 def edge_warnings(found: Sequence[Curve]) -> list[str]:
-    return [
+    return [*_warnings_on_r(found)] + [
         f"{curve.pair} {curve.likelihood}: the posterior runs into the edge of the τ grid, at "
         f"{curve.posterior.at_edge[0]:.0%} of its peak, so its mean and width depend on theory.tau."
         for curve in found
@@ -120,13 +131,13 @@ def posteriors_by_likelihood(curves: Sequence[Curve], *, mock: bool) -> Figure:
 
 def posterior_table(found: Sequence[Curve]) -> Table:
     columns = {"pair": "", "likelihood": "", "spectra": ""}
-    columns |= dict.fromkeys(("mean τ", "width", "peak", "68% from", "to"), ".4f") | {
-        "z_re": ".2f",
-        "±": ".2f",
-        "trust": "",
-    }
-    rows = [[c.pair, c.likelihood, " ".join(c.spectra), *c.summary.values(), *c.redshift, str(c.trust)] for c in found]
-    return Table(columns, rows)
+    columns |= dict.fromkeys(("mean τ", "width", "peak", "68% from", "to"), ".4f") | {"z_re": ".2f", "±": ".2f"}
+    columns |= dict.fromkeys(("mean r", "its width", "95% below") * any(curve.has_r for curve in found), ".3g")
+    rows = []
+    for c in found:
+        r = ["" if value is None else value for value in c.r_summary.values()]
+        rows.append([c.pair, c.likelihood, " ".join(c.spectra), *c.summary.values(), *c.redshift, *r, str(c.trust)])
+    return Table(columns | {"trust": ""}, rows)
 
 
 def pair_table(curves: Sequence[Curve], in_mean: Sequence[str]) -> Table:

@@ -44,7 +44,7 @@ def slots_of(spectra: Sequence[str], terms: Terms | None = None) -> list[str]:
 
 
 def sky_spectrum(first: str, second: str) -> str:
-    """Name the spectrum that correlates two slots: TT, TE or EE. (BB joins EE, but is never varied.)"""
+    """Name the spectrum that correlates two slots: TT, TE or EE. (Where it is EE, BB joins it.)"""
     return "".join(sorted(("T" if slot == "T" else "E" for slot in (first, second)), reverse=True))
 
 

@@ -5,7 +5,7 @@ follow the reionization bump, and lensing, which scales nearly as A_s, through t
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,8 +17,10 @@ from taumpi.errors import UserError
 SPECTRA = ("TT", "TE", "EE", "BB")
 LMAX = 128  # stored; the band limit of Nside 32 is at most 4 × 32
 LENSED_LMAX = 2500  # lensing at low ℓ is fed by these scales
+AMPLITUDE = 1.870  # 10⁹ A_s e^(−2τ)
 COSMOLOGY = {"H0": 67.04, "ombh2": 0.0221, "omch2": 0.12, "mnu": 0.06, "ns": 0.96}
 FINE_STEP = 0.005  # in τ. Splines through such steps move the narrowest posterior by under 0.01 of its width
+GRID_NODES = 40  # ln L is smooth in ln τ, so over a longer grid it is splined through this many points
 NODE_SPACING = 0.007  # in τ^(2/3), which is nearly proportional to 1 + z_re
 
 
@@ -38,6 +40,23 @@ class TheoryGrid:
     def interpolate(self, tau: float | Vector, *, derivative: int = 0) -> dict[str, Array]:
         """Return the spectra, or a derivative in τ, between the grid's points."""
         return {name: CubicSpline(self.tau, values)(tau, derivative) for name, values in self.spectra.items()}
+
+    def only(self, points: Vector) -> "TheoryGrid":
+        spectra = {name: values[points] for name, values in self.spectra.items()}
+        return replace(self, tau=self.tau[points], z_re=self.z_re[points], spectra=spectra)
+
+    def plus(self, other: "TheoryGrid", amplitude: float) -> "TheoryGrid":
+        """Add a multiple of the spectra of a grid with the same τ."""
+        spectra = {name: cl + amplitude * other.spectra[name] for name, cl in self.spectra.items()}
+        fiducial = {name: cl + amplitude * other.fiducial[name] for name, cl in self.fiducial.items()}
+        return replace(self, spectra=spectra, fiducial=fiducial)
+
+
+def nodes_of(tau: Vector) -> Vector:
+    """Return the points of a grid at which a costly ln L is evaluated."""
+    if len(tau) <= GRID_NODES:
+        return np.arange(len(tau))
+    return np.unique(np.rint(np.linspace(0, 1, GRID_NODES) ** 1.5 * (len(tau) - 1))).astype(int)
 
 
 @dataclass(frozen=True)
@@ -71,14 +90,31 @@ class Cosmology:
 
     def spectra(self, tau: float, *, lensed: bool) -> Array:
         """Return C_ℓ (spectrum, ℓ) in the order of SPECTRA from one call to CAMB."""
-        import camb
+        return _from_camb(self.parameters(tau, lensed=lensed), "total" if lensed else "unlensed_total", tau)
 
-        try:
-            results = camb.get_results(self.parameters(tau, lensed=lensed))
-        except camb.CAMBError as error:
-            raise UserError(f"CAMB failed at τ = {tau:g}: {str(error).strip()}") from None
-        get = results.get_total_cls if lensed else results.get_unlensed_total_cls
-        return get(LMAX, CMB_unit="muK", raw_cl=True).T[[0, 3, 1, 2]]
+    def lensing(self, tau: float) -> Array:
+        """Return what lensing adds to them."""
+        return self.spectra(tau, lensed=True) - self.spectra(tau, lensed=False)
+
+    def with_r(self, r: float) -> "Cosmology":
+        """Add tensors. Their tilt is fixed, at 0 unless `camb` gives one, so that their spectra are linear in r."""
+        return replace(self, camb={"nt": 0, "ntrun": 0, **self.camb, "r": r}) if r else self
+
+    def tensors(self, tau: float) -> Array:
+        """Return the spectra of tensors alone, for r = 1."""
+        parameters = self.with_r(1).parameters(tau, lensed=False)
+        parameters.WantScalars, parameters.WantTensors = False, True
+        return _from_camb(parameters, "tensor", tau)
+
+
+def _from_camb(parameters: Any, which: str, tau: float) -> Array:
+    import camb
+
+    try:
+        results = camb.get_results(parameters)
+    except camb.CAMBError as error:
+        raise UserError(f"CAMB failed at τ = {tau:g}: {str(error).strip()}") from None
+    return getattr(results, f"get_{which}_cls")(LMAX, CMB_unit="muK", raw_cl=True).T[[0, 3, 1, 2]]
 
 
 def plan_calls(tau: Sequence[float]) -> list[tuple[float, bool]]:
@@ -94,8 +130,13 @@ def assemble(calls: Sequence[tuple[float, bool]], results: Sequence[Array], tau:
     """Return the lensed spectra (τ, ℓ) from the results of `plan_calls`."""
     unlensed = {node: result for (node, lensed), result in zip(calls, results, strict=True) if not lensed}
     lensing = {node: cl - unlensed[node] for (node, lensed), cl in zip(calls, results, strict=True) if lensed}
-    spectra = _spline(unlensed, lambda t: t ** (2 / 3), tau) + _spline(lensing, lambda t: np.exp(2 * t), tau)
+    spectra = _spline(unlensed, lambda t: t ** (2 / 3), tau) + (splined_lensing(lensing, tau) if lensing else 0)
     return dict(zip(SPECTRA, spectra.transpose(1, 0, 2), strict=True))
+
+
+def splined_lensing(by_tau: Mapping[float, Array], tau: Vector) -> Array:
+    """Return what lensing adds (τ, spectrum, ℓ), from its value at a few τ."""
+    return _spline(by_tau, lambda t: np.exp(2 * t), tau)
 
 
 def _spline(by_tau: Mapping[float, Array], abscissa: Callable[[Vector], Vector], tau: Vector) -> Array:

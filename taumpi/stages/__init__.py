@@ -46,5 +46,7 @@ STAGES = [
     Listed("taumpi.stages.scan:Scan", "json strict networks variants serial"),
     Listed("taumpi.stages.validate:Validate", "json"),
     Listed("taumpi.stages.mcmc:Sample", "json"),
+    Listed("taumpi.stages.history:SampleHistory", "json strict"),
+    Listed("taumpi.stages.forecast:Forecast", "json variants"),
     Listed("taumpi.stages.report:Report", "serial"),
 ]

@@ -1,35 +1,75 @@
 """Build the momento likelihoods from the moments of the estimator."""
 
-from typing import Literal
+from collections.abc import Callable, Iterator
+from typing import Any, Literal, Self
 
 from taumpi.config.likelihoods import USUAL_LMAX, LikelihoodSettings
+from taumpi.likelihoods.anchored import build_anchored
+from taumpi.likelihoods.base import Likelihood
 from taumpi.likelihoods.momento import build_momento
 from taumpi.likelihoods.quadratic import QUADRATIC_LMAX, build_quadratic
-from taumpi.products.layouts import MOMENTO, QUADRATIC_MOMENTO
+from taumpi.products.layout import Layout
+from taumpi.products.layouts import ANCHORED_MOMENTO, MOMENTO, QUADRATIC_MOMENTO
 from taumpi.sky.harmonics import mode_count
 from taumpi.stages.shared import FLOPS, Method, Sizes
-from taumpi.stages.shared.base import Cost, Target
+from taumpi.stages.shared.base import Config, Cost, Target, UserError
+
+BUILDERS: dict[str, Callable[..., Likelihood]] = {
+    "momento": build_momento,
+    "anchored momento": build_anchored,
+    "quadratic momento": build_quadratic,
+}
+LAYOUTS: dict[str, Layout[Any]] = {
+    "momento": MOMENTO,
+    "anchored momento": ANCHORED_MOMENTO,
+    "quadratic momento": QUADRATIC_MOMENTO,
+}
 
 
 class MomentoSettings(LikelihoodSettings):
-    takes = ("TT", "TE", "EE")
+    takes = ("TT", "TE", "EE", "BB")
     mode: Literal["linear", "quadratic"] = "linear"
     quadrature: Literal["gauss", "romberg"] = "gauss"
+    anchored: bool | None = None  # by default, with BB or with r
 
     @property
     def kind(self) -> str:
-        return "momento" if self.mode == "linear" else "quadratic momento"
+        if self.mode == "quadratic":
+            return "quadratic momento"
+        return "anchored momento" if ("BB" in self.spectra if self.anchored is None else self.anchored) else "momento"
+
+    def with_free_r(self) -> Self:
+        return self.model_copy(update={"anchored": True}) if self.anchored is None and self.mode == "linear" else self
+
+    def problems(self, config: Config) -> Iterator[str]:
+        if self.mode == "quadratic" and self.anchored:
+            yield ".anchored belongs to the linear mode."
 
     def default_lmax(self, estimated: int) -> int:
         return min(USUAL_LMAX if self.mode == "linear" else QUADRATIC_LMAX, estimated)
 
 
 class BuildMomento(Method):
-    method, Settings, layouts = "momento", MomentoSettings, {"momento": MOMENTO, "quadratic momento": QUADRATIC_MOMENTO}
+    method, Settings, layouts = "momento", MomentoSettings, LAYOUTS
     sizes: Sizes
 
+    def check_settings(self, name: str) -> None:
+        if self.config.theory.r and self.config.likelihoods[name].kind != "anchored momento":
+            raise UserError(
+                f"likelihoods.{name}: with theory.r, a path from the fiducial can bias τ and r by many widths. Use the "
+                "linear mode with anchored = true, or leave it out by naming the others with --likelihood."
+            )
+
     def _wider(self, target: Target) -> Target | None:
-        return self.ranges.wider(*target.key) if self.settings(target).mode == "linear" else None
+        return self.ranges.wider(*target.key) if self.settings(target).kind == "momento" else None
+
+    def seconds_to_evaluate(self, target: Target) -> float:
+        settings, count = self.settings(target), len(self.multipoles(target)) / 28
+        return (
+            0.01 * (3 * count) ** 5 * len(settings.spectra) ** 3
+            if settings.mode == "quadratic"
+            else 2e-4 + 5e-4 * (len(settings.spectra) * count**2) ** 2
+        )
 
     def cost(self, target: Target) -> Cost:
         n, ell = self.sizes.of(target.key[0]), self.multipoles(target).tolist()
@@ -38,10 +78,14 @@ class BuildMomento(Method):
             return Cost(1, 0.3, 48.0 * len(ell) ** 4 * spectra**2, disk=8.0 * len(ell) ** 4 * spectra**2)
         if self.settings(target).mode == "quadratic":
             rows, statistics = mode_count(ell[-1]) * (3.5 if spectra > 1 else 1.0) * n.maps, len(ell) * spectra
-            work = 560 * 4 * rows**2 * (rows + statistics**2) / FLOPS
+            work = 560 * self.sizes.r_nodes * 4 * rows**2 * (rows + statistics**2) / FLOPS
             return Cost(1, work, 8 * (statistics * rows**2 + 5 * statistics**4), disk=2e7)
-        tensor, work = 8.0 * len(ell) ** 4 * (7 if spectra > 1 else 1), 4 * n.stacked**2 * (n.signal + len(ell) ** 2)
-        layers = 8 * n.stacked**2 / n.modes * len(ell) * (2 * self.config.lmax + 1)
+        varied = 1 + (self.settings(target).kind == "anchored momento")  # E's multipoles, and B's
+        tensor = (
+            8.0 * len(ell) ** 4 * ((7 if spectra > varied else 1) if varied == 1 else 3 * spectra * (spectra - 0.5))
+        )
+        work = 4 * n.stacked**2 * (n.signal + (varied * len(ell)) ** 2) + 40 * n.r_nodes * 4 * tensor
+        layers = 8 * varied * n.stacked**2 / n.modes * len(ell) * (2 * self.config.lmax + 1)
         return Cost(1, work / FLOPS, layers + 8 * n.stacked**2 + 6 * tensor, n.operators, tensor)
 
     def build(self, stale: list[Target]) -> None:
@@ -51,7 +95,7 @@ class BuildMomento(Method):
                 self.write(target, MOMENTO.unpack(wider.read()).cut_to(self.multipoles(target), self.made.theory))
                 continue
             settings, estimator = self.settings(target), self.made.estimator(target.key[0])
-            build = build_momento if settings.mode == "linear" else build_quadratic
+            build = BUILDERS[settings.kind]
             sources = estimator.modes, estimator.unmixing, self.made.theory, self.observed(target)
             spectra, ell = list(settings.spectra), self.multipoles(target)
             self.write(target, build(*sources, spectra=spectra, ell=ell, quadrature=settings.quadrature))

@@ -1,28 +1,48 @@
-"""Build the exact Gaussian likelihood of each pair's Q and U maps."""
+"""Build the exact Gaussian likelihood of each pair's maps."""
 
 from collections.abc import Iterator
+from dataclasses import replace
+from typing import Self
 
 import numpy as np
 
+from taumpi.arrays import Array
 from taumpi.config.likelihoods import LikelihoodSettings
+from taumpi.likelihoods.joint_pixel import without_maps
 from taumpi.likelihoods.pixel import build_pixel
-from taumpi.products.layouts import PIXEL
+from taumpi.products.layouts import JOINT_PIXEL, PIXEL
+from taumpi.sky.harmonics import mode_count
 from taumpi.stages.shared import FLOPS, Method, Sharing, Sizes, Sky
 from taumpi.stages.shared.base import Config, Cost, Target
 from taumpi.stages.shared.kinds import FINE_THEORY
 
 
 class PixelSettings(LikelihoodSettings):
-    uses_every_multipole = True
+    takes, uses_every_multipole = ("TT", "TE", "EE", "BB"), True
+
+    @property
+    def layout(self) -> str:
+        return "pixel" if self.spectra == ["EE"] else "joint pixel"
+
+    @property
+    def estimated(self) -> list[str]:
+        return [name for name in self.spectra if name != "BB"]
+
+    def with_free_r(self) -> Self:
+        """Q and U hold the tensors' B modes too, and a cut sky mixes them with E."""
+        return self.model_copy(update={"spectra": [*self.estimated, "BB"]})
 
     def problems(self, config: Config) -> Iterator[str]:
+        if "EE" not in self.spectra or ("TT" in self.spectra) != ("TE" in self.spectra):
+            yield ".spectra: a map holds whole fields, so pixel takes EE, with BB, with both TT and TE, or with all."
         for name in (member for pair in self.pairs or config.all_pairs for member in config.members(pair)):
             if config.is_measured(name):
                 yield f" needs maps, and pairs.{name} has only a measured table. List the other pairs in `pairs`."
 
 
 class BuildPixel(Method):
-    method, Settings, layouts, scan_seconds = "pixel", PixelSettings, {"pixel": PIXEL}, 5
+    method, Settings, scan_seconds = "pixel", PixelSettings, 5
+    layouts = {"pixel": PIXEL, "joint pixel": JOINT_PIXEL}  # noqa: RUF012
     sky: Sky
     sizes: Sizes
     sharing: Sharing
@@ -30,11 +50,40 @@ class BuildPixel(Method):
     def also_needs(self, pair: str) -> tuple[list[Target], list[Target]]:
         return [self.plan(FINE_THEORY)], [*self.made.noises(pair), *self.sharing.targets(pair)]
 
+    def as_one_sky(self, target: Target) -> dict[str, Array]:
+        temperature = (
+            {"temperature": self.made.temperature(target.key[0])[None]} if "TT" in self.settings(target).spectra else {}
+        )
+        return super().as_one_sky(target) | temperature
+
+    def _joint_pixels(self, target: Target) -> float:
+        return self.sizes.pixels + self.sky.geometry.temperature_mask.sum() * ("TT" in self.settings(target).spectra)
+
+    def seconds_to_scan(self, target: Target) -> float:
+        if self.settings(target).layout == "pixel":
+            return self.scan_seconds
+        pixels, with_r = self._joint_pixels(target), bool(self.config.theory.r)
+        return (
+            min(40, self.sizes.taus)
+            * pixels**2
+            * ((2 + 14 * with_r) * pixels + (1 + with_r) * self.sizes.signal)
+            / FLOPS
+        )
+
+    def seconds_to_evaluate(self, target: Target) -> float:
+        if self.settings(target).layout == "pixel":
+            return 2 * float(mode_count(int(self.multipoles(target)[-1]))) ** 3 / FLOPS + 1e-4
+        return self._joint_pixels(target) ** 2 * (2 * self._joint_pixels(target) + self.sizes.signal) / FLOPS
+
     def cost(self, target: Target) -> Cost:
         pixels, signal = self.sizes.pixels, self.sizes.signal
         maps = len(self.sharing.distinct(target.key[0]))
         work = ((12 + 4 * (maps - 1) ** 2) * pixels**3 + 40 * (signal / 2) ** 3) / FLOPS + 5
         memory = 8 * pixels * ((2 * maps**2 - 1) * pixels + (0.5 + maps) * signal)
+        if self.settings(target).layout != "pixel":
+            joint, stored = self._joint_pixels(target), 8 * maps * pixels**2
+            memory = max(memory, stored + 8 * joint * (8 * joint + 2 * signal) + 1e9)
+            return Cost(1, work + self.seconds_to_scan(target), memory, disk=stored)
         return Cost(1, work, memory, disk=4 * signal * (maps * pixels + signal))
 
     def build(self, stale: list[Target]) -> None:
@@ -42,7 +91,13 @@ class BuildPixel(Method):
             pair, ell, pixels = target.key[0], self.multipoles(target), self.observed(target)["pixels"]
             maps = self.sharing.distinct(pair)
             noise, shared = list(map(self.made.weighting_covariance, maps)), self.sharing.noise(pair, maps)
-            built = build_pixel(self.sky.geometry, noise, self.made.fine_theory, pixels, ell=ell, shared=shared)
+            geometry, theory, spectra = self.sky.geometry, self.made.fine_theory, list(self.settings(target).spectra)
+            if spectra != ["EE"]:
+                joint = without_maps(geometry, noise, theory.fiducial, spectra=spectra, ell=ell, shared=shared)
+                observed = joint.statistics(self.as_one_sky(target))[:, 0]
+                self.write(target, replace(joint, observed=observed, grid=self.made.theory))
+                continue
+            built = build_pixel(geometry, noise, theory, pixels, ell=ell, shared=shared)
             # The stored curve is on the config's grid, as the other likelihoods' are.
             curve = np.array([built.log_likelihood({"ee": cl}) for cl in self.made.theory.spectra["EE"]])
             self.write(target, built, curve=curve)

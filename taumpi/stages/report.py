@@ -18,7 +18,9 @@ MANIFEST = ".files.json"  # what the last report wrote, so that only those files
 SECTIONS = (
     "τ",
     "Variants",
+    "Forecast",
     "Checks",
+    "Reionization history",
     "Cosmology",
     "Spectra",
     "Maps and noise",
@@ -28,6 +30,7 @@ SECTIONS = (
 
 
 class Report(View):
+    needs_data = False
     choice: Choice
     staleness: Staleness
 

@@ -1,4 +1,4 @@
-"""Compute lensed CAMB spectra over the τ grid, at fixed A_s exp(-2τ)."""
+"""Compute lensed CAMB spectra over the τ grid, at fixed A_s exp(-2τ), and the tensors' if there is an r."""
 
 import numpy as np
 
@@ -6,25 +6,37 @@ from taumpi.config.theory import TauGrid
 from taumpi.errors import blame
 from taumpi.products import layouts
 from taumpi.spectra.theory import SPECTRA, Cosmology, TheoryGrid, assemble, plan_calls
+from taumpi.stages.shared import Made
 from taumpi.stages.shared.base import Cost, Recipe, Stage, Summary, Target, Tree, makes
-from taumpi.stages.shared.kinds import FINE_THEORY, THEORY
+from taumpi.stages.shared.kinds import FINE_THEORY, TENSORS, THEORY
 
 LENSED_COST = 5  # in unlensed calls
 
 
 class ComputeTheory(Stage):
+    needs_data = False
+    made: Made
+
+    def _recipe(self, grid: TauGrid) -> Recipe:
+        settings = self.config.theory
+        return Recipe(settings.along_tau | {"tau": grid}, [self.plan(TENSORS)] if settings.fiducial_r else [])
+
     @makes(THEORY)
     def theory(self) -> Recipe:
-        return Recipe(dict(self.config.theory))
+        return self._recipe(self.config.theory.tau)
 
     @makes(FINE_THEORY)
     def fine_theory(self) -> Recipe | Target:
         """It is the theory itself unless theory.tau is coarse."""
         grid = self.config.theory.tau
-        return Recipe(dict(self.config.theory) | {"tau": grid.refined}) if grid.subdivisions > 1 else self.plan(THEORY)
+        return self._recipe(grid.refined) if grid.subdivisions > 1 else self.plan(THEORY)
+
+    @makes(TENSORS)
+    def tensors(self) -> Recipe:
+        return Recipe(self.config.theory.along_tau | {"tau": self.config.theory.tau.refined, "fiducial_r": None})
 
     def targets(self) -> list[Target]:
-        return [self.plan(THEORY), self.plan(FINE_THEORY)]
+        return [self.plan(THEORY), self.plan(FINE_THEORY), *self.made.tensors()]
 
     def wanted(self) -> bool:
         return bool(self.config.pairs or self.config.likelihoods)
@@ -45,9 +57,13 @@ class ComputeTheory(Stage):
         cosmology = Cosmology(settings.amplitude, settings.camb)
         # The fiducial has its own call, so that the estimator does not depend on the grid.
         calls = [*plan_calls(tau), (settings.fiducial_tau, True)]
+        if target.product == TENSORS:
+            calls = [*(call for call in calls if not call[1]), (settings.fiducial_tau, False)]
 
         def call(value: float, lensed: bool) -> Tree:
-            return {"cl": cosmology.spectra(value, lensed=lensed)}
+            return {
+                "cl": cosmology.tensors(value) if target.product == TENSORS else cosmology.spectra(value, lensed=lensed)
+            }
 
         with blame("theory"):
             z_re = self.world.once(lambda: [cosmology.z_re(value) for value in [*tau, settings.fiducial_tau]][:-1])
@@ -58,9 +74,11 @@ class ComputeTheory(Stage):
             *results, last = (part["cl"] for part in target.checkpoints.read(range(len(calls))))
             spectra, fiducial = assemble(calls[:-1], results, np.array(tau)), dict(zip(SPECTRA, last, strict=True))
             grid = TheoryGrid(np.array(tau), np.array(z_re), spectra, settings.fiducial_tau, fiducial)
+            for tensors in (layouts.THEORY.unpack(parent.read()) for parent in target.parents):
+                grid = grid.plus(tensors.only(np.searchsorted(tensors.tau, grid.tau - 1e-9)), settings.fiducial_r)
             target.write(layouts.THEORY.pack(grid))
 
     def summary(self, targets: list[Target]) -> Summary:
-        tau, z = (targets[0].read([name])[name] for name in ("tau", "z_re"))
+        tau, z = (self.plan(THEORY).read([name])[name] for name in ("tau", "z_re"))
         title = f"Theory: {len(tau)} values of τ from {tau[0]:g} to {tau[-1]:g}, z_re from {z[0]:.1f} to {z[-1]:.1f}"
         return Summary({title: ""})

@@ -50,7 +50,7 @@ class Training(Section):
 
 
 class DelfiSettings(LikelihoodSettings):
-    takes, from_simulations = ("TT", "TE", "EE"), True
+    takes, from_simulations, takes_spectra = ("TT", "TE", "EE"), True, False
     compression: Literal["none", "variance_gamma", "momento"] = "none"
     standardise: Literal["quantiles", "global"] = "quantiles"
     samples: Annotated[int, Field(ge=100)] | None = None

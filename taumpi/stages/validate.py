@@ -1,6 +1,7 @@
 """Measure each likelihood's bias, width and coverage on simulated skies."""
 
 from functools import cache, lru_cache
+from itertools import product
 
 import numpy as np
 
@@ -17,6 +18,8 @@ from taumpi.stages.shared.kinds import ESTIMATOR, FINE_THEORY, LIKELIHOOD, THEOR
 
 BLOCK = 500  # skies
 KEPT = 100  # skies at each τ whose curves are stored
+USUAL_R = (0.0, 0.05)
+Truth = tuple[float, ...] | None  # τ, and r if it is free. None stands for the prior
 
 
 def _held_out(made: Made, settings: Validation, pair: str) -> list[Matrix]:
@@ -52,13 +55,15 @@ class _Draws:
             for which, simulations in enumerate(self.held_out)
         ]
 
-    def draw(self, tau_in: float | None, start: int) -> tuple[Vector, dict[str, Array]]:
-        """Return the true τ of a block of skies and their measurements. With no `tau_in`, τ comes from the prior."""
-        theory, numbers = self.skies.made.fine_theory, np.arange(start, min(start + BLOCK, self.settings.skies))
-        rng = generator(self.skies.config.seed, "validate", self.pair, tau_in, start)
-        low, high = theory.tau[[0, -1]]
-        truth = rng.uniform(low, high, len(numbers)) if tau_in is None else np.full(len(numbers), tau_in)
-        temperature, signal = draw_maps(theory.interpolate(truth), self.estimator.geometry, rng)
+    def draw(self, fixed: Truth, start: int) -> tuple[list[Vector], dict[str, Array]]:
+        """Return the true parameters of a block of skies, and their measurements."""
+        theory, plane = self.skies.made.fine_theory, self.skies.made.plane
+        numbers = np.arange(start, min(start + BLOCK, self.settings.skies))
+        rng = generator(self.skies.config.seed, "validate", self.pair, *fixed or [None], start)
+        ranges = [(theory.tau[0], theory.tau[-1]), *([(plane.low, plane.high)] if plane else [])]
+        truth = [np.full(len(numbers), x) for x in fixed or ()] or [rng.uniform(a, b, len(numbers)) for a, b in ranges]
+        cl = plane.interpolate(*truth) if plane else theory.interpolate(truth[0])
+        temperature, signal = draw_maps(cl, self.estimator.geometry, rng)
         noise = [self.settings.noise_scale * own for own in self._noise(numbers, rng)]
         return truth, self.skies.measure(self.pair, self.estimator, temperature, signal, noise)
 
@@ -75,13 +80,16 @@ class Validate(Stage):
         super().__init__(**received)
         self.settings, self.coarse = self.config.validation or Validation(), self.config.theory.tau.subdivisions > 1
         starts = range(0, self.settings.skies, BLOCK)
-        self.blocks = [(tau_in, start) for tau_in in [*self.settings.tau, None] for start in starts]
+        axes, grid = [self.settings.tau], self.config.theory.r
+        axes += [self.settings.r or np.unique(np.clip(USUAL_R, grid.min, grid.max)).tolist()] if grid else []
+        self.truths = list(product(*axes))
+        self.blocks = [(fixed, start) for fixed in [*self.truths, None] for start in starts]
 
     @makes(VALIDATION)
     def validation(self, pair: str, name: str) -> Recipe:
-        parents = [self.plan(LIKELIHOOD, pair, name), *[self.plan(FINE_THEORY)] * self.coarse]
+        parents = [self.plan(LIKELIHOOD, pair, name), *[self.plan(FINE_THEORY)] * self.coarse, *self.made.tensors()]
         reads = [self.plan(THEORY), self.plan(ESTIMATOR, pair), *self.made.noises(pair), *self.sharing.targets(pair)]
-        return Recipe({"validation": self.settings, "seed": self.config.seed}, parents, reads)
+        return Recipe({"validation": self.settings, "seed": self.config.seed, "r": self.made.r_range()}, parents, reads)
 
     def _of_likelihoods(self) -> list[Target]:
         return [self.plan(VALIDATION, *target.key) for target in self.selection.likelihood_targets()]
@@ -96,10 +104,11 @@ class Validate(Stage):
         return self.config.validation is not None and self.family.asks_for("validation")
 
     def before_running_alone(self) -> None:
+        super().before_running_alone()
         self.selection.leave_out_unmade()
 
     def cost(self, target: Target) -> Cost:
-        n, each = self.sizes.of(target.key[0]), self.plan.stages[target.parents[0].stage].scan_seconds
+        n, each = self.sizes.of(target.key[0]), self.skies.seconds_to_scan(target.parents[0])
         count, memory = len(self.blocks), 8 * n.pixels * ((2 * n.maps + 1) * n.pixels + 2000 * n.maps)
         return Cost(count, count * each, memory, n.operators, 1e5, group=target.key[0])
 
@@ -107,13 +116,13 @@ class Validate(Stage):
         settings, numbers = self.settings, range(len(self.blocks))
         skies_of = lru_cache(1)(lambda pair: _Draws(self.skies, settings, pair))
         drawn = lru_cache(1)(lambda pair, block: skies_of(pair).draw(*self.blocks[block]))
-        on_grid = cache(self.skies.on_grid)
+        scanner = cache(self.skies.scanner)
 
         def judge(target: Target, block: int) -> Tree:
-            (truth, skies), (likelihood, tau) = drawn(target.key[0], block), on_grid(target.parents[0])
-            curves, (tau_in, start) = likelihood.scan(skies), self.blocks[block]
-            kept = {"tau": tau, "curves": curves[:KEPT].astype(np.float32)} if tau_in and not start else {}
-            return {"summary": summarise(tau, curves, truth)} | kept
+            (truth, skies), (fixed, start) = drawn(target.key[0], block), self.blocks[block]
+            tau, curves, surfaces = scanner(target.parents[0])(skies)
+            kept = {"tau": tau, "curves": curves[:KEPT].astype(np.float32)} if fixed and not start else {}
+            return {"summary": summarise(tau, curves, truth[0]), "of_r": surfaces and surfaces.against(truth[1])} | kept
 
         pairs = dict.fromkeys(target.key[0] for target in stale)
         for pair, block in self.world.share([(pair, block) for pair in pairs for block in numbers], "validate"):
@@ -122,10 +131,15 @@ class Validate(Stage):
         for target in self.world.share(stale, "joining"):
             parts = target.checkpoints.read(numbers)
             joined, kept = np.hstack([part["summary"] for part in parts]), [part for part in parts if "curves" in part]
-            peak, width, rank = joined.reshape(3, len(settings.tau) + 1, settings.skies)
+            peak, width, rank = joined.reshape(3, -1, settings.skies)
             count = min(filter(None, map(len, _held_out(self.made, settings, target.key[0]))), default=0)
-            fixed = {"tau_in": np.array(settings.tau), "peak": peak[:-1], "width": width[:-1], "rank": rank[:-1]}
-            if len(kept) == len(settings.tau):
+            fixed: Tree = dict(zip(("tau_in", "r_in"), np.transpose(self.truths), strict=False))
+            fixed |= {"peak": peak[:-1], "width": width[:-1], "rank": rank[:-1]}
+            if "of_r" in parts[0]:
+                of_r = np.hstack([part["of_r"] for part in parts]).reshape(4, -1, settings.skies)
+                fixed["r"] = dict(zip(("peak", "width", "rank", "ratio_rank"), of_r[:, :-1], strict=True))
+                fixed["r"] |= {"prior_rank": of_r[2, -1], **(self.made.r_range() or {})}
+            if len(kept) == len(self.truths):
                 fixed |= {"tau": kept[0]["tau"], "log_likelihood": np.array([part["curves"] for part in kept])}
             target.write(fixed | {"prior_rank": rank[-1], "held_out": count})
 

@@ -24,9 +24,23 @@ def grid_edge(posterior: Posteriors) -> Check:
     return judged("grid_edge", bool(cut.any()), finding, advice, spectra=[])
 
 
-def grid_failures(posterior: Posteriors, method: str, step: float) -> dict[str, str]:
-    """Return the messages, by name, of the checks that one likelihood's posterior fails."""
-    checks = [grid_edge(posterior), *[grid_step(posterior, step)] * (method in ("simlow", "delfi"))]
+def r_edge(posterior: Posteriors) -> Check:
+    """A range that starts at r = 0 cuts off nothing that is possible."""
+    heights = posterior.density[0, [0, -1]] / posterior.density.max() * [posterior.tau[0] > 0, True]
+    edge = posterior.tau[-heights.argmax()]
+    finding = f"At the edge of theory.r, {edge:.3g}, the posterior is {heights.max():.0%} of its peak."
+    return judged(
+        "r_edge", heights.max() > CUT, finding, "Its limit on r is the grid's, not the data's. Widen theory.r."
+    )
+
+
+def grid_failures(posterior: Posteriors, method: str, step: float, of_r: Posteriors | None = None) -> dict[str, str]:
+    """Return the messages, by name, of the checks that one likelihood's posteriors fail."""
+    checks = [
+        grid_edge(posterior),
+        *([r_edge(of_r)] if of_r else []),
+        *[grid_step(posterior, step)] * (method in ("simlow", "delfi")),
+    ]
     return {check.name: check.message for check in checks if check.failed}
 
 

@@ -122,7 +122,7 @@ def measured_noise(reference: Reference, maps: Sequence[MapNoise], *, pixel: boo
     if not (pixel and any(noise.from_maps for noise in maps)):
         return not_applicable("measured_noise", "No pixel likelihood has its noise from the maps.")
     combined = reference.noise.prod(axis=0) / reference.noise.sum(axis=0)
-    fraction = combined / (combined + reference.cl["EE"][reference.ell])
+    fraction = combined / (combined + reference.cl[reference.spectrum][reference.ell])
     width_error = np.sqrt(1 + np.average(fraction**2, weights=reference.share)) - 1
     finding = f"The error of the measured noise may widen the pixel likelihood's τ by up to {width_error:.0%}."
     advice = "Its width leaves that out. Use a cross-spectrum likelihood, or describe the noise."

@@ -109,7 +109,8 @@ class NoiseModes:
     def profile(self, ratios: Matrix, probabilities: Vector) -> Vector:
         """Return the noise's ratio to its model at each ℓ, as far as it is known.
 
-        A narrow band stands alone if it is significant, and B is then taken to speak for E. The rest are pooled.
+        A narrow band stands alone if it is significant, and the other field then speaks for the one that matters.
+        The rest are pooled.
         """
         ell, significant = self.reference.ell, probabilities < SIGNIFICANT
         narrow = self.bands[self.pooled :][significant[self.pooled :]]
@@ -117,7 +118,11 @@ class NoiseModes:
         for part in (~alone & (ell <= CARRYING_TAU), ~alone & (ell > CARRYING_TAU)):
             if part.any():
                 profile[part] = self.averaged(ratios, np.tile(part, (1, len(self.fields), 1)))[0]
-        for band, ratio in reversed(list(zip(narrow, self.averaged(ratios, narrow), strict=True))):  # E comes last
+        own, found = (
+            self.fields.index(self.reference.spectrum[0]),
+            zip(narrow, self.averaged(ratios, narrow), strict=True),
+        )
+        for band, ratio in sorted(found, key=lambda item: item[0][own].any()):
             profile[band.any(axis=0)] = ratio
         return profile
 
@@ -134,7 +139,7 @@ def effects(reference: Reference, noise: Matrix) -> tuple[float, float]:
 
     They are the rms error of σ(Ĉ_ℓ) over the multipoles that carry τ, and the pixel likelihood's shift in its widths.
     """
-    cl = reference.cl["EE"][reference.ell]
+    cl = reference.cl[reference.spectrum][reference.ell]
     true, assumed = (cl**2 + np.prod(cl + n, axis=0) for n in (noise, reference.noise))
     width_error = np.sqrt(np.average((np.sqrt(true / assumed) - 1) ** 2, weights=reference.share))
     weights = (reference.noise[::-1] + 1e-30) / (reference.noise + 1e-30).sum(axis=0)  # of the maps' best mean

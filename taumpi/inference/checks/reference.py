@@ -1,7 +1,7 @@
 """What the checks compare with: the model at the best-fitting τ, and how τ responds to the spectra there."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -9,10 +9,13 @@ import numpy as np
 from taumpi.arrays import Array, Matrix, Spectra, Vector
 from taumpi.inference.checks.tails import DRAWS
 from taumpi.inference.scan import Posteriors, posteriors
+from taumpi.inference.surfaces import scanner_over
+from taumpi.likelihoods.anchored import build_anchored
 from taumpi.likelihoods.base import select
 from taumpi.likelihoods.momento import build_momento
 from taumpi.spectra.estimator import Estimator, unmixed_covariance
 from taumpi.spectra.simulation import Simulator
+from taumpi.spectra.tensors import Plane
 from taumpi.spectra.theory import TheoryGrid
 
 BAND_STARTS = (4, 8, 12, 20, 32)
@@ -29,6 +32,13 @@ class Reference:
     lmin: int
     lmax: int
     rng: np.random.Generator
+    spectrum: str = "EE"  # the one that measures the parameter
+
+    def of_r(self, tensors: TheoryGrid) -> "Reference":
+        """Return the same model, with shifts and widths that are those of r, from BB."""
+        other, same = replace(self, spectrum="BB"), ("posterior", "tau", "cl", "blocks", "_covariance", "draws")
+        vars(other).update({name: getattr(self, name) for name in same}, slope=tensors.interpolate(self.tau))
+        return other
 
     @cached_property
     def ell(self) -> Vector:
@@ -41,12 +51,26 @@ class Reference:
     def bands(self, ell: Vector) -> list[Vector]:
         return [band for band in np.split(ell, np.searchsorted(ell, BAND_STARTS)) if len(band)]
 
+    def _unbroken(self, *names: str) -> Vector:
+        """Return the first unbroken run of multipoles at which all these spectra were measured."""
+        ell = self.ell[np.all([np.isin(self.ell, self.known(name)) for name in names], axis=0)]
+        return ell[ell - ell[:1] == np.arange(len(ell))]
+
+    def at_best_r(self, plane: Plane) -> "Reference":
+        """Return this with the tensors that momento finds, in EE and BB or in whichever was measured."""
+        names = [name for name in ("EE", "BB") if len(self.known(name))]
+        if not (names and len(ell := self._unbroken(*names))):
+            return self
+        modes, unmixing = self.estimator.modes, self.estimator.unmixing
+        likelihood = build_anchored(modes, unmixing, plane.coarse.theory, self.data, spectra=names, ell=ell)
+        surface = scanner_over(plane, likelihood)({name: self.data[name][None] for name in names})
+        return replace(self, theory=plane.at_r(surface.of_r.peak[0]))
+
     @cached_property
     def posterior(self) -> Posteriors | None:
         """momento's, from the first unbroken run of multipoles of EE, or failing that of TE."""
         for name in ("EE", "TE"):
-            if len(ell := self.known(name)):
-                ell = ell[ell - ell[0] == np.arange(len(ell))]
+            if len(ell := self._unbroken(name)):
                 modes, unmixing = self.estimator.modes, self.estimator.unmixing
                 likelihood = build_momento(modes, unmixing, self.theory, self.data, spectra=[name], ell=ell)
                 return posteriors(self.theory.tau, likelihood.scan({name: self.data[name][None]}))
@@ -90,26 +114,26 @@ class Reference:
         return score / np.sqrt(score @ slope)
 
     @cached_property
-    def _response_to_ee(self) -> Vector:
-        return self.response(["EE"], self.ell)
+    def _response(self) -> Vector:
+        return self.response([self.spectrum], self.ell)
 
     def shift(self, change: Array) -> Array:
-        """Return the shift of τ, in its widths, that a change of EE at the checked multipoles makes."""
-        return change @ self._response_to_ee
+        """Return the shift of τ, in its widths, that a change of `spectrum` at the checked multipoles makes."""
+        return change @ self._response
 
     @cached_property
     def share(self) -> Vector:
-        """Each checked multipole's share of what EE knows of τ."""
-        return self._response_to_ee**2 * self.covariance(["EE"], self.ell).diagonal()
+        """Each checked multipole's share of what `spectrum` knows of τ."""
+        return self._response**2 * self.covariance([self.spectrum], self.ell).diagonal()
 
     @cached_property
     def noise(self) -> Matrix:
-        """The two maps' effective N_ℓ in E at the checked multipoles."""
-        return np.array([self.estimator.modes.noise_spectrum(slot)[self.ell - 2] for slot in ("EA", "EB")])
+        """The two maps' effective N_ℓ in that field at the checked multipoles."""
+        return np.array([self.estimator.modes.noise_spectrum(self.spectrum[0] + own)[self.ell - 2] for own in "AB"])
 
-    def cross(self, first: Matrix, second: Matrix, name: str = "EE") -> Matrix:
+    def cross(self, first: Matrix, second: Matrix, name: str | None = None) -> Matrix:
         """Return what Q, U maps (map, pixel), one added to each of the pair, add to a spectrum at the checked ℓ."""
-        count = len(self.estimator.weights["EA"].T), len(first)
+        name, count = name or self.spectrum, (len(self.estimator.weights["EA"].T), len(first))
         modes = [
             {"T": np.zeros(count)} | self.estimator.weigh(w, None, x)
             for w, x in zip("AB", (first, second), strict=True)

@@ -125,7 +125,7 @@ def processing_mask(reference: Reference, weights: Sequence[Vector] | None, appl
         )
         for use in ((False, False), applied)
     )
-    for spectra in (["EE"], [name for name in before if name != "BB"]):
+    for spectra in (["EE"], [name for name in before if name != "BB"]) if reference.spectrum == "EE" else (["BB"],):
         change = select(after, spectra, reference.ell) - select(before, spectra, reference.ell)
         shifts = change @ reference.response(spectra, reference.ell)
         finding = (
@@ -143,14 +143,14 @@ def processing_mask(reference: Reference, weights: Sequence[Vector] | None, appl
 
 def fiducial(reference: Reference, *, momento: bool) -> Check:
     """Linear momento holds the multipoles above spectra.lmax at the fiducial, and a cut sky leaks them downward."""
-    if not momento or not np.array_equal(reference.known("EE"), reference.ell):
+    if not momento or not np.array_equal(reference.known(name := reference.spectrum), reference.ell):
         return not_applicable("fiducial", "No linear momento likelihood of EE is asked for.")
     unmixing = reference.estimator.unmixing
     y = mean_of_y(reference.blocks, unmixing.spectra, unmixing.terms)
     mean = unmixing.split(np.linalg.solve(unmixing.fisher, y - unmixing.rest))
-    shift = float(reference.shift(mean["EE"][reference.ell - 2] - reference.cl["EE"][reference.ell]))
+    shift = float(reference.shift(mean[name][reference.ell - 2] - reference.cl[name][reference.ell]))
     finding = f"Holding ℓ > {unmixing.lmax} at the fiducial moves linear momento's τ by {shift:+.2f}σ."
-    advice = "Raise spectra.lmax, or move theory.fiducial_tau near the best-fitting τ."
+    advice = "Set anchored = true, raise spectra.lmax, or move theory.fiducial_tau near the best-fitting τ."
     return judged("fiducial", abs(shift) > MAX_SCATTER, finding, advice, kinds=["momento"])
 
 

@@ -62,7 +62,7 @@ def excess_in_bb(
 
 
 def bb_null(reference: Reference) -> Check:
-    """BB should hold lensing alone. What else it holds is taken to be in EE too, twice over."""
+    """BB should hold lensing and the model's tensors. What else it holds is taken to be in EE too, twice over."""
     if not len(ell := reference.known("BB")):
         return not_applicable("bb_null", "BB was not measured.")
     (drawn, found), covariance = _residuals(reference, "BB", ell), reference.covariance(["BB"], ell)
@@ -92,7 +92,11 @@ def goodness_of_fit(reference: Reference, name: str) -> Check:
         return not_applicable(f"fit_{name.lower()}", f"{name} was not measured.")
     (drawn, found), covariance = _residuals(reference, name, ell), reference.covariance([name], ell)
     # The data chose τ, so the draws may too. This also takes in the error of the best-fitting τ.
-    fitted = [other for other in ("TE", "EE") if np.array_equal(reference.known(other), ell)]
+    fitted = [
+        other
+        for other in (["TE", "EE"] if reference.spectrum == "EE" else ["BB"])
+        if np.array_equal(reference.known(other), ell)
+    ]
     if name in fitted and len(ell) > 1:
         slope = np.concatenate([reference.slope[other][ell] for other in fitted])
         weights = _estimator_of(slope, reference.covariance(fitted, ell))
@@ -112,6 +116,6 @@ def goodness_of_fit(reference: Reference, name: str) -> Check:
         f"No τ fits it at {span(blamed)}. Check the maps' unit, calibration and polarisation convention, sky.window, "
         "the foregrounds and the noise."
     )
-    spectra = ["TT"] if name == "TT" else ["TE", "EE"] if name == "EE" else ["TE"]
+    spectra = ["TE", "EE"] if name == "EE" else [name]
     pte = float(probabilities.min())
     return judged(f"fit_{name.lower()}", failed, finding, advice, pte=pte, spectra=spectra)

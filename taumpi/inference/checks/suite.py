@@ -9,6 +9,7 @@ from taumpi.inference.checks.grid import grid_edge
 from taumpi.inference.checks.noise_modes import MapNoise, NoiseModes
 from taumpi.inference.checks.reference import Reference
 from taumpi.inference.checks.verdicts import Check, not_applicable
+from taumpi.spectra.theory import TheoryGrid
 
 OF_MAPS = (
     *("difference", "gain", "measured_noise", "held_out", "shared_simulations", "mean_template"),
@@ -57,3 +58,39 @@ def run_checks(
     else:
         checks.append(grid_edge(reference.posterior))
     return [replace(check, lmin=reference.lmin) for check in checks], spectrum
+
+
+def with_those_of_r(
+    checks: Sequence[Check], reference: Reference, tensors: TheoryGrid, pair: PairOfMaps | None, kinds: Sequence[str]
+) -> list[Check]:
+    """A fault that is too small to move τ may swamp BB. So the checks that weigh one weigh it again, against r.
+
+    `checks` are those of τ. A failure that is r's alone bears only on the likelihoods of BB.
+    """
+    reference, pixel = reference.of_r(tensors), "pixel" in kinds
+    found = [spectra.goodness_of_fit(reference, "BB")]
+    if len(reference.known("BB")) == len(reference.ell):
+        found.append(setups.fiducial(reference, momento="momento" in kinds))
+        if pair:
+            modes, applied = NoiseModes(reference, pair.maps), [not prepared for prepared in pair.prepared]
+            found += [
+                noise.difference(modes, pixel=pixel)[0],
+                noise.measured_noise(reference, pair.maps, pixel=pixel),
+                simulations.held_out(modes, pixel=pixel),
+                simulations.shared_simulations(modes),
+                setups.cleaning(reference, pair.cleaning_bias),
+                setups.shared_template(reference, pair.shared),
+                setups.aliasing(reference, any(pair.prepared)),
+                setups.processing_mask(reference, pair.processing_mask, applied),
+            ]
+    reworded = [check.message.replace("τ", "r").replace("fiducial_tau", "fiducial_r") for check in found]
+    fit, *weighed = (
+        replace(check, message=message, spectra=["BB"], lmin=reference.lmin)
+        for check, message in zip(found, reworded, strict=True)
+    )
+    failed, merged = {check.name: check for check in weighed if check.failed}, []
+    for check in checks:
+        own = failed.get(check.name)
+        merged += [check] * (check.failed or not own) + ([own] if own and (check.kinds or not check.failed) else [])
+        merged += [fit] * (check.name == "bb_null")
+    return merged

@@ -32,7 +32,8 @@ class Check:
         return self.verdict == "failed"
 
     def bears_on(self, kind: str, spectra: Sequence[str], lmin: int) -> bool:
-        scopes = (self.kinds, [kind]), (self.spectra, spectra)
+        """What spoils EE spoils BB, which comes from the same Q and U."""
+        scopes = (self.kinds, [kind]), (self.spectra, [*spectra, *["EE"] * ("BB" in spectra)])
         return lmin == self.lmin and all(not own or set(own) & set(asked) for own, asked in scopes)
 
 

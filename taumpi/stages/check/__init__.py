@@ -9,7 +9,7 @@ from taumpi.engine.targets import with_ancestors
 from taumpi.errors import blame
 from taumpi.inference.checks.combination import consistency, independence, with_those_of_pairs
 from taumpi.inference.checks.reference import Reference
-from taumpi.inference.checks.suite import run_checks
+from taumpi.inference.checks.suite import run_checks, with_those_of_r
 from taumpi.inference.checks.verdicts import Check
 from taumpi.products.layouts import CHECK, DIFFERENCE_SPECTRUM
 from taumpi.report.diagnostics import difference
@@ -48,19 +48,20 @@ class CheckPairs(Stage):
 
     @makes(CHECKS)
     def checks(self, pair: str) -> Recipe:
-        plan, maps = self.plan, self.made.maps(pair)
+        plan, maps, tensors = self.plan, self.made.maps(pair), self.made.tensors()
+        settings: dict[str, object] = {"scopes": self._scopes(pair), "seed": self.config.seed, "r": self.made.r_range()}
         if pair in self.config.combinations:
             members = self.config.members(pair)
             parents = [plan(FINE_THEORY), plan(SPECTRA, pair), *(plan(CHECKS, member) for member in members)]
             reads = [plan(ESTIMATOR, pair), *(plan(SPECTRA, member) for member in members), *maps]
             reads += [*self.made.noises(pair), *self.sharing.targets(pair)]
-            return Recipe({"scopes": self._scopes(pair), "seed": self.config.seed}, parents, reads)
+            return Recipe(settings, [*parents, *tensors], reads)
         shared = [name for both in self.templates.shared(pair) for name in both] if maps else []
-        settings = {"scopes": self._scopes(pair), "seed": self.config.seed, "templates": self.templates.given(shared)}
+        settings["templates"] = self.templates.given(shared)
         settings["prepared"] = [self.config.maps[name].prepared for name in self.config.pairs[pair].maps]
         simulated = filter(None, (plan.find(SIMULATED, "templates", name) for name in shared))
         reads = [plan(ESTIMATOR, pair), *self.made.noises(pair), *with_ancestors(maps)]
-        return Recipe(settings, [plan(FINE_THEORY), plan(SPECTRA, pair), *simulated], reads)
+        return Recipe(settings, [plan(FINE_THEORY), plan(SPECTRA, pair), *simulated, *tensors], reads)
 
     def targets(self) -> list[Target]:
         """The checks fit τ, which takes a grid."""
@@ -87,7 +88,9 @@ class CheckPairs(Stage):
         for lmin, lmax, kinds in scopes:
             rng, label = generator(self.config.seed, "check", pair, lmin), f"From ℓ = {lmin}: " * (len(scopes) > 1)
             reference = Reference(estimator, simulator, self.made.fine_theory, data, lmin, lmax, rng)
+            reference = reference.at_best_r(plane) if (plane := self.made.plane) else reference
             found, spectrum = run_checks(reference, maps, kinds)
+            found = with_those_of_r(found, reference, plane.tensors, maps, kinds) if plane else found
             found = self._of_combination(pair, reference, found) if pair in self.config.combinations else found
             checks += [replace(check, message=label + check.message.replace(label, "")) for check in found]
             spectra.append(spectrum and DIFFERENCE_SPECTRUM.pack(spectrum))

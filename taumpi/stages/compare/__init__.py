@@ -41,7 +41,9 @@ class Compare(Stage):
     @makes(COMMON_SKIES)
     def common(self, pair: str) -> Recipe:
         parents = [self.plan(FINE_THEORY), self.plan(ESTIMATOR, pair), *self.made.noises(pair)]
-        return Recipe({"seed": self.config.seed, "sources": self.common_skies.sources(pair)}, parents)
+        settings = {"seed": self.config.seed, "sources": self.common_skies.sources(pair), "r": self.made.r_range()}
+        settings["temperature"] = self.common_skies.has_temperature(pair) or None
+        return Recipe(settings, [*parents, *self.made.tensors()])
 
     @makes(COMPARISON)
     def comparison(self, pair: str, name: str) -> Recipe:
@@ -63,15 +65,15 @@ class Compare(Stage):
         n = self.sizes.of(target.key[0])
         maps = 4.0 * SKIES * n.pixels * n.maps
         if target.product == COMPARISON:
-            return Cost(1, self.plan.stages[target.parents[0].stage].scan_seconds, 4 * maps + 3e8, disk=1e4)
+            return Cost(1, self.skies.seconds_to_scan(target.parents[0]), 4 * maps + 3e8, disk=1e4)
         work = (n.maps * n.pixels**3 / 3 + 2 * SKIES * n.pixels * (n.stacked + n.maps * n.pixels)) / FLOPS
         return Cost(1, work + 1e-3 * n.signal / 4, 8 * maps + 16 * n.pixels**2, n.operators, maps)
 
     def _replicas(self, target: Target) -> Replicas:
-        (likelihood, tau), tree = self.skies.on_grid(target.parents[0]), target.parents[1].read()
-        data = self.plan(SPECTRA, target.key[0]).read()
+        tree, data = target.parents[1].read(), self.plan(SPECTRA, target.key[0]).read()
+        data |= {"temperature": self.made.temperature(target.key[0])} if "temperature" in tree["skies"] else {}
         skies = {name: np.vstack([data[name], drawn]) for name, drawn in tree["skies"].items() if name in data}
-        found = posteriors(tau, likelihood.scan(skies), points=951)
+        found = posteriors(*self.skies.scanner(target.parents[0])(skies)[:2], points=951)
         means, origin = found.mean, (tree["streams"], tree["noise_realisations"])
         return Replicas(float(means[0]), float(found.std[0]), means[1:], *origin)
 
@@ -79,7 +81,7 @@ class Compare(Stage):
         for target in self.world.share([target for target in stale if target.product == COMMON_SKIES], "skies"):
             target.write(self.common_skies.draw(*target.key))
         compared = [target for target in stale if target.product == COMPARISON]
-        costs = [self.plan.stages[target.parents[0].stage].scan_seconds for target in compared]
+        costs = [self.skies.seconds_to_scan(target.parents[0]) for target in compared]
         for target in self.world.share(compared, "compare", costs=costs):
             target.write(REPLICAS.pack(self._replicas(target)))
 

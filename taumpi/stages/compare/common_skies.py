@@ -76,9 +76,16 @@ class CommonSkies(Service):
     def sources(self, pair: str) -> dict[str, str]:
         """Return how the sky and each map's noise are drawn. Two draws from a source are the same if this is."""
         config = self.config
-        found = {"sky": digest([self.plan(FINE_THEORY).fingerprint, config.seed, config.sky.lmax])}
+        r_range = filter(None, [self.made.r_range()])
+        found = {"sky": digest([self.plan(FINE_THEORY).fingerprint, config.seed, config.sky.lmax, *r_range])}
         return found | dict(
             own for name in config.maps_of(pair) if config.needs_polarisation for own in self._streams(name)
+        )
+
+    def has_temperature(self, pair: str) -> bool:
+        """Say whether a likelihood takes the T map itself."""
+        return any(
+            own.uses_every_multipole and "TT" in own.spectra for own in self.config.likelihoods_of(pair).values()
         )
 
     def draw(self, pair: str) -> Tree:
@@ -88,11 +95,16 @@ class CommonSkies(Service):
         low, high = np.clip(TAU_RANGE, *ends)
         low, high = (low, high) if low < high else ends
         tau = np.geomspace(low, high, SKIES).clip(*ends)
-        maps = draw_maps(theory.interpolate(tau), estimator.geometry, generator(config.seed, "compare"))
+        if plane := self.made.plane:
+            cl = plane.interpolate(tau, generator(config.seed, "compare", "r").uniform(plane.low, plane.high, SKIES))
+        else:
+            cl = theory.interpolate(tau)
+        maps = draw_maps(cl, estimator.geometry, generator(config.seed, "compare"))
         skies = self.skies.measure(pair, estimator, *maps, list(map(self._noise, names)))
         counts = [self._noise_of(name).hold_out for name in names if self._is_held_out(name)]
+        kept = {"pixels": not config.is_measured(pair), "temperature": self.has_temperature(pair)}
         return {
-            "skies": skies | {"pixels": None if config.is_measured(pair) else skies["pixels"].astype(np.float32)},
+            "skies": skies | {name: skies[name].astype(np.float32) if kept[name] else None for name in kept},
             "streams": self.sources(pair),
             "noise_realisations": min([SKIES, *counts]),
         }

@@ -13,14 +13,16 @@ from taumpi.report.summaries import chains_table, parameter_table
 from taumpi.report.triangle import triangle
 from taumpi.report.variants import MAIN
 from taumpi.stages.mcmc.data import cobaya_quietened, data_digest
-from taumpi.stages.shared import Family, Verdicts
+from taumpi.stages.shared import Family, Selection, Verdicts
 from taumpi.stages.shared.base import Cost, Held, Page, Recipe, Stage, Summary, Target, makes
-from taumpi.stages.shared.kinds import CHAIN, LIKELIHOOD
+from taumpi.stages.shared.kinds import CHAIN
 
 EVERY_CHAIN = "Parameters of every chain"
 
 
 class Sample(Stage):
+    needs_data = False  # a published table will do
+    selection: Selection
     verdicts: Verdicts
     family: Family
 
@@ -34,14 +36,10 @@ class Sample(Stage):
         if (mcmc := self.config.mcmc) is None:
             raise UserError("the config has no [mcmc] table. docs/cosmology.md shows one.")
         settings = dict(mcmc) | {"packages_path": self._data, "max_steps": None}
-        settings |= {"seed": self.config.seed, "theory.camb": self.config.theory.camb}
+        settings |= {"seed": self.config.seed, "theory.camb": self.config.theory.cosmology.camb}
         if mcmc.likelihood is None or isinstance(self.config.likelihoods[mcmc.likelihood], TableSettings):
             return Recipe(settings | {"table": self.config.likelihoods.get(mcmc.likelihood or "")})
-        named = [mcmc.pair] if mcmc.pair else self.config.all_pairs
-        pairs = [pair for pair in named if mcmc.likelihood in self.config.likelihoods_of(pair)]
-        if len(pairs) != 1:
-            raise UserError(f"mcmc.pair must name one of the pairs that have the likelihood {mcmc.likelihood}.")
-        return Recipe(settings, [self.plan(LIKELIHOOD, pairs[0], mcmc.likelihood)])
+        return Recipe(settings, [self.selection.sampled("mcmc", mcmc.likelihood, mcmc.pair)])
 
     def targets(self) -> list[Target]:
         if not find_spec("cobaya"):
@@ -85,6 +83,8 @@ class Sample(Stage):
                 f"mcmc: {label}the surrogate took {tree['camb_calls']} CAMB calls. Its rms error in χ² is "
                 f"{tree['chi2_rms']:.3f}, against CAMB at {len(tree['chi2_error'])} posterior samples"
             )
+        if self.config.theory.r:
+            self.console.warn("tau-mcmc holds r at theory.fiducial_r. To sample r, see configs/cobaya-tau-r.yaml.")
         if trust.failures:
             self.console.warn(label + trust.warning("this chain"))
         return chain

@@ -30,7 +30,7 @@ def problem_of(config: Config, world: World, chain: Target) -> Problem:
         likelihoods[OURS] = {"file": str(ours)}
     if not likelihoods:
         raise UserError("[mcmc] names no likelihood. Give mcmc.likelihood, mcmc.cobaya, or both.")
-    problem = Problem(likelihoods, packages_path(settings), config.theory.camb)
+    problem = Problem(likelihoods, packages_path(settings), config.theory.cosmology.camb)
     if max(problem.spectra.values()) < HIGH_ELL:
         prior = settings.amplitude_prior or AmplitudePrior()
         stated = f"10⁹ A_s e^(−2τ) = {prior.mean} ± {prior.std}"

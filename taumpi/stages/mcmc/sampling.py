@@ -1,24 +1,21 @@
-"""The work of tau-mcmc: fit a surrogate where the posterior is, sample with it, and check it against CAMB.
+"""The work of tau-mcmc: fit a surrogate where the posterior is, sample with it, and check it against CAMB."""
 
-Every rank runs the same sampler with the same random numbers, and they share the evaluations.
-"""
-
-from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from taumpi.arrays import Array, Matrix, Vector, generator
-from taumpi.engine.ranks import World, consecutive
+from taumpi.arrays import Array, Vector
+from taumpi.engine.ranks import World
 from taumpi.errors import UserError
-from taumpi.inference.chain import Chain, advance
+from taumpi.inference.chain import Chain
 from taumpi.inference.lcdm import DERIVED, OURS, PARAMETERS, CambFailure, Problem
 from taumpi.inference.surrogate import Region, Surrogate, exponents
 from taumpi.products.exports import write_getdist
 from taumpi.products.layouts import CHAIN
 from taumpi.stages.shared.base import Config, Target, Tree
 from taumpi.stages.shared.likelihood_files import read_likelihood
+from taumpi.stages.shared.sampler import Evaluate, Sampler
 
 FITS, CHECKS, PILOT_STEPS = 3, 24, 250
 MAX_OUTSIDE = 0.01  # of the samples, beyond the surrogate's region
@@ -31,22 +28,19 @@ class Sampling:
 
     def __init__(self, config: Config, world: World, target: Target, problem: Problem) -> None:
         assert config.mcmc is not None
-        self.settings, self.seed, self.world, self.target = config.mcmc, config.seed, world, target
-        self.problem, self.camb_calls = problem, 0
+        self.settings, self.world, self.target, self.problem = config.mcmc, world, target, problem
+        self.sampler = Sampler("mcmc", world, target, config.seed, self.settings.max_steps)
         self.dimensions, sampled = len(self.problem.cosmological), len(self.problem.sampled)
         count = self.settings.walkers or max(32, 4 * sampled)
         if count < 2 * sampled + 2:
             raise UserError(f"mcmc.walkers must be at least {2 * sampled + 2} for {sampled} parameters.")
-        self.walkers = self.problem.starting_points(count, self._rng("start"))
+        self.walkers = self.problem.starting_points(count, self.sampler.rng("start"))
         if self.settings.theory == "surrogate" and (names := self.problem.beyond_spectra()):
             raise UserError(
                 f'{", ".join(names)} needs more than the spectra that the surrogate gives. Set mcmc.theory = "camb".'
             )
         self.start = world.once(self._possible_start)
         self._refuse_double_counting()
-
-    def _rng(self, *labels: object) -> np.random.Generator:
-        return generator(self.seed, "mcmc", *labels)
 
     def _possible_start(self) -> Vector:
         """Return a starting point at which CAMB and the likelihoods work. Without one, no walker would ever move."""
@@ -66,65 +60,26 @@ class Sampling:
                     "would count twice.\nRemove it, or give it an lmin above ours."
                 )
 
-    def _remembered(self, part: str, compute: Callable[[], Tree]) -> Tree:
-        """Return a checkpoint of work that all the ranks do together."""
-        tree = self.world.once(lambda: self.target.checkpoints.find(part))
-        if tree is None:
-            tree = compute()
-            if self.world.is_root:
-                self.target.checkpoints.keep(part, lambda: tree)
-        return tree
+    def _with(self, model: Any) -> Evaluate:
+        return lambda points: [self.problem.evaluate(model, point) for point in points]
 
-    def _shared(self, label: str, function: Callable[[Vector], Tree], points: Matrix) -> list[Tree]:
-        """Make one call to CAMB at each point."""
-        self.camb_calls += len(points)
-        keep, numbers = self.target.checkpoints.keep, range(len(points))
-        return self.world.map(lambda i: keep(f"{label}-{i}", function, points[i]), numbers, f"CAMB, {label}")
-
-    def _segment(self, model: Any, label: str, walkers: Matrix, steps: int) -> Array:
-        def evaluate(points: Matrix) -> Matrix:
-            numbers = consecutive(len(points), self.world.size)[self.world.rank]
-            mine = [self.problem.evaluate(model, points[i]) for i in numbers]
-            return np.array([row for rows in self.world.gather(mine) for row in rows])
-
-        return self._remembered(label, lambda: {"steps": advance(evaluate, walkers, steps, self._rng(label))})["steps"]
-
-    def _chain(self, segments: Sequence[Array]) -> Chain:
-        steps, count = np.concatenate(segments), len(self.problem.sampled)
+    def _chain(self, steps: Array) -> Chain:
+        count = len(self.problem.sampled)
         names = [*self.problem.sampled, *DERIVED, "As", "clamp"]
         values = np.delete(steps, count, axis=-1)
         keep = (np.arange(len(names)) < count) | (np.ptp(values[-1], axis=0) > 1e-9 * np.abs(values[-1, 0]))
         return Chain(np.array(names)[keep].tolist(), count, values[..., keep], steps[..., count])
 
     def _sample(self, model: Any, label: str, steps: int) -> Chain:
-        """Run until the chain has converged."""
-        segments: list[Array] = []
-        resumed = self.world.once(lambda: self.target.checkpoints.find(f"{label}-0") is not None)
-        self.world.console.log(f"mcmc: {'resuming the chain' if resumed else 'sampling'}")
-        while True:
-            walkers = segments[-1][-1, :, : len(self.problem.sampled)] if segments else self.walkers
-            segments.append(self._segment(model, f"{label}-{len(segments)}", walkers, steps))
-            chain = self._chain(segments)
-            state = (
-                f"{len(chain.values)} steps, autocorrelation time {chain.autocorrelation_time:.0f}, "
-                f"{chain.effective_samples:.0f} of {self.settings.effective_samples} effective samples"
-            )
-            if chain.has_converged(self.settings.effective_samples):
-                return chain
-            if len(chain.values) >= self.settings.max_steps:
-                raise UserError(
-                    f"the chain has not converged: {state}.\nRaise mcmc.max_steps and run again; it continues "
-                    "from here."
-                )
-            if len(segments) % 5 == 0:
-                self.world.console.log(f"mcmc: {state}")
+        options = {"steps": steps, "samples": self.settings.effective_samples}
+        return self.sampler.converge(self._with(model), self._chain, label, self.walkers, **options)[0]
 
     def _fit(self, attempt: int, region: Region) -> Surrogate:
         rough, count = attempt == 0, (attempt + 1) * len(exponents(self.dimensions, rough=False))
-        points = region.star() if rough else region.design(count, self._rng("design", attempt))
+        points = region.star() if rough else region.design(count, self.sampler.rng("design", attempt))
         low, high = np.array([PARAMETERS[name][:2] for name in self.problem.cosmological]).T
         points = np.where(points < low, 2 * low - points, np.minimum(points, high))
-        results = self._shared(f"fit {attempt}", self._theory, points)
+        results = self.sampler.call("CAMB", f"fit {attempt}", self._theory, points)
         failures = [result["failure"] for result in results if "failure" in result]
         if len(failures) > (0 if rough else MAX_FAILED * len(points)):
             raise UserError(f"the surrogate lacks {len(failures)} of its {len(points)} points. {failures[0]}")
@@ -142,9 +97,11 @@ class Sampling:
     def _chi2_errors(self, attempt: int, chain: Chain) -> Vector:
         """Return the surrogate's χ² minus CAMB's at samples of the chain."""
         samples, claimed = chain.samples()[:, : chain.sampled], chain.thinned(chain.log_posterior)
-        chosen = self._rng("check", attempt).choice(len(samples), min(CHECKS, len(samples)), replace=False)
+        chosen = self.sampler.rng("check", attempt).choice(len(samples), min(CHECKS, len(samples)), replace=False)
         evaluate, model = self.problem.evaluate, self.problem.direct
-        direct = self._shared(f"check {attempt}", lambda point: {"row": evaluate(model, point)}, samples[chosen])
+        direct = self.sampler.call(
+            "CAMB", f"check {attempt}", lambda point: {"row": evaluate(model, point)}, samples[chosen]
+        )
         return 2 * (np.array([result["row"][0] for result in direct]) - claimed[chosen])
 
     def _with_surrogate(self) -> Tree:
@@ -152,22 +109,15 @@ class Sampling:
         region, fault = Region(start, np.diag(width)), ""
         for attempt in range(FITS + 1):  # the first is rough, and only finds the posterior
             model = self.problem.stand_in(self._fit(attempt, region))
-            pilot = self._segment(model, f"pilot {attempt}", self.walkers, PILOT_STEPS)
-            # A walker stuck far down a tail restarts from where a better one has been.
-            best, count = pilot[PILOT_STEPS // 2 :].reshape(-1, pilot.shape[-1]), len(self.problem.sampled)
-            best = np.unique(best[best[:, count] > best[:, count].max() - 10 - count], axis=0)[:, :count]
-            if len(best) < len(self.walkers):
-                raise UserError(
-                    "the sampler cannot move. Check that the likelihoods agree with ΛCDM and with one another."
-                )
-            self.walkers, samples = self._rng("restart", attempt).choice(best, len(self.walkers), replace=False), best
+            pilot = self.sampler.segment(self._with(model), f"pilot {attempt}", self.walkers, PILOT_STEPS)
+            self.walkers, samples = self.sampler.restart(pilot, len(self.problem.sampled), attempt)
             if attempt and region.share_outside(samples[:, : self.dimensions]) <= MAX_OUTSIDE:
                 chain = self._sample(model, f"chain {attempt}", 100)
                 samples = chain.samples()
                 if region.share_outside(samples[:, : self.dimensions]) <= MAX_OUTSIDE:
                     errors = self._chi2_errors(attempt, chain)
                     if (rms := float(np.sqrt(np.mean(errors**2)))) <= self.settings.surrogate_tolerance:
-                        return {"chain": chain, "chi2_error": errors, "chi2_rms": rms, "camb_calls": self.camb_calls}
+                        return {"chain": chain, "chi2_error": errors, "chi2_rms": rms, "camb_calls": self.sampler.calls}
                     fault = f"its rms error in χ² is {rms:.2g}, above mcmc.surrogate_tolerance"
             if attempt:
                 outside = region.share_outside(samples[:, : self.dimensions])

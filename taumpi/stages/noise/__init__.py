@@ -17,6 +17,7 @@ from taumpi.stages.shared.kinds import DEGRADED, MAP, NOISE, SIMULATED, TEMPLATE
 
 
 class FitNoise(Stage):
+    needs_data = False
     selection: Selection
     sky: Sky
     templates: Templates

@@ -28,6 +28,7 @@ def _input_pixels(path: File, spec: MapFormat) -> int:
 
 
 class Prepare(Stage):
+    needs_data = False  # it also degrades noise simulations
     selection: Selection
     sky: Sky
     made: Made

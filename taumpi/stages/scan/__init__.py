@@ -5,13 +5,12 @@ import numpy as np
 from taumpi.inference.scan import Curve
 from taumpi.products.hdf5 import write_product
 from taumpi.products.writing import replacing
-from taumpi.report import posteriors, variants
+from taumpi.report import contours, posteriors, variants
 from taumpi.report.figure import styled
 from taumpi.stages.scan.curves import Curves
 from taumpi.stages.scan.shifts import Shifts
 from taumpi.stages.shared import Selection
 from taumpi.stages.shared.base import Held, Page, Summary, Tree, View
-from taumpi.stages.shared.kinds import THEORY
 
 
 class Scan(View):
@@ -20,13 +19,14 @@ class Scan(View):
     shifts: Shifts
 
     def wanted(self) -> bool:
-        return bool(self.selection.likelihoods)
+        return bool(self.selection.likelihoods) and not self.config.is_forecast
 
     def present(self) -> None:
         found = self.curves.made_ones()
         for warning in [*posteriors.edge_warnings(found), *posteriors.trust_warnings(found)]:
             self.console.warn(warning)
-        text = {"Posteriors of τ, with a flat prior over the grid": posteriors.posterior_table(found).text()}
+        title = "Posteriors of τ" + " and r, each marginalised over the other" * bool(self.config.theory.r)
+        text = {f"{title}, with a flat prior over the grid": posteriors.posterior_table(found).text()}
         data = [curve.entry | {"variant": self.plan.name or None} for curve in found]
         if shifts := self.shifts.beside(found) if self.selection.choice.variants else []:
             text |= {variants.TITLE: table.text()} if (table := variants.table(shifts)).rows else {}
@@ -43,6 +43,10 @@ class Scan(View):
             step = round((len(curve.tau) - 1) / (len(self.config.theory.tau.values) - 1))
             on_grid = {name: getattr(curve, name)[::step] for name in ("tau", "z_re", "log_likelihood")}
             on_grid["posterior"] = np.interp(on_grid["tau"], curve.posterior.tau, curve.posterior.density[0])
+            if curve.surface and (grid := self.config.theory.r):
+                r, of_r = np.array(grid.values), curve.surface.of_r
+                on_grid |= {"r": r, "r_posterior": np.interp(r, of_r.tau, of_r.density[0]), **curve.r_summary}
+                on_grid["log_likelihood_tau_r"] = curve.surface.on(on_grid["tau"], r)[0]
             tree["curves"].setdefault(curve.pair, {})[curve.likelihood] = on_grid | curve.summary | curve.trust.fields
         write_product(self.config.output / "scan.h5", tree)
         with replacing(self.config.output / "scan.png") as temporary, styled():
@@ -53,12 +57,14 @@ class Scan(View):
         page.section("τ")
         targets = held(self.selection.likelihood_targets())
         curves = [curve for target in targets for curve in self.curves.of(target)]
-        if curves := curves + (self.curves.published if held([self.plan(THEORY)]) else []):
+        if curves := curves + self.curves.published_if(held):
             if targets or not page.banner:
                 page.verdict(*posteriors.headline(curves))
             page.figure("Posteriors by pair", posteriors.posteriors_by_pair(curves, mock=page.mock))
             if len({target.key[0] for target in targets}) > 1:
                 page.figure("Posteriors by likelihood", posteriors.posteriors_by_likelihood(curves, mock=page.mock))
+            if any(curve.surface for curve in curves):
+                page.figure("τ and r: 68% and 95% contours", contours.tau_and_r(curves, mock=page.mock), name="τ and r")
             in_mean = [name for name, pair in self.config.pairs.items() if pair.in_mean]
             page.table("τ by pair and likelihood", posteriors.pair_table(curves, in_mean))
             page.table("Posteriors", posteriors.posterior_table(curves))

@@ -8,7 +8,6 @@ from taumpi.inference.scan import Curve, Shift
 from taumpi.stages.scan.curves import Curves
 from taumpi.stages.shared import Consistency, Family
 from taumpi.stages.shared.base import Held, Service, Staleness, Target
-from taumpi.stages.shared.kinds import THEORY
 
 
 class Shifts(Service):
@@ -31,7 +30,7 @@ class Shifts(Service):
             else:
                 curve = curves.of(target)[0]
                 yield Shift(variant, curve, base, self._scatter(variant, curve) if base else None)
-        for curve in curves.published if curves.selection.tables and held([curves.plan(THEORY)]) else ():
+        for curve in curves.published_if(held):
             base = bases.get((curve.pair, curve.likelihood))
             yield Shift(variant, curve, base, changed=not base or base.summary != curve.summary)
 
@@ -47,7 +46,7 @@ class Shifts(Service):
         return [
             f"variants.{name} changes none of the likelihoods shown, and so has no row."
             for name, variant in self.config.varied.items()
-            if name in idle and not {"mcmc", "validation"} & set(variant.sections)
+            if name in idle and not {"mcmc", "history", "validation"} & set(variant.sections)
         ]
 
     def beside(self, main: Sequence[Curve], held: Held | None = None) -> list[Shift]:

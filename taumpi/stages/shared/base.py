@@ -25,11 +25,13 @@ class Service(services.Service):
 
 class Stage(Service, stage.Stage):
     to_save_memory = "Lower sky.nside or spectra.lmax"
-    needs_pairs = False
+    needs_pairs, needs_data = False, True
 
     def before_running_alone(self) -> None:
         if self.needs_pairs and not self.config.pairs:
             raise UserError("the config has no [pairs].")
+        if self.needs_data:
+            self.config.require_data()
 
     def illustrate(self, page: Page, held: Held) -> None:
         """Add this stage's figures and tables to the report."""

@@ -26,7 +26,7 @@ class Ranges(Service):
     def wider(self, pair: str, name: str) -> Target | None:
         """Return the main analysis's likelihood of the same data and settings, whose multipoles hold this one's."""
         main, own = self.family.members[""][Ranges], self.config.likelihoods[name]
-        if main is self or pair not in main.config.all_pairs:
+        if main is self or pair not in main.config.all_pairs or main.config.theory.r != self.config.theory.r:
             return None
         theirs, unset = main.config.likelihoods_of(pair), {"lmin": None, "lmax": None, "pairs": None}
         sources = {THEORY: [], FINE_THEORY: [], SPECTRA: [pair]} | (

@@ -4,6 +4,7 @@ from taumpi.engine.targets import Product
 
 THEORY = Product("theory", "theory.h5", of_data=False)
 FINE_THEORY = Product("theory", "theory-fine.h5", of_data=False)  # on a grid that resolves any posterior
+TENSORS = Product("tensors", "theory-tensors.h5", of_data=False)  # for r = 1, on the fine grid
 DEGRADED = Product("degraded", "maps/degraded/{}/{}.h5")  # by "maps" or "templates", and name; not yet cleaned
 SIMULATED = Product("simulated", "maps/simulations/{}/{}.h5")  # the noise simulations of either, if it has any
 MAP = Product("map", "maps/{}.h5")
@@ -17,3 +18,5 @@ LIKELIHOOD = Product("likelihood", "pairs/{}/{}.h5")
 COMPARISON = Product("comparison", "comparisons/tau/{}/{}.h5")  # a likelihood's τ on the skies that all share
 VALIDATION = Product("validation", "pairs/{}/validation/{}.h5")
 CHAIN = Product("chain", "mcmc/chain.h5")
+HISTORY = Product("history", "history/chain.h5")
+FORECAST = Product("forecast", "forecasts/{}/{}.h5")

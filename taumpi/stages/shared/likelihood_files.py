@@ -12,6 +12,7 @@ from taumpi.inference.checks.verdicts import Trust
 from taumpi.inference.scan import posteriors
 from taumpi.likelihoods.base import Likelihood
 from taumpi.products.hdf5 import Tree, read_product
+from taumpi.products.layouts import SURFACES
 from taumpi.stages import STAGES
 from taumpi.stages.shared.trust import stamped_failures
 
@@ -41,9 +42,10 @@ def distrust_of(path: Path) -> str | None:
     """Return the warning that a likelihood's file deserves."""
     if not is_product(path):
         return None
-    tree = read_product(path, ["tau", "log_likelihood"])
+    tree = read_product(path, ["tau", "log_likelihood", "surface"])
+    of_r = SURFACES.unpack(tree["surface"]).of_r if "surface" in tree and "BB" in tree["spectra"] else None
     posterior, step = posteriors(tree["tau"], tree["log_likelihood"][None]), tree["tau"][1] - tree["tau"][0]
-    trust = Trust(failures=stamped_failures(tree) | grid_failures(posterior, tree["method"], step))
+    trust = Trust(failures=stamped_failures(tree) | grid_failures(posterior, tree["method"], step, of_r))
     return trust.warning(str(path)) if trust.failures else None
 
 

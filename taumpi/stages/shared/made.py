@@ -4,16 +4,17 @@ from functools import cached_property
 
 import numpy as np
 
-from taumpi.arrays import Matrix
+from taumpi.arrays import Matrix, Vector
 from taumpi.errors import UserError, blame
 from taumpi.noise.models import marginalised
 from taumpi.products import layouts
 from taumpi.spectra.combination import Mixture
 from taumpi.spectra.estimator import Estimator
 from taumpi.spectra.simulation import Simulator
+from taumpi.spectra.tensors import Plane
 from taumpi.spectra.theory import TheoryGrid
 from taumpi.stages.shared.base import Service, Target
-from taumpi.stages.shared.kinds import ESTIMATOR, FINE_THEORY, MAP, NOISE, THEORY
+from taumpi.stages.shared.kinds import ESTIMATOR, FINE_THEORY, MAP, NOISE, TENSORS, THEORY
 from taumpi.stages.shared.sky import FIELDS, Sky
 
 
@@ -27,6 +28,21 @@ class Made(Service):
     @cached_property
     def fine_theory(self) -> TheoryGrid:
         return layouts.THEORY.unpack(self.plan(FINE_THEORY).read())
+
+    def tensors(self) -> list[Target]:
+        """Return what `plane` reads, if r is free."""
+        return [self.plan(FINE_THEORY), self.plan(TENSORS)] if self.config.theory.r else []
+
+    def r_range(self) -> dict[str, float] | None:
+        """Return what a product over `plane` depends on, besides `tensors`."""
+        return {"min": r.min, "max": r.max} if (r := self.config.theory.r) else None
+
+    @cached_property
+    def plane(self) -> Plane | None:
+        if not (r := self.config.theory.r):
+            return None
+        tensors = layouts.THEORY.unpack(self.plan(TENSORS).read())
+        return Plane(self.fine_theory, tensors, self.config.theory.fiducial_r, r.min, r.max)
 
     def estimator(self, pair: str) -> Estimator:
         return layouts.ESTIMATOR.unpack(self.plan(ESTIMATOR, pair).read())
@@ -47,6 +63,10 @@ class Made(Service):
         """Return a map's noise as the estimator and the likelihoods take it: blind to marginalised templates."""
         tree = self.plan(NOISE, name).read(["covariance", "marginalised"])
         return marginalised(tree["covariance"], tree.get("marginalised", np.empty(0)))
+
+    def temperature(self, pair: str) -> Vector:
+        """Return the mean of a pair's T maps, on the mask."""
+        return np.mean([np.asarray(self.pixels(name)[0])[0] for name in self.config.maps_of(pair)], axis=0)
 
     def pixels(self, name: str) -> tuple[Matrix | None, Matrix | None]:
         """Return a map's T, and its Q then U less the mean template, on the masks, as one sky."""

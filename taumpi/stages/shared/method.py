@@ -8,8 +8,10 @@ import numpy as np
 from taumpi.arrays import Array, Vector
 from taumpi.config.likelihoods import LikelihoodSettings
 from taumpi.errors import UserError
+from taumpi.inference.surfaces import scanner_over
 from taumpi.likelihoods.base import Likelihood
 from taumpi.products.layout import Layout
+from taumpi.products.layouts import SURFACES
 from taumpi.stages.shared.base import Recipe, Stage, Summary, Target, Tree, makes
 from taumpi.stages.shared.family import Ranges
 from taumpi.stages.shared.kinds import ESTIMATOR, LIKELIHOOD, SIMULATIONS, SPECTRA, THEORY
@@ -21,8 +23,8 @@ from taumpi.stages.shared.trust import Verdicts, failure_stamp
 class Method(Stage):
     method: ClassVar[str]  # as a config names it
     Settings: ClassVar[type[LikelihoodSettings]] = LikelihoodSettings
-    layouts: ClassVar[Mapping[str, Layout[Any]]]  # by the settings' `kind`
-    scan_seconds: ClassVar[float] = 1  # for a block of validation skies
+    layouts: ClassVar[Mapping[str, Layout[Any]]]  # by the settings' `layout`
+    scan_seconds: ClassVar[float] = 1
     selection: Selection
     made: Made
     verdicts: Verdicts
@@ -33,11 +35,17 @@ class Method(Stage):
         settings = self.config.likelihoods[name]
         if settings.method != self.method:
             return None
+        self.check_settings(name)
         described = dict(settings) | {"pairs": None, "lmax": self.config.multipoles(settings)[-1]}
         source = self.plan(SIMULATIONS if settings.from_simulations else ESTIMATOR, pair)
         more, reads = self.also_needs(pair)
+        if settings.takes_spectra:
+            described["r"], more = self.made.r_range(), [*more, *self.made.tensors()]
         reads += filter(None, [self.ranges.wider(pair, name)])
         return Recipe(described, [self.plan(THEORY), self.plan(SPECTRA, pair), source, *more], reads)
+
+    def check_settings(self, name: str) -> None:
+        """Refuse a likelihood that is asked for and cannot be made. The config's other likelihoods still can be."""
 
     def also_needs(self, pair: str) -> tuple[list[Target], list[Target]]:
         """Return any further parents, and the `reads` of the recipe."""
@@ -45,6 +53,14 @@ class Method(Stage):
 
     def targets(self) -> list[Target]:
         return self.selection.likelihood_targets(self.method)
+
+    def seconds_to_scan(self, target: Target) -> float:
+        """Return the time for a block of simulated skies."""
+        return self.scan_seconds * (5 if self.config.theory.r and self.settings(target).takes_spectra else 1)
+
+    def seconds_to_evaluate(self, target: Target) -> float:
+        """Return the time for the data's ln L at one theory."""
+        return 1e-4
 
     def settings(self, target: Target) -> Any:
         return self.config.likelihoods[target.key[1]]
@@ -55,7 +71,7 @@ class Method(Stage):
     def observed(self, target: Target) -> dict[str, Array]:
         """Return the data of a likelihood's pair: its spectra from ℓ = 2, and its "pixels" if it has maps."""
         (pair, name), ell, tree = target.key, self.multipoles(target), self.plan(SPECTRA, target.key[0]).read()
-        for spectrum in self.settings(target).spectra:
+        for spectrum in self.settings(target).estimated:
             if len(missing := ell[np.isnan(tree[spectrum][ell - 2])]):
                 members = {own: self.plan(SPECTRA, own).read()[spectrum] for own in self.config.members(pair)}
                 pair = next(own for own, values in members.items() if np.isnan(values[missing[0] - 2]))
@@ -74,8 +90,17 @@ class Method(Stage):
             self.observed(target)
 
     def write(self, target: Target, likelihood: Likelihood, *, curve: Vector | None = None, **extra: Any) -> None:
-        """Store a likelihood with its curve over the τ grid, and with the checks that it has failed."""
-        (pair, name), kind, theory = target.key, self.settings(target).kind, self.made.theory
+        """Store a likelihood with its curve over the τ grid, and with the checks that it has failed.
+
+        If r is free it also gets its surface, and the curve is marginalised.
+        """
+        (pair, name), kind, theory = target.key, self.settings(target).layout, self.made.theory
+        if self.settings(target).takes_spectra and (plane := self.made.plane):
+            surface = scanner_over(plane, likelihood)(self.as_one_sky(target))
+            curve, extra = surface.of_tau(theory.tau)[0], extra | {"surface": SURFACES.pack(surface)}
+            likelihood = likelihood.near(
+                {name: cl[0] for name, cl in plane.interpolate(*surface.peak[:, None]).items()}
+            )
         curve = likelihood.scan(self.as_one_sky(target))[0] if curve is None else curve
         failures = self.verdicts.on(target).failures
         tree: Tree = {"kind": kind, "method": self.method, "pair": pair, "name": name, **failure_stamp(failures)}

@@ -34,10 +34,11 @@ class Selection(Service):
 
     def __init__(self, **received: object) -> None:
         super().__init__(**received)
-        self.pairs = chosen("pair", self.choice.pairs, self.config.all_pairs)
+        self.described = chosen("pair", self.choice.pairs, self.config.all_pairs)
+        self.pairs = [] if self.config.is_forecast else self.described  # those that have data
         names = chosen("likelihood", self.choice.likelihoods, self.config.likelihoods)
         self.likelihoods = {name: self.config.likelihoods[name] for name in names}
-        paired = {name for pair in self.pairs for name in self.config.maps_of(pair)}
+        paired = {name for pair in self.described for name in self.config.maps_of(pair)}
         self.maps = {name: own for name, own in self.config.maps.items() if name in paired or not self.choice.pairs}
         self.tables = {name: own for name, own in self.likelihoods.items() if isinstance(own, TableSettings)}
         self.combinations = [pair for pair in self.pairs if pair in self.config.combinations]
@@ -48,6 +49,13 @@ class Selection(Service):
         names = [name for name, settings in self.likelihoods.items() if method in (None, settings.method)]
         keys = [(pair, name) for pair in self.pairs for name in names if name in self.config.likelihoods_of(pair)]
         return [target for key in keys if (target := self.plan(LIKELIHOOD, *key)) not in self._unmade]
+
+    def sampled(self, section: str, name: str, pair: str | None) -> Target:
+        """Return the likelihood that a chain's table of the config names. Its pair may be left out if there is one."""
+        pairs = [own for own in ([pair] if pair else self.config.all_pairs) if name in self.config.likelihoods_of(own)]
+        if len(pairs) != 1:
+            raise UserError(f"{section}.pair must name one of the pairs that have the likelihood {name}.")
+        return self.plan(LIKELIHOOD, pairs[0], name)
 
     def leave_out_unmade(self, *, published: bool = False) -> None:
         """Go on with the likelihoods that have been made, if any have, and name the others. Collective.

@@ -4,6 +4,7 @@ from copy import copy
 from typing import Self
 
 from taumpi.sky.harmonics import mode_count
+from taumpi.spectra.tensors import r_nodes
 from taumpi.spectra.terms import slots_of
 from taumpi.stages.shared.base import Service
 from taumpi.stages.shared.sky import Sky
@@ -18,6 +19,7 @@ class Sizes(Service):
         super().__init__(**received)
         config = self.config
         self.taus = len(config.theory.tau.values)
+        self.r_nodes = len(r_nodes(r.min, r.max)) if (r := config.theory.r) else 1
         self.signal = 2.0 * mode_count(config.sky.lmax)  # modes of E and B in a map
         self.modes = float(mode_count(config.lmax))  # of one field, that are estimated
         self.maps = 2

@@ -62,14 +62,16 @@ class Sky(Service):
 
     def noise_spectrum(self, model: NoiseModel) -> Vector | None:
         """Return N_ℓ, if the noise is given as isotropic."""
+        lmax, scale = self.config.sky.lmax, model.scale or 1
         if model.spectrum:
-            return read_noise_spectrum(model.spectrum, self.config.sky.lmax)
-        return None if model.white_uk_arcmin is None else white_spectrum(model.white_uk_arcmin, self.config.sky.lmax)
+            return scale * read_noise_spectrum(model.spectrum, lmax)
+        return None if model.white_uk_arcmin is None else scale * white_spectrum(model.white_uk_arcmin, lmax)
 
     def noise(self, model: NoiseModel, mask: Mask) -> Matrix:
         if (spectrum := self.noise_spectrum(model)) is None:
             assert model.covariance is not None
-            return read_covariance(model.covariance, mask, self.config.sky.regularisation_uk.polarisation)
+            covariance = read_covariance(model.covariance, mask, self.config.sky.regularisation_uk.polarisation)
+            return model.scale * covariance if model.scale else covariance
         covariance = from_spectrum(spectrum, mask, self.window[1])
         if model.spectrum and model.spectrum.check_unit:
             challenge(f"the pixel noise from {model.spectrum.path}", np.sqrt(covariance[0, 0]), BELIEVABLE["maps", "P"])

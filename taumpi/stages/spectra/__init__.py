@@ -45,12 +45,13 @@ class MeasureSpectra(Stage):
             parents = [*(plan(ESTIMATOR, member) for member in members), *self.sharing.targets(pair)]
             return Recipe(layout, parents, [plan(THEORY), *self.made.noises(pair)])
         settings = self.sky.settings(*WINDOW, "regularisation_uk", *["temperature_mask"] * config.needs_temperature)
-        settings |= {"fiducial": dict(config.theory) | {"tau": None}, "estimate": config.spectra.estimate}
+        settings |= {"fiducial": config.theory.along_tau | {"tau": None}, "estimate": config.spectra.estimate}
         return Recipe(settings | {"to": config.lmax}, self.made.noises(pair), reads=[plan(THEORY)])
 
     @makes(SPECTRA)
     def spectra(self, pair: str) -> Recipe:
         config, plan = self.config, self.plan
+        config.require_data()
         parents, reads = [plan(ESTIMATOR, pair), *self.made.maps(pair)], [plan(THEORY), *self.made.noises(pair)]
         if pair in config.combinations:
             members = config.members(pair)
@@ -109,7 +110,10 @@ class MeasureSpectra(Stage):
     def build(self, stale: list[Target]) -> None:
         names = list(dict.fromkeys(target.key[0] for target in stale))
         pairs = [name for name in names if name in self.config.pairs]
-        for pair in self.world.share(pairs, "reading"):  # first, so that a mistake in the data costs no time
+        measured = [target.key[0] for target in stale if target.product == SPECTRA]
+        for pair in self.world.share(
+            [p for p in pairs if p in measured], "reading"
+        ):  # first, so that a mistake in the data costs no time
             self._data(pair)
         holders = self.weights.prepare([t for t in stale if t.product == ESTIMATOR and t.key[0] in pairs])
         for group in (pairs, [name for name in names if name not in pairs]):
@@ -119,8 +123,8 @@ class MeasureSpectra(Stage):
                 elif target in stale:
                     built, mixture = self.combining.estimator(pair)
                     target.write(self._stored(built) | {"mixture": layouts.MIXTURE.pack(mixture)})
-                if (target := self.plan(SPECTRA, pair)) in stale:
-                    target.write(self._measure(pair))
+                if pair in measured:
+                    self.plan(SPECTRA, pair).write(self._measure(pair))
 
     def summary(self, targets: list[Target]) -> Summary:
         trees = {target.key[0]: target.read() for target in targets if target.product == SPECTRA}

@@ -25,8 +25,19 @@ class Weights(Service):
     def _weigher(self) -> Weigher:
         return Weigher(self.sky.geometry, self.made.theory.fiducial, self.config.spectra.estimate, self.config.lmax)
 
+    def _first_alike(self, name: str) -> str:
+        """Maps whose noise is given alike, as a forecast's often is, have the same weights."""
+        maps = self.config.maps
+        if not ((noise := maps[name].noise) and noise.is_given) or maps[name].clean_with:
+            return name
+        return next(other for other, own in maps.items() if not own.clean_with and own.noise == noise)
+
     def _letters(self, pair: str) -> dict[str, str]:
-        maps = dict(zip("AB", self.config.maps_of(pair), strict=True)) if self.config.needs_polarisation else {}
+        maps = (
+            dict(zip("AB", map(self._first_alike, self.config.maps_of(pair)), strict=True))
+            if self.config.needs_polarisation
+            else {}
+        )
         return ({"": TEMPERATURE} if self.config.needs_temperature else {}) | maps
 
     def _holders(self, stale: Sequence[Target]) -> dict[str, Holder]:

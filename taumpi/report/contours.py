@@ -1,0 +1,45 @@
+"""The joint posteriors of τ and r."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from taumpi.inference.scan import ONE_SIGMA, Curve
+from taumpi.report.figure import Figure, legend, panels
+
+POINTS = 241
+
+
+def _span(curve: Curve, of_r: bool) -> tuple[float, float]:
+    posterior = curve.surface.of_r if curve.surface and of_r else curve.posterior
+    low, high = np.interp([1e-4, 1 - 1e-4], posterior.cumulative[0], posterior.tau)
+    return low, high
+
+
+def draw(axis: Any, curve: Curve, **style: Any) -> None:
+    """Draw the contours that hold 68% and 95%."""
+    assert curve.surface is not None
+    tau, r = np.linspace(*_span(curve, False), POINTS), np.linspace(*_span(curve, True), POINTS)
+    log_likelihood = curve.surface.on(tau, r)[0].T
+    ordered = np.sort(density := np.exp(log_likelihood - log_likelihood.max()), axis=None)[::-1]
+    levels = np.interp([0.95, ONE_SIGMA], np.cumsum(ordered) / ordered.sum(), ordered)
+    (line,) = axis.plot([], [], **style)
+    axis.contour(tau, r, density, levels, colors=[line.get_color()], linewidths=[0.8, 1.5])
+
+
+def tau_and_r(curves: Sequence[Curve], *, mock: bool) -> Figure:
+    """A panel for each pair, and for each scale of r: BB can measure it a hundred times better than EE."""
+    groups: dict[str, list[Curve]] = {}
+    for curve in (curve for curve in curves if curve.surface):
+        groups.setdefault(curve.pair + (", with BB" if "BB" in curve.spectra else ", without BB"), []).append(curve)
+    figure, axes = panels(len(groups), columns=2, size=(5.4, 4), mock=mock)
+    for axis, (title, own) in zip(axes, groups.items(), strict=True):
+        for curve in own:
+            found = (
+                f"τ = {curve.summary['mean']:.4f} ± {curve.summary['std']:.4f}, r < {curve.r_summary['r_upper_95']:.3g}"
+            )
+            draw(axis, curve, label=f"{curve.likelihood}: {found} ({curve.trust.word})")
+        axis.set(title=title, xlabel="τ", ylabel="r", ylim=(0, 1.2 * max(_span(curve, True)[1] for curve in own)))
+        legend(axis, loc="upper right", fontsize=7)
+    return figure

@@ -1,0 +1,55 @@
+"""taumpi.theory_spectra: the CMB's spectra for a τ, or for any history of reionization, with tensors."""
+
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from taumpi.arrays import Vector
+from taumpi.errors import UserError
+from taumpi.spectra.class_theory import ClassTheory, require_class
+from taumpi.spectra.reionization import History
+from taumpi.spectra.theory import AMPLITUDE, SPECTRA, Cosmology
+
+LENSING_TAU = 0.01, 0.4  # CAMB's tanh has no τ far outside these. Lensing scales from there as A_s does, nearly
+
+
+def _number(name: str, value: Any, *, zero: bool = False) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not (0 <= float(value) < np.inf and (value or zero)):
+        raise UserError(f"{name} must be a number {'that is not negative' if zero else 'above 0'}, and is {value!r}.")
+    return float(value)
+
+
+def theory_spectra(
+    tau: float | None = None,
+    *,
+    r: float = 0.0,
+    z: ArrayLike | None = None,
+    xe: ArrayLike | None = None,
+    amplitude: float = AMPLITUDE,
+    camb: Mapping[str, Any] | None = None,
+) -> dict[str, Vector]:
+    """Return lensed C_ℓ in µK², for ℓ = 0 to 128, under "tt", "te", "ee" and "bb".
+
+    Give either `tau`, for CAMB's tanh, or a table of `xe` = n_e / n_H at the redshifts `z`, which needs CLASS. It is
+    linear between its points, and neutral above the last. `r` adds tensors with no tilt. `amplitude`, which is
+    10⁹ A_s e^(−2τ), and `camb` are the keys of [theory].
+    """
+    if (tau is None) == (z is None and xe is None) or (z is None) != (xe is None):
+        raise UserError("give either tau, or both z and xe.")
+    r, settings = _number("r", r, zero=True), dict(camb or {})
+    for key in {"tau", "zrei", "As", "r", "At"} & set(settings):
+        raise UserError(f"camb[{key!r}] is set by the arguments tau, r and amplitude.")
+    cosmology = Cosmology(_number("amplitude", amplitude), settings)
+    if z is None or xe is None:
+        cosmology.z_re(tau := _number("tau", tau))
+        spectra = cosmology.spectra(tau, lensed=True) + (r * cosmology.tensors(tau) if r else 0)
+    else:
+        history, theory = History.checked(z, xe), ClassTheory(cosmology.with_r(r))
+        require_class()
+        tau = theory.background.optical_depth(history)
+        nearest = float(np.clip(tau, *LENSING_TAU))
+        spectra = theory.unlensed(history) + np.exp(2 * (tau - nearest)) * cosmology.lensing(nearest)
+    return {name.lower(): cl for name, cl in zip(SPECTRA, spectra, strict=True)}
