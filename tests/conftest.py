@@ -2,6 +2,7 @@ import fcntl
 import os
 import shutil
 from dataclasses import replace
+from importlib.util import find_spec
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -19,6 +20,7 @@ from taumpi.report.page import Page
 from taumpi.sky.masks import galactic_mask
 from taumpi.sky.windows import cosine_window, pixel_window
 from taumpi.spectra.estimator import Geometry, build_estimator
+from taumpi.spectra.tensors import Plane
 from taumpi.spectra.theory import SPECTRA
 
 hypothesis_settings.register_profile("quick", max_examples=60, derandomize=True, deadline=None, database=None)
@@ -74,6 +76,27 @@ def theory_file(made_once):
 @pytest.fixture(scope="session")
 def theory(theory_file):
     return layouts.THEORY.unpack(read_product(theory_file))
+
+
+@pytest.fixture(scope="session")
+def tensors_file(made_once, theory_file):
+    def build(folder):
+        (folder / "taumpi.toml").write_text(f'output = "."\n[theory]\n{GRID}\nr = {{}}')
+        shutil.copy(theory_file, folder)
+        run(folder, "tau-theory", ranks=2)
+
+    return made_once("tensors", build) / "theory-tensors.h5"
+
+
+@pytest.fixture(scope="session")
+def plane(theory, tensors_file):
+    return Plane(theory, layouts.THEORY.unpack(read_product(tensors_file)), 0.0, 0.0, 0.5)
+
+
+@pytest.fixture(scope="session")
+def classy():
+    if not find_spec("classy"):
+        (pytest.fail if os.environ.get("TAUMPI_REQUIRE_ALL") else pytest.skip)("the `class` extra is not installed")
 
 
 @pytest.fixture(scope="session")

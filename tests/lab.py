@@ -36,6 +36,7 @@ class Lab:
     def __init__(self, folder, theory_file, theory, seed, nside=8):
         self.folder, self.theory_file, self.theory, self.nside = folder, theory_file, theory, nside
         self.rng, self.count = np.random.default_rng(seed), 0
+        self.products = []  # others to start each analysis with
 
     def field(self, ee, bb=None, *, nside=None):
         """At the analysis Nside it has the cosine window; at another it has none."""
@@ -64,7 +65,8 @@ class Lab:
         """Each of `maps` is the file of the map or template of its name."""
         self.count += 1
         (folder := self.folder / str(self.count)).mkdir()
-        shutil.copy(self.theory_file, folder / "theory.h5")
+        for file in (self.theory_file, *self.products):
+            shutil.copy(file, folder)
         common = {
             "sky.nside": self.nside,
             "sky.pixel_window": False,

@@ -7,9 +7,9 @@ reached by a line from the data's peak. ⟨X⟩ and Cov(X) follow the theory at 
 """
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import pairwise
 from typing import Self
 
 import numpy as np
@@ -25,16 +25,19 @@ from taumpi.spectra.theory import TheoryGrid
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 SHORT_RULE = (1 + _NODES) / 2, _WEIGHTS / 2  # from one point of a grid to the next
+BATCH = 32  # theories at once
 CLIMBS = 6  # along τ and then along r, to find a peak
 
 
-@dataclass(frozen=True)
-class _Point:
-    """A theory, as the statistics see it."""
+def _gain(start: Array, shift: Array, covariances: Sequence[Array], a: Array, weights: Array) -> Array:
+    """Return the gain in ln L along each of some lines, as a linear form in (Ĉ − C_fiducial, 1).
 
-    mean: Vector  # less the fiducial's
-    change: dict[str, Vector]  # from the fiducial, in the tensor's bands
-    covariance: Matrix
+    The mean runs from `start` by `shift`, and the covariance is the polynomial in a of the three `covariances`.
+    """
+    at, (constant, linear, curved) = a[..., None, None], (own[..., None, :, :] for own in covariances)
+    gradient = np.linalg.solve(constant + at * (linear + at * curved), shift[:, None, :, None])[..., 0]
+    means, gradient = start[..., None, :] + a[..., None] * shift[:, None], weights[..., None] * gradient
+    return np.column_stack([gradient.sum(axis=1), -(gradient * means).sum(axis=(1, 2))])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -65,32 +68,26 @@ class AnchoredMomento(Likelihood):
         ell = np.arange(2, self.band_limit + 1)
         return np.array([np.isin(ell, band) / len(band) for band in bands_to(self.lmax, self.band_limit)])
 
-    def _point(self, theory: Spectra) -> _Point:
+    def _changes(self, theories: Spectra) -> tuple[Array, dict[str, Array]]:
+        """Return the change from the fiducial in the statistics' mean, and in the theory by the tensor's bands."""
         followed = slice(2, self.band_limit + 1)
-        change = {name: theory[name][followed] - self.fiducial[name][followed] for name in self._varied}
-        banded = {name: self._averaging @ own for name, own in change.items()}
-        linear, quadratic = self.tensor.along(banded)
-        return _Point(
-            self.response @ np.concatenate(list(change.values())), banded, self.tensor.constant + linear + quadratic
-        )
+        change = {name: theories[name][..., followed] - self.fiducial[name][followed] for name in self._varied}
+        banded = {name: own @ self._averaging.T for name, own in change.items()}
+        return np.concatenate(list(change.values()), axis=-1) @ self.response.T, banded
 
     @cached_property
-    def _start(self) -> _Point:
-        return self._point(self.anchor)
+    def _at_anchor(self) -> tuple[Vector, dict[str, Vector], MomentTensor]:
+        mean, banded = self._changes(self.anchor)
+        return mean, banded, self.tensor.moved_by(banded)
 
-    def _line(self, start: _Point, end: _Point, rule: tuple[Vector, Vector]) -> Vector:
-        """Return the gain in ln L from one theory to another, as a linear form."""
-        (a, weights), shift = rule, end.mean - start.mean
-        _, curved = self.tensor.along({name: end.change[name] - own for name, own in start.change.items()})
-        at = a[:, None, None]
-        covariance = (1 - at) * start.covariance + at * end.covariance - at * (1 - at) * curved
-        gradient = np.linalg.solve(covariance, shift[None, :, None])[..., 0]
-        return np.append(weights @ gradient, -weights @ (gradient @ start.mean + a * (gradient @ shift)))
-
-    def _along(self, points: Sequence[_Point]) -> Matrix:
-        """Return the gain from the first of some close points to each."""
-        steps = [self._line(start, end, SHORT_RULE) for start, end in pairwise(points)]
-        return np.cumsum([np.zeros(len(self.observed) + 1), *steps], axis=0)
+    def _along(self, theories: Spectra) -> Matrix:
+        """Return the gain from the first of a row of close theories to each."""
+        means, banded = self._changes(theories)
+        covariance = self.tensor.constant + sum(self.tensor.along(banded))
+        _, curved = self.tensor.along({name: np.diff(own, axis=0) for name, own in banded.items()})
+        polynomial = covariance[:-1], np.diff(covariance, axis=0) - curved, curved
+        steps = _gain(means[:-1], np.diff(means, axis=0), polynomial, *SHORT_RULE)
+        return np.cumsum(np.vstack([0 * steps[0], steps]), axis=0)
 
     def _argument(self, statistics: Array) -> Array:
         residual = statistics - np.concatenate([self.fiducial[name][self.ell] for name in self.spectra])
@@ -98,14 +95,21 @@ class AnchoredMomento(Likelihood):
 
     def log_likelihood(self, cls: Mapping[str, ArrayLike]) -> float:
         theory = self._up_to(self.band_limit, cls, self.fiducial)
-        if not is_covariance({name: cl[2:] for name, cl in theory.items()}):
-            return -np.inf
-        start, end = self._start, self._point(theory)
-        rule = path_rule(self.quadrature, end.covariance.diagonal() / start.covariance.diagonal())
-        try:
-            return float(self._line(start, end, rule) @ self._argument(self.observed))
-        except np.linalg.LinAlgError:  # no variance at all in some multipole
-            return -np.inf
+        return float(self.log_likelihoods({name: cl[None] for name, cl in theory.items()})[0])
+
+    def log_likelihoods(self, theories: Spectra) -> Vector:
+        (start, origin, tensor), followed = self._at_anchor, slice(2, self.band_limit + 1)
+        found = np.full(len(theories[self._varied[0]]), -np.inf)
+        valid = [i for i in range(len(found)) if is_covariance({n: theories[n][i, followed] for n in self._varied})]
+        for rows in (valid[first : first + BATCH] for first in range(0, len(valid), BATCH)):
+            means, banded = self._changes({name: theories[name][rows] for name in self._varied})
+            linear, curved = tensor.along({name: own - origin[name] for name, own in banded.items()})
+            ratios = 1 + np.einsum("sii->si", linear + curved) / tensor.constant.diagonal()
+            rules = np.stack([path_rule(self.quadrature, ratio) for ratio in ratios], axis=1)
+            with suppress(np.linalg.LinAlgError):  # no variance at all in some multipole
+                gains = _gain(start, means - start, (tensor.constant, linear, curved), *rules)
+                found[rows] = gains @ self._argument(self.observed)
+        return found
 
     def near(self, best_fit: Spectra) -> Self:
         return replace(self, anchor={name: best_fit[name] for name in self._varied})
@@ -115,13 +119,14 @@ class AnchoredMomento(Likelihood):
         return curves - curves.max(axis=1, keepdims=True)
 
     def over(self, theory: TheoryGrid) -> Self:
-        return replace(self, grid=self._along([self._point(theory.at(i)) for i in range(len(theory.tau))]))
+        return replace(self, grid=self._along(theory.spectra))
 
     def over_plane(self, plane: Plane) -> Callable[[Spectra], Array]:
-        sheets, count = list(map(plane.at_r, plane.r)), len(plane.theory.tau)
-        points = [[self._point(sheet.at(i)) for sheet in sheets] for i in range(count)]
-        in_r = np.array([self._along(row) for row in points])
-        in_tau = np.stack([self._along(column) for column in zip(*points, strict=True)], axis=1)
+        sheets = [plane.at_r(r).spectra for r in plane.r]
+        in_tau = np.stack(list(map(self._along, sheets)), axis=1)
+        in_r = np.array(
+            [self._along(plane.interpolate(np.full(len(plane.r), tau), plane.r)) for tau in plane.theory.tau]
+        )
 
         def scan(skies: Spectra) -> Array:
             argument = self._argument(select(skies, self.spectra, self.ell))

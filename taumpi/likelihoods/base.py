@@ -38,6 +38,11 @@ class Likelihood(ABC):
     def log_likelihood(self, cls: Mapping[str, ArrayLike]) -> float:
         """Return ln L up to a constant. `cls` holds C_ℓ in µK² from ℓ = 0, under "tt", "te", "ee" and "bb"."""
 
+    def log_likelihoods(self, theories: Spectra) -> Vector:
+        """Return ln L at each row of whole spectra, which come under upper-case names."""
+        rows = zip(*theories.values(), strict=True)
+        return np.array([self.log_likelihood(dict(zip(theories, row, strict=True))) for row in rows])
+
     def scan(self, skies: Spectra) -> Matrix:
         """Return ln L (sky, τ) over the theory grid for other skies' spectra, (sky, ℓ) from ℓ = 2."""
         raise UserError(f"a {self.method} likelihood holds one data set and cannot judge other skies.")
@@ -72,12 +77,6 @@ class Likelihood(ABC):
             if name not in theory or theory[name].ndim != 1 or len(theory[name]) <= self.lmax:
                 raise UserError(f'this likelihood needs cls["{name.lower()}"]: C_ℓ in µK² for ℓ = 0 to {self.lmax}.')
         return theory
-
-
-def log_likelihoods(likelihood: Likelihood, theories: Spectra) -> Vector:
-    """Return ln L at each row of the spectra."""
-    rows = zip(*theories.values(), strict=True)
-    return np.array([likelihood.log_likelihood(dict(zip(theories, row, strict=True))) for row in rows])
 
 
 def select(skies: Spectra, spectra: list[str], ell: Vector) -> Array:

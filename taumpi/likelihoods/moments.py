@@ -4,7 +4,7 @@ The modes' covariance is linear in C_ℓ, so by Wick's theorem Cov(Ĉ) is exactl
 Δ = C − C_fiducial. Its coefficients are built once.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise, product
 
@@ -45,19 +45,44 @@ class MomentTensor:
     quadratic: dict[str, Matrix]
     varied: list[str] | None = None  # by default, varied_spectra's
 
-    def along(self, change: Spectra) -> tuple[Matrix, Matrix]:
-        """Return B and D such that the covariance at C_fiducial + a × change is constant + a B + a² D."""
-        count, size = len(self.constant) // len(self.spectra), len(self.constant)
-        stacked = np.concatenate([change[name] for name in self.varied or varied_spectra(self.spectra)])
-        curvature = np.zeros((len(self.spectra), count, len(self.spectra), count))
+    @property
+    def _names(self) -> list[str]:
+        return self.varied or varied_spectra(self.spectra)
+
+    def _blocks(self) -> Iterator[tuple[int, int, str, str, Matrix]]:
         for key, block in self.quadratic.items():
             row, column, first, second = key.replace(":", ",").split(",")
-            i, j = self.spectra.index(row), self.spectra.index(column)
-            term = (block @ np.outer(change[first], change[second]).ravel()).reshape(count, count)
-            curvature[i, :, j] += term
+            yield self.spectra.index(row), self.spectra.index(column), first, second, block
+
+    def along(self, change: Spectra) -> tuple[Array, Array]:
+        """Return B and D such that the covariance at C_fiducial + a × change is constant + a B + a² D.
+
+        The changes may be stacked, (..., L), which is several times quicker than one by one.
+        """
+        count, size = len(self.constant) // len(self.spectra), len(self.constant)
+        stacked = np.concatenate([change[name] for name in self._names], axis=-1)
+        many = stacked.shape[:-1]
+        curvature = np.zeros((*many, len(self.spectra), count, len(self.spectra), count))
+        for i, j, first, second, block in self._blocks():
+            products = (change[first][..., :, None] * change[second][..., None, :]).reshape(*many, -1)
+            term = (products @ block.T).reshape(*many, count, count)
+            curvature[..., i, :, j, :] += term
             if i != j:
-                curvature[j, :, i] += term.T
-        return (self.linear.reshape(size**2, -1) @ stacked).reshape(size, size), curvature.reshape(size, size)
+                curvature[..., j, :, i, :] += term.swapaxes(-1, -2)
+        slope = stacked @ self.linear.reshape(size**2, -1).T
+        return slope.reshape(*many, size, size), curvature.reshape(*many, size, size)
+
+    def moved_by(self, change: Spectra) -> "MomentTensor":
+        """Return the same covariance, with Δ taken from C_fiducial + change."""
+        count, names = len(self.constant) // len(self.spectra), self._names
+        linear = self.linear.reshape(len(self.spectra), count, len(self.spectra), count, len(names), -1).copy()
+        for i, j, first, second, block in self._blocks():
+            block = block.reshape(count, count, *[linear.shape[-1]] * 2)
+            for name, term in ((first, block @ change[second]), (second, change[first] @ block)):
+                linear[i, :, j, :, names.index(name)] += term
+                if i != j:
+                    linear[j, :, i, :, names.index(name)] += term.swapaxes(0, 1)
+        return replace(self, constant=self.constant + sum(self.along(change)), linear=linear.reshape(self.linear.shape))
 
     def cut_to(self, kept: slice) -> "MomentTensor":
         """Return the tensor of some of its multipoles, with the others held at the fiducial."""

@@ -27,7 +27,7 @@ class Layout(Generic[T]):
         """Other members of the tree are ignored, and one that it lacks takes the class's default."""
         values = {name: tree[name] for name in self.attributes if name in tree}
         for name, part in self.parts.items():
-            if name in values:
+            if values.get(name) is not None:
                 values[name] = part[0].unpack_list(tree[name]) if isinstance(part, list) else part.unpack(tree[name])
         return self.kind(**{self.attributes[name]: value for name, value in values.items()})
 

@@ -36,9 +36,9 @@ def tau_and_r(curves: Sequence[Curve], *, mock: bool) -> Figure:
     figure, axes = panels(len(groups), columns=2, size=(5.4, 4), mock=mock)
     for axis, (title, own) in zip(axes, groups.items(), strict=True):
         for curve in own:
-            found = (
-                f"τ = {curve.summary['mean']:.4f} ± {curve.summary['std']:.4f}, r < {curve.r_summary['r_upper_95']:.3g}"
-            )
+            mean, std, limit = curve.r_summary.values()
+            r = f"r = {mean:.3g} ± {std:.2g}" if mean > 3 * std else f"r < {limit:.2g}"
+            found = f"τ = {curve.summary['mean']:.4f} ± {curve.summary['std']:.4f}, {r}"
             draw(axis, curve, label=f"{curve.likelihood}: {found} ({curve.trust.word})")
         axis.set(title=title, xlabel="τ", ylabel="r", ylim=(0, 1.2 * max(_span(curve, True)[1] for curve in own)))
         legend(axis, loc="upper right", fontsize=7)

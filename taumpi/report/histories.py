@@ -58,8 +58,9 @@ def draw_band(axis: Any, found: Histories, **style: Any) -> None:
 def figure(found: Histories, *, mock: bool) -> Figure:
     drawn, (band, *axes) = panels(3, columns=3, size=(3.7, 3.2), mock=mock)
     draw_band(band, found, label="median, 68% and 95%")
-    band.set_yscale("symlog", linthresh=0.2, linscale=1.2)
-    band.set_yticks(ticks := [0, 0.05, 0.1, 0.2, 0.5, 1], list(map(str, ticks)))
+    band.set_yscale("function", functions=(lambda x: np.sqrt(np.abs(x)), np.square))  # a tail is a few per cent
+    band.set_yticks(ticks := [0, 0.01, 0.05, 0.1, 0.2, 0.5, 1], list(map(str, ticks)))
+    band.set(ylabel="x_e, on a square-root scale", ylim=(0, 1.12))
     legend(band, fontsize=7)
     for column, (axis, name) in enumerate(zip(axes, ("τ", "τ(15, 30)"), strict=True)):
         samples = dict(

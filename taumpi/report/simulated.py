@@ -25,6 +25,9 @@ def ranks(by_label: Trees, *, mock: bool) -> Figure:
             left.axvline(tau, color="0.4", lw=0.6, ls=":")
         ordered = np.sort(tree["prior_rank"])
         right.plot(ordered, np.linspace(0, 1, len(ordered)) - ordered, color=f"C{place}", lw=1, label=label)
+        if "r" in tree:
+            of_r = np.sort(tree["r"]["prior_rank"])
+            right.plot(of_r, np.linspace(0, 1, len(of_r)) - of_r, "--", color=f"C{place}", lw=1, label=f"{label}, r")
     band = 1.36 / np.sqrt(len(ordered))
     right.axhspan(-band, band, color="0.93", zorder=0)
     left.set(xlabel="peak τ; inputs dotted", ylabel="skies", xlim=_span(tree))

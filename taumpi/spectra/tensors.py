@@ -9,7 +9,7 @@ from taumpi.arrays import Array, Vector
 from taumpi.spectra.theory import TheoryGrid, nodes_of
 
 # Below this r the tensors' BB is under lensing's at every ℓ, so ln L is smooth in ln(r + R_SCALE) whatever the noise.
-R_SCALE, R_SPACING, FEWEST_NODES = 1e-4, 0.35, 8
+R_SCALE, R_SPACING, FEWEST_NODES = 1e-4, 0.25, 8
 
 
 def even_in_log(low: float, high: float, count: int) -> Vector:

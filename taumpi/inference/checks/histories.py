@@ -22,15 +22,17 @@ def through(surrogate: HistorySurrogate, fractions: Vector, tanh: TheoryGrid) ->
     return replace(tanh, tau=tau, z_re=np.full(len(tau), np.nan), spectra=surrogate(scaled[first]))
 
 
-def of_the_fit(reference: Reference, kind: str) -> list[Check]:
+def of_the_fit(reference: Reference, *, from_fiducial: bool) -> list[Check]:
     """Return those of a pair's checks that depend on the family of theories, for the one that `reference` has."""
     checks = [spectra.bb_null(reference), *(spectra.goodness_of_fit(reference, name) for name in ("EE", "TE", "TT"))]
-    checks.append(setups.fiducial(reference, momento=kind == "momento"))
+    checks.append(setups.fiducial(reference, momento=from_fiducial))
     return [
         replace(
             check,
             lmin=reference.lmin,
-            message=check.message.replace("best-fitting τ", "best history").replace("No τ", "No history"),
+            message=check.message.replace("best-fitting τ", "best history")
+            .replace("No τ", "No history")
+            .partition(" If they are")[0],
         )
         for check in checks
     ]
@@ -46,7 +48,7 @@ def prior_edge(tau: Vector, most: float) -> Check:
 
 @dataclass(frozen=True)
 class Departure:
-    """How far a likelihood strays from a better one over a chain, beyond what it does for the tanh of the same τ."""
+    """How far a likelihood strays from a better one over a chain, beyond what it does for the nearest tanh."""
 
     chi2: float  # the rms
     shifts: Vector  # of the parameters' means if the better one were used, in their widths

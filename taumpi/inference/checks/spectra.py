@@ -11,6 +11,7 @@ from taumpi.inference.checks.verdicts import MAX_SHIFT, SIGNIFICANT, Check, judg
 from taumpi.likelihoods.base import select
 
 FOREGROUND_SLOPE, FOREGROUND_E_OVER_B = -2.4, 2.0  # of C_ℓ, as in Planck's polarised dust
+PIVOT = 8.5  # early reionization moves EE from below this ℓ to above it, and hardly shows in any one band
 
 
 def _residuals(reference: Reference, name: str, ell: Vector) -> tuple[Matrix, Vector]:
@@ -109,12 +110,16 @@ def goodness_of_fit(reference: Reference, name: str) -> Check:
         )
     bands = reference.bands(ell)
     shapes = [np.isin(ell, band) * reference.cl[name][ell] for band in [*bands, *[np.concatenate(bands[2:] or bands)]]]
+    if name == "EE" and ell[0] < PIVOT < ell[-1]:
+        shapes.append(reference.cl[name][ell] * np.tanh(2 * np.log(ell / PIVOT)))
     probabilities, _, chi2 = _misfits(drawn, found, covariance, shapes)
     failed, blamed = probabilities.min() < SIGNIFICANT, _blamed(ell, shapes, probabilities)
     finding = f"{name} has χ² = {chi2:.1f} for {len(ell)} multipoles, at the best-fitting τ."
     advice = (
         f"No τ fits it at {span(blamed)}. Check the maps' unit, calibration and polarisation convention, sky.window, "
         "the foregrounds and the noise."
+        + " If they are right, reionization is no tanh: see tau-history."
+        * (name == "EE")
     )
     spectra = ["TE", "EE"] if name == "EE" else [name]
     pte = float(probabilities.min())

@@ -13,6 +13,7 @@ from taumpi.inference.histories import Histories
 from taumpi.inference.history_surrogate import design_size
 from taumpi.inference.knots import Prior
 from taumpi.likelihoods.base import Likelihood
+from taumpi.likelihoods.quadratic import QuadraticMomento
 from taumpi.products import layouts
 from taumpi.products.exports import write_getdist
 from taumpi.products.hdf5 import read_stamp
@@ -25,12 +26,12 @@ from taumpi.stages.history.sampling import CHECKS, Sampling
 from taumpi.stages.shared import Family, Selection, Sizes, Verdicts
 from taumpi.stages.shared.base import Cost, Held, Page, Product, Recipe, Stage, Summary, Target, makes
 from taumpi.stages.shared.kinds import ESTIMATOR, FINE_THEORY, HISTORY, SPECTRA, THEORY
-from taumpi.stages.shared.likelihood_files import likelihood_from
 from taumpi.stages.shared.sampler import Sampler
 from taumpi.stages.shared.trust import checks_in, failures_of
 
 CLASS_CALLS = Product("class calls", "history/class.h5", of_data=False)
-CLASS_SECONDS, EVALUATIONS = 2.0, 2.5e5  # of one call; of the likelihood, for 2,000 effective samples
+BATCH = 11  # half of the walkers that move at once
+CLASS_SECONDS, EVALUATIONS = 2.0, 1.3e5  # of one call; of the likelihood, for 2,000 effective samples
 
 
 class SampleHistory(Stage):
@@ -92,26 +93,27 @@ class SampleHistory(Stage):
 
     def _likelihood(self, target: Target) -> Likelihood:
         for source in target.parents[1:2]:
-            return likelihood_from(source.read())
+            return self.judging.likelihood(source)
         table: Any = self.config.likelihoods[self._name()]
         with blame(f"likelihoods.{self._name()}.file"):
             return read_published_table(table.file, self.config.multipoles(table))
 
     def _sample(self, target: Target, likelihood: Likelihood) -> None:
         settings, most, knots = self.settings, self.config.theory.tau.max, self.calls.knots
-        sampler = Sampler("history", self.world, target, self.config.seed, settings.max_steps)
-        (chain, other), surrogate, tree = Sampling(settings, sampler, self.calls, likelihood, most).run(
-            target.parents[0].read()
+        is_costly = isinstance(likelihood, QuadraticMomento) or likelihood.method == "pixel"
+        sampler = Sampler(
+            "history", self.world, target, self.config.seed, settings.max_steps, 1 if is_costly else BATCH
         )
+        sampling = Sampling(settings, sampler, self.calls, likelihood, most)
+        (chain, other), surrogate, tree = sampling.run(target.parents[0].read())
         checks = [prior_edge(chain.samples()[:, 0], most)]
         for source in target.parents[1:2]:
             tree |= self.judging.departure(sampler, source, likelihood, surrogate, chain)
             checks += self.judging.fit(source, likelihood, surrogate, chain) if self.world.is_root else []
         if self.world.is_root:
             found = Histories.of(Prior(knots, most, settings.prior), chain, other, sampler.rng("shapes"))
-            ranges: dict[str, Any] = {"tau": (knots.least_tau, most), "tau_15_30": (0, None)} | dict.fromkeys(
-                knots.names, (0, knots.full)
-            )
+            ranges: dict[str, Any] = dict.fromkeys(knots.names, (0, knots.full))
+            ranges |= {"tau": (knots.least_tau, most), "tau_15_30": (0, None)}
             write_getdist(target.path.with_suffix(""), chain, ranges, mock=target.mock)
             target.write(layouts.HISTORIES.pack(found) | tree | {"checks": layouts.CHECK.pack_list(checks)})
 
@@ -129,7 +131,7 @@ class SampleHistory(Stage):
         for source in target.parents[1:2]:
             trust = self.verdicts.on(source, read_stamp(source.path) if source.path.exists() else {})
             failures |= failures_of(self.config.likelihoods[source.key[1]], own)
-        redone = {check.name for check in own if check.verdict != "not_applicable"}
+        redone = {check.name for check in own if check.verdict != "not_applicable"} | {"fiducial", "drift"}
         redone |= {"method_consistency"} if "fit_ee" in trust.failures else set()  # methods weigh a misfit differently
         return replace(trust, failures={n: text for n, text in trust.failures.items() if n not in redone} | failures)
 

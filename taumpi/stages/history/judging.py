@@ -1,8 +1,9 @@
 """Whether a chain of histories can be believed, as far as its pair's products can tell."""
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
-from taumpi.arrays import Vector, generator
+from taumpi.arrays import Matrix, Vector, generator
 from taumpi.errors import UserError
 from taumpi.inference.chain import Chain
 from taumpi.inference.checks.histories import MOST_DEPARTURE, Departure, of_the_fit, through
@@ -10,18 +11,31 @@ from taumpi.inference.checks.reference import Reference
 from taumpi.inference.checks.verdicts import Check
 from taumpi.inference.history_surrogate import HistorySurrogate
 from taumpi.likelihoods.anchored import build_anchored
-from taumpi.likelihoods.base import Likelihood, log_likelihoods
+from taumpi.likelihoods.base import Likelihood
+from taumpi.likelihoods.momento import Momento
 from taumpi.likelihoods.pixel import PixelLikelihood
+from taumpi.likelihoods.quadratic import QuadraticMomento
+from taumpi.likelihoods.simlow import SimLow
 from taumpi.stages.shared import Made
 from taumpi.stages.shared.base import Service, Target, Tree
 from taumpi.stages.shared.kinds import SPECTRA
+from taumpi.stages.shared.likelihood_files import likelihood_from
 from taumpi.stages.shared.sampler import Sampler
 
-SAMPLES = {"simlow": 2000, "pixel": 200}  # at which a likelihood is compared with a better one
+SAMPLES, COSTLY_SAMPLES = 2000, 200  # at which a likelihood is compared with a better one
 TIED_TO_TANH = {
     "simlow": ("SimLow was fitted along the tanh family", "momento", "Use momento."),
     "pixel": ("the pixel likelihood takes EE above its lmax from the tanh family", "its exact form", "Raise its lmax."),
+    "momento": (
+        "this momento's path starts at the fiducial tanh",
+        "anchored momento",
+        "Use the linear mode, anchored.",
+    ),
 }
+
+
+def _mean(surrogate: HistorySurrogate, chain: Chain) -> Vector:
+    return chain.samples()[:, 2:].mean(axis=0) / surrogate.terms.knots.full
 
 
 class Judging(Service):
@@ -31,20 +45,30 @@ class Judging(Service):
         tree = self.plan(SPECTRA, pair).read()
         return {name: tree[name] for name in tree["spectra"]}
 
+    def _anchored(self, pair: str, likelihood: Likelihood) -> Likelihood:
+        estimator = self.made.estimator(pair)
+        sources = estimator.modes, estimator.unmixing, self.made.theory, self._data(pair)
+        return build_anchored(*sources, spectra=likelihood.spectra, ell=likelihood.ell)
+
+    def likelihood(self, source: Target) -> Likelihood:
+        """A history may lie far from the fiducial, so linear momento is anchored unless its settings say not."""
+        found, settings = likelihood_from(source.read()), dict(self.config.likelihoods[source.key[1]])
+        return (
+            self._anchored(source.key[0], found)
+            if isinstance(found, Momento) and settings["anchored"] is None
+            else found
+        )
+
     def fit(self, source: Target, likelihood: Likelihood, surrogate: HistorySurrogate, chain: Chain) -> list[Check]:
         """Return the checks of the spectra, made again at the posterior's mean history."""
-        (pair, name), knots = source.key, surrogate.terms.knots
-        family = through(surrogate, chain.samples()[:, 2:].mean(axis=0) / knots.full, self.made.theory)
+        pair, family = source.key[0], through(surrogate, _mean(surrogate, chain), self.made.theory)
         sources = self.made.estimator(pair), self.made.simulator(pair), family, self._data(pair)
         reference = Reference(*sources, likelihood.lmin, likelihood.lmax, generator(self.config.seed, "history", "fit"))
-        return of_the_fit(reference, self.config.likelihoods[name].kind)
+        return of_the_fit(reference, from_fiducial=isinstance(likelihood, Momento))
 
     def _better(self, pair: str, likelihood: Likelihood) -> Likelihood | None:
-        if likelihood.method == "simlow":
-            estimator, data = self.made.estimator(pair), self._data(pair)
-            return build_anchored(
-                estimator.modes, estimator.unmixing, self.made.theory, data, spectra=["EE"], ell=likelihood.ell
-            )
+        if isinstance(likelihood, SimLow | Momento | QuadraticMomento):
+            return self._anchored(pair, likelihood)
         return likelihood.whole if isinstance(likelihood, PixelLikelihood) else None
 
     def departure(
@@ -54,15 +78,17 @@ class Judging(Service):
         if not (better := self._better(source.key[0], likelihood)):
             return {}
         samples, (cause, name, remedy) = chain.samples(), TIED_TO_TANH[likelihood.method]
-        samples = sampler.rng("departure").permutation(samples)[: SAMPLES[likelihood.method]]
-        tanh = self.made.fine_theory
+        samples = sampler.rng("departure").permutation(samples)[: SAMPLES if sampler.batch > 1 else COSTLY_SAMPLES]
+        anchored, ell, theory = better.near(surrogate(_mean(surrogate, chain))), likelihood.ell, self.made.fine_theory
+        tanh = theory.interpolate(np.linspace(theory.tau[0], theory.tau[-1], 381))
+        errors = self.plan(SPECTRA, source.key[0]).read().get("EE_sigma", np.ones(ell[-1]))[ell - 2]
 
-        def excess(rows: Vector) -> Vector:
-            theories = (
-                surrogate(rows[:, 2:] / surrogate.terms.knots.full),
-                tanh.interpolate(rows[:, 0].clip(*tanh.tau[[0, -1]])),
-            )
-            return np.subtract(*(log_likelihoods(better, own) - log_likelihoods(likelihood, own) for own in theories))
+        def excess(rows: Matrix) -> Vector:
+            history = surrogate(rows[:, 2:] / surrogate.terms.knots.full)
+            nearest = cdist(history["EE"][:, ell] / errors, tanh["EE"][:, ell] / errors).argmin(axis=1)
+            alike = {name: cl[nearest] for name, cl in tanh.items()}
+            off, on = (anchored.log_likelihoods(cl) - likelihood.log_likelihoods(cl) for cl in (history, alike))
+            return off - on
 
         found = Departure.of(samples[:, :2], sampler.shared(excess, samples))
         message = (

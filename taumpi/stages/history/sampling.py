@@ -15,7 +15,7 @@ from taumpi.errors import UserError
 from taumpi.inference.chain import Chain
 from taumpi.inference.history_surrogate import HistorySurrogate, term_count
 from taumpi.inference.knots import Prior
-from taumpi.likelihoods.base import Likelihood, log_likelihoods
+from taumpi.likelihoods.base import Likelihood
 from taumpi.spectra.theory import SPECTRA
 from taumpi.stages.history.class_calls import ClassCalls
 from taumpi.stages.shared.base import Tree
@@ -33,7 +33,7 @@ class Sampled:
     normals: Matrix  # its thinned samples, as the walkers know them
 
 
-@dataclass(frozen=True)
+@dataclass
 class Sampling:
     """All its methods are collective."""
 
@@ -44,7 +44,7 @@ class Sampling:
     most_tau: float
 
     def _evaluate(self, surrogate: HistorySurrogate, prior: Prior, normals: Matrix) -> Matrix:
-        found = log_likelihoods(self.likelihood, surrogate(prior(ndtr(normals))))
+        found = self.likelihood.log_likelihoods(surrogate(prior(ndtr(normals))))
         return np.column_stack([found - (normals**2).sum(axis=1) / 2, found])
 
     def _chain(self, prior: Prior, steps: Array) -> Chain:
@@ -57,20 +57,28 @@ class Sampling:
             ["tau", "tau_15_30", *knots.names], values.shape[-1], values, steps[..., -1] + prior.log_density(tau)
         )
 
-    def _sample(self, surrogate: HistorySurrogate, flat_in: str, attempt: int) -> Sampled:
-        sampler, prior, label = self.sampler, Prior(self.calls.knots, self.most_tau, flat_in), f"{flat_in} {attempt}"
+    def _pilot(self, surrogate: HistorySurrogate, prior: Prior, label: str) -> Matrix:
+        """Return walkers that have found the posterior."""
+        sampler = self.sampler
         evaluate, count = partial(self._evaluate, surrogate, prior), len(prior.knots.z)
         trials = sampler.rng("start", label).standard_normal((TRIAL_POINTS, count))
-        trials[:, 0] = np.linspace(-7 if flat_in == "knots" else -3, 3, TRIAL_POINTS)
+        trials[:, 0] = np.linspace(-7 if prior.flat_in == "knots" else -3, 3, TRIAL_POINTS)
         found, walkers = sampler.shared(evaluate, trials)[:, 0], max(32, 6 * count)
         if np.isfinite(found).sum() < walkers:
             raise UserError("the likelihood is zero for nearly every history. Check theory.amplitude and theory.camb.")
         pilot = sampler.segment(evaluate, f"pilot {label}", trials[np.argsort(-found)[:walkers]], PILOT_STEPS)
-        start, _ = sampler.restart(pilot, count, label)
-        samples = self.settings.effective_samples // (1 if flat_in == self.settings.prior else 2)
-        as_chain = partial(self._chain, prior)
-        chain, steps = sampler.converge(evaluate, as_chain, f"chain {label}", start, steps=STEPS, samples=samples)
-        return Sampled(prior, chain, chain.thinned(steps[..., :count]))
+        return sampler.restart(pilot, count, label)[0]
+
+    def _sample(self, surrogate: HistorySurrogate, flat_in: str, attempt: int) -> Sampled:
+        prior, label = Prior(self.calls.knots, self.most_tau, flat_in), f"{flat_in} {attempt}"
+        start, samples = self._pilot(surrogate, prior, label), self.settings.effective_samples
+        if flat_in == self.settings.prior:
+            self.likelihood = self.likelihood.near(surrogate(prior(ndtr(start)).mean(axis=0)))
+        else:
+            samples //= 2
+        functions = partial(self._evaluate, surrogate, prior), partial(self._chain, prior)
+        chain, steps = self.sampler.converge(*functions, f"chain {label}", start, steps=STEPS, samples=samples)
+        return Sampled(prior, chain, chain.thinned(steps[..., :-2]))
 
     def _drawn(self, found: list[Sampled], counts: Vector, label: str, widening: float = 1) -> Matrix:
         """Return the fractions of some samples of each chain."""
@@ -118,4 +126,4 @@ class Sampling:
     def _error(self, surrogate: HistorySurrogate, points: Matrix, direct: Array, numbers: Vector) -> Vector:
         """Return ln L with CLASS's spectra less that with the surrogate's."""
         theories = dict(zip(SPECTRA, direct[numbers].swapaxes(0, 1), strict=True)), surrogate(points[numbers])
-        return np.subtract(*(log_likelihoods(self.likelihood, theory) for theory in theories))
+        return np.subtract(*(self.likelihood.log_likelihoods(theory) for theory in theories))

@@ -26,6 +26,7 @@ class Sampler:
     target: Target
     seed: int
     max_steps: int
+    batch: int = 1  # points that are evaluated together, whatever the number of ranks, so that they round alike
     calls: int = 0  # of the theory, so far
 
     def rng(self, *labels: object) -> np.random.Generator:
@@ -41,8 +42,10 @@ class Sampler:
         return self.world.map(lambda i: keep(f"{label}-{i}", function, points[i]), numbers, f"{code}, {label}")
 
     def shared(self, evaluate: Evaluate, points: Matrix) -> Matrix:
-        numbers = consecutive(len(points), self.world.size)[self.world.rank]
-        mine = evaluate(points[numbers]) if numbers else []
+        batches = [points[start : start + self.batch] for start in range(0, len(points), self.batch)]
+        mine = [
+            row for i in consecutive(len(batches), self.world.size)[self.world.rank] for row in evaluate(batches[i])
+        ]
         return np.array([row for rows in self.world.gather(mine) for row in rows])
 
     def segment(self, evaluate: Evaluate, label: str, walkers: Matrix, steps: int) -> Array:
