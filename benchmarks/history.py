@@ -78,9 +78,7 @@ def tail(start):
     config = quiet_mock.write(WORK / f"history-{start}", cl, 16, MORE)
     child("tau-run", config, "--likelihood", "momento_ee")
     analysis = taumpi.Analysis(config, likelihoods="momento_ee")
-    print(
-        f"MOCK, with a tail from z = {start}: τ = {THEORY.background.optical_depth(truth):.4f}, τ(15, 30) = {TAIL}"
-    )
+    print(f"MOCK, with a tail from z = {start}: τ = {THEORY.background.optical_depth(truth):.4f}, τ(15, 30) = {TAIL}")
     with warnings.catch_warnings(action="ignore"):
         print(analysis.posterior(), analysis.checks(), analysis.history(), sep="\n")
     print(

@@ -24,14 +24,19 @@ WORDS = settings(*(f"{key}={value}" for key, value in FEW.items()))
 
 @pytest.fixture
 def toy(monkeypatch, theory):
-    """A history is a stack of steps, and the toy adds the roots of their EE. It counts its calls."""
-    root, calls = np.sqrt(theory.spectra["EE"]), []
+    """A history is a stack of steps, and the toy adds their EE. A tail also raises every third multipole, as no
+    tanh does. The toy counts its calls.
+    """
+    calls = []
 
     def unlensed(_, table):
         calls.append(table)
         edges = np.concatenate([[0], (theory.z_re[1:] + theory.z_re[:-1]) / 2 * 1.5 - 3, [99]]).clip(0)
         steps = -np.diff(np.minimum(table(edges), 1.08)) / 1.08
-        return np.array([(steps @ root) ** 2 if name == "EE" else theory.fiducial[name] for name in SPECTRA])
+        ee = steps @ theory.spectra["EE"] + 100 * table(20.0) * theory.fiducial["EE"] * (np.arange(129) % 3 == 0) * (
+            np.arange(129) > 8
+        )
+        return np.array([ee if name == "EE" else theory.fiducial[name] for name in SPECTRA])
 
     monkeypatch.setattr(ClassTheory, "unlensed", unlensed)
     monkeypatch.setattr(ClassTheory, "departure_from_camb", lambda _: 0.0)
@@ -45,22 +50,17 @@ def test_the_chain_is_the_prior_weighted_by_the_likelihood(small, toy, tmp_path,
     found, theory = json.loads(run(folder, "tau-history", "--json", *words).stdout), ClassTheory(Cosmology(1.87, {}))
     stored = read_product(folder / "run/history/chain.h5")
     assert stored["class_calls"] == len(toy) + 1 and stored["chi2_rms"] < 0.05 and found["tau"]["trust"] == "passed"
-    knots, likelihood = (
-        Knots(np.array(FEW["history.knots"]), theory.background),
-        taumpi.load_likelihood(folder / "run/pairs/axb/momento.h5"),
-    )
-    other = stored["other"]["values"][len(stored["other"]["values"]) // 4 :]
-    for prior, means in (
-        ("tau", [found[name]["mean"] for name in ("tau", "tau_15_30")]),
-        ("knots", other.mean(axis=(0, 1))),
+    knots = Knots(np.array(FEW["history.knots"]), theory.background)
+    likelihood = taumpi.load_likelihood(folder / "run/pairs/axb/momento.h5")
+    other, flat = stored["other"]["values"][len(stored["other"]["values"]) // 4 :], Prior(knots, 0.095)
+    fractions = flat(np.random.default_rng(0).random((5000, 3)))
+    in_tau = np.exp([likelihood.log_likelihood({"ee": theory.unlensed(knots.history(own))[2]}) for own in fractions])
+    in_knots = in_tau * np.exp(-flat.log_density(knots.tau(fractions)))
+    for column, (name, values) in enumerate(
+        {"tau": knots.tau(fractions), "tau_15_30": knots.early_tau(fractions)}.items()
     ):
-        fractions = Prior(knots, 0.2, prior)(np.random.default_rng(0).random((4000, 3)))
-        weights = np.exp(
-            [likelihood.log_likelihood({"ee": theory.unlensed(knots.history(own))[2]}) for own in fractions]
-        )
-        for name, mean, values in zip(
-            ("tau", "tau_15_30"), means, (knots.tau(fractions), knots.early_tau(fractions)), strict=False
-        ):
+        for mean, weights in ((found[name]["mean"], in_tau), (other[..., column].mean(), in_knots)):
+            assert weights.sum() ** 2 / (weights**2).sum() > 300  # so with the chain's, the error is under 0.08σ
             assert abs(mean - np.average(values, weights=weights)) < 0.25 * found[name]["std"]
     assert other[..., 0].mean() > found["tau"]["mean"] + 0.4 * found["tau"]["std"]  # so the priors can be told apart
     assert loadMCSamples(str(folder / "run/history/chain")).mean("xe_12") == pytest.approx(
@@ -87,7 +87,7 @@ def test_a_rerun_keeps_the_calls_and_simlow_is_measured_against_momento(small, t
 def test_a_tail_is_found_where_the_tanh_does_not_fit(toy, theory_file, theory, tmp_path):
     class_like, lab = ClassTheory(Cosmology(1.87, {})), Lab(tmp_path, theory_file, theory, seed=0)
     knots = Knots(np.array(FEW["history.knots"]), class_like.background)
-    truth = np.array([0.1, 0.02, 0.4])
+    truth = np.array([0.5, 0.05, 0.08])
     sky = lab.field(class_like.unlensed(knots.history(truth))[2], theory.fiducial["BB"])
     quiet = FEW | white(10) | {"sky.regularisation_uk.polarisation": 0.002, "sky.polarisation_mask.galactic_fsky": 0.7}
     tanh = lab.analyse({name: sky + lab.field(power(10)) for name in "AB"}, quiet)

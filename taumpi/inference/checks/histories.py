@@ -26,16 +26,12 @@ def of_the_fit(reference: Reference, *, from_fiducial: bool) -> list[Check]:
     """Return those of a pair's checks that depend on the family of theories, for the one that `reference` has."""
     checks = [spectra.bb_null(reference), *(spectra.goodness_of_fit(reference, name) for name in ("EE", "TE", "TT"))]
     checks.append(setups.fiducial(reference, momento=from_fiducial))
-    return [
-        replace(
-            check,
-            lmin=reference.lmin,
-            message=check.message.replace("best-fitting τ", "best history")
-            .replace("No τ", "No history")
-            .partition(" If they are")[0],
-        )
-        for check in checks
-    ]
+    return [replace(check, lmin=reference.lmin, message=_reworded(check.message)) for check in checks]
+
+
+def _reworded(message: str) -> str:
+    message = message.removesuffix(spectra.EARLY_ADVICE)
+    return message.replace("best-fitting τ", "best history").replace("No τ", "No history")
 
 
 def prior_edge(tau: Vector, most: float) -> Check:

@@ -11,7 +11,10 @@ from taumpi.inference.checks.verdicts import MAX_SHIFT, SIGNIFICANT, Check, judg
 from taumpi.likelihoods.base import select
 
 FOREGROUND_SLOPE, FOREGROUND_E_OVER_B = -2.4, 2.0  # of C_ℓ, as in Planck's polarised dust
-PIVOT = 8.5  # early reionization moves EE from below this ℓ to above it, and hardly shows in any one band
+# Early reionization moves EE from below this ℓ to above it, and hardly shows in any one band. So that is tested for
+# itself, with this share of the check's false alarms.
+PIVOT, EARLY_SHARE = 8.5, 1 / 3
+EARLY_ADVICE = " Its power lies at too high an ℓ, as early reionization would put it: see tau-history."
 
 
 def _residuals(reference: Reference, name: str, ell: Vector) -> tuple[Matrix, Vector]:
@@ -110,17 +113,17 @@ def goodness_of_fit(reference: Reference, name: str) -> Check:
         )
     bands = reference.bands(ell)
     shapes = [np.isin(ell, band) * reference.cl[name][ell] for band in [*bands, *[np.concatenate(bands[2:] or bands)]]]
-    if name == "EE" and ell[0] < PIVOT < ell[-1]:
-        shapes.append(reference.cl[name][ell] * np.tanh(2 * np.log(ell / PIVOT)))
     probabilities, _, chi2 = _misfits(drawn, found, covariance, shapes)
-    failed, blamed = probabilities.min() < SIGNIFICANT, _blamed(ell, shapes, probabilities)
+    pte, blamed = float(probabilities.min()), _blamed(ell, shapes, probabilities)
     finding = f"{name} has χ² = {chi2:.1f} for {len(ell)} multipoles, at the best-fitting τ."
     advice = (
         f"No τ fits it at {span(blamed)}. Check the maps' unit, calibration and polarisation convention, sky.window, "
         "the foregrounds and the noise."
-        + " If they are right, reionization is no tanh: see tau-history."
-        * (name == "EE")
     )
+    if name == "EE" and ell[0] < PIVOT < ell[-1]:
+        weights = _estimator_of(reference.cl[name][ell] * np.tanh(2 * np.log(ell / PIVOT)), covariance)
+        early = float(upper_tail(drawn @ weights[:, None], np.array([found @ weights]))[0]) / EARLY_SHARE
+        pte = min(pte / (1 - EARLY_SHARE), early, 1.0)
+        advice += EARLY_ADVICE * (early < 10 * SIGNIFICANT)
     spectra = ["TE", "EE"] if name == "EE" else [name]
-    pte = float(probabilities.min())
-    return judged(f"fit_{name.lower()}", failed, finding, advice, pte=pte, spectra=spectra)
+    return judged(f"fit_{name.lower()}", pte < SIGNIFICANT, finding, advice, pte=pte, spectra=spectra)
