@@ -30,7 +30,7 @@ from taumpi.report.posteriors import trust_warnings
 from taumpi.report.summaries import cost_table
 from taumpi.report.tables import Table
 from taumpi.stages.forecast import Forecast
-from taumpi.stages.history import SampleHistory
+from taumpi.stages.history.judging import Judging
 from taumpi.stages.mcmc import Sample
 from taumpi.stages.scan.curves import PUBLISHED, Curves
 from taumpi.stages.scan.shifts import Shifts
@@ -161,7 +161,7 @@ class Analysis:
     def history(self) -> results.History:
         """Return the chain of x_e(z) that [history] describes."""
         target, services = self._made(kinds.HISTORY)
-        if (trust := services[SampleHistory].trust(target)).failures:
+        if (trust := services[Judging].trust(target)).failures:
             warnings.warn(trust.warning("this history"), TrustWarning, stacklevel=2)
         return results.History(target.mock, layouts.HISTORIES.unpack(read_product(target.path)), trust)
 

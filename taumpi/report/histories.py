@@ -1,12 +1,15 @@
 """The tables and the figure of a chain of reionization histories."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from taumpi.inference.checks.verdicts import Trust
+from taumpi.inference.checks.verdicts import Check, Trust
 from taumpi.inference.histories import Histories
 from taumpi.report.figure import Figure, legend, panels
+from taumpi.report.page import Page
+from taumpi.report.summaries import check_table
 from taumpi.report.tables import Table
 
 PRIORS = "How much the prior matters"
@@ -75,3 +78,12 @@ def figure(found: Histories, *, mock: bool) -> Figure:
         axis.set(xlabel=name, ylabel="posterior density", ylim=(0, 1.3 * axis.dataLim.y1))
         legend(axis, fontsize=7, loc="upper right")
     return drawn
+
+
+def illustrate(page: Page, found: Histories, trust: Trust, checks: Sequence[Check], variant: str) -> None:
+    label, made = f"{variant}: " * bool(variant), [check for check in checks if check.verdict != "not_applicable"]
+    page.figure(f"{label}x_e(z), τ and τ(15, 30)", figure(found, mock=page.mock), name=f"history {variant}")
+    page.table(label + title(found), table(found, trust), name=f"history {variant}")
+    page.table(label + PRIORS, prior_table(found), name=f"history priors {variant}")
+    rows = [("history", check) for check in made]
+    page.table(f"{label}Checks at the best history", check_table(rows), name=f"history checks {variant}")

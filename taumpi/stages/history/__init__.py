@@ -1,6 +1,5 @@
 """Sample the history of reionization, x_e(z), for τ and the part of it above z = 15. Needs CLASS."""
 
-from dataclasses import replace
 from typing import Any
 
 from taumpi.config.history import History
@@ -16,18 +15,16 @@ from taumpi.likelihoods.base import Likelihood
 from taumpi.likelihoods.quadratic import QuadraticMomento
 from taumpi.products import layouts
 from taumpi.products.exports import write_getdist
-from taumpi.products.hdf5 import read_stamp
 from taumpi.report import histories
-from taumpi.report.summaries import check_table
 from taumpi.spectra.class_theory import require_class
 from taumpi.stages.history.class_calls import ClassCalls
-from taumpi.stages.history.judging import Judging
+from taumpi.stages.history.judging import Judging, likelihood_of
 from taumpi.stages.history.sampling import CHECKS, Sampling
-from taumpi.stages.shared import Family, Selection, Sizes, Verdicts
+from taumpi.stages.shared import Family, Selection, Sizes
 from taumpi.stages.shared.base import Cost, Held, Page, Product, Recipe, Stage, Summary, Target, makes
 from taumpi.stages.shared.kinds import ESTIMATOR, FINE_THEORY, HISTORY, SPECTRA, THEORY
 from taumpi.stages.shared.sampler import Sampler
-from taumpi.stages.shared.trust import checks_in, failures_of
+from taumpi.stages.shared.trust import checks_in
 
 CLASS_CALLS = Product("class calls", "history/class.h5", of_data=False)
 BATCH = 11  # half of the walkers that move at once
@@ -39,7 +36,6 @@ class SampleHistory(Stage):
     selection: Selection
     calls: ClassCalls
     judging: Judging
-    verdicts: Verdicts
     family: Family
     sizes: Sizes
 
@@ -85,14 +81,14 @@ class SampleHistory(Stage):
                 count := design_size(len(self.settings.knots)), CLASS_SECONDS * count + 25, 4e8, disk=5e3 * count
             )
         seconds, memory = CLASS_SECONDS * sum(CHECKS) + 20, 4e8
-        for source in target.parents[1:2]:
+        if source := likelihood_of(target):
             stage = self.plan.stages[source.stage]
             seconds += EVALUATIONS * self.settings.effective_samples / 2000 * stage.seconds_to_evaluate(source)
             memory += max(stage.cost(source).memory, 2 * self.sizes.of(source.key[0]).operators)
         return Cost(sum(CHECKS), seconds, memory, disk=3e7)
 
     def _likelihood(self, target: Target) -> Likelihood:
-        for source in target.parents[1:2]:
+        if source := likelihood_of(target):
             return self.judging.likelihood(source)
         table: Any = self.config.likelihoods[self._name()]
         with blame(f"likelihoods.{self._name()}.file"):
@@ -107,7 +103,7 @@ class SampleHistory(Stage):
         sampling = Sampling(settings, sampler, self.calls, likelihood, most)
         (chain, other), surrogate, tree = sampling.run(target.parents[0].read())
         checks = [prior_edge(chain.samples()[:, 0], most)]
-        for source in target.parents[1:2]:
+        if source := likelihood_of(target):
             tree |= self.judging.departure(sampler, source, likelihood, surrogate, chain)
             checks += self.judging.fit(source, likelihood, surrogate, chain) if self.world.is_root else []
         if self.world.is_root:
@@ -119,28 +115,24 @@ class SampleHistory(Stage):
 
     def build(self, stale: list[Target]) -> None:
         require_class()
-        likelihood = self._likelihood(self.plan(HISTORY))  # first, so that a mistake in a table costs no time
-        for target in stale:
-            self.calls.make(target) if target.product == CLASS_CALLS else self._sample(target, likelihood)
-            self.world.barrier()
-
-    def trust(self, target: Target) -> Trust:
-        """It is the likelihood's, but the checks that judged the tanh family give way to those of the best history."""
-        own, trust = checks_in(target), Trust()
-        failures = {check.name: check.message for check in own if check.failed and check.name == "grid_edge"}
-        for source in target.parents[1:2]:
-            trust = self.verdicts.on(source, read_stamp(source.path) if source.path.exists() else {})
-            failures |= failures_of(self.config.likelihoods[source.key[1]], own)
-        redone = {check.name for check in own if check.verdict != "not_applicable"} | {"fiducial", "drift"}
-        redone |= {"method_consistency"} if "fit_ee" in trust.failures else set()  # methods weigh a misfit differently
-        return replace(trust, failures={n: text for n, text in trust.failures.items() if n not in redone} | failures)
+        # The likelihood is read first, so that a mistake in a table costs no time.
+        chains = {target: self._likelihood(target) for target in stale if target.product == HISTORY}
+        for target in (target for target in stale if target.product == CLASS_CALLS):
+            self.calls.make(target)
+        self.world.barrier()
+        for target, likelihood in chains.items():
+            self._sample(target, likelihood)
 
     def _of_family(self) -> list[tuple["SampleHistory", Target]]:
         stages = [self.family.members[plan.name][SampleHistory] for plan in self.plan.variants]
         return [(stage, stage.plan(HISTORY)) for stage in stages if stage.wanted() and stage.plan(HISTORY).owner]
 
     def _describe(self, target: Target) -> tuple[Histories, Trust]:
-        found, trust, label = layouts.HISTORIES.unpack(tree := target.read()), self.trust(target), target.owner_prefix
+        found, trust, label = (
+            layouts.HISTORIES.unpack(tree := target.read()),
+            self.judging.trust(target),
+            target.owner_prefix,
+        )
         self.console.log(
             f"history: {label}{found.chain.effective_samples:.0f} effective samples, from {tree['class_calls']} CLASS "
             f"calls. The surrogate's rms error in χ² is {tree['chi2_rms']:.3f}, against CLASS at "
@@ -170,21 +162,5 @@ class SampleHistory(Stage):
             own = []
         for stage, target in own + self._of_family():
             if held([target]):
-                found, label = layouts.HISTORIES.unpack(target.read()), target.owner_prefix
-                page.figure(
-                    f"{label}x_e(z), τ and τ(15, 30)",
-                    histories.figure(found, mock=page.mock),
-                    name=f"history {target.owner}",
-                )
-                page.table(
-                    label + histories.title(found),
-                    histories.table(found, stage.trust(target)),
-                    name=f"history {target.owner}",
-                )
-                page.table(
-                    label + histories.PRIORS, histories.prior_table(found), name=f"history priors {target.owner}"
-                )
-                checks = [("history", check) for check in checks_in(target) if check.verdict != "not_applicable"]
-                page.table(
-                    f"{label}Checks at the best history", check_table(checks), name=f"history checks {target.owner}"
-                )
+                found, trust = layouts.HISTORIES.unpack(target.read()), stage.judging.trust(target)
+                histories.illustrate(page, found, trust, checks_in(target), target.owner)

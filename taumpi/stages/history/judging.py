@@ -1,5 +1,7 @@
 """Whether a chain of histories can be believed, as far as its pair's products can tell."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.spatial.distance import cdist
 
@@ -8,7 +10,7 @@ from taumpi.errors import UserError
 from taumpi.inference.chain import Chain
 from taumpi.inference.checks.histories import MOST_DEPARTURE, Departure, of_the_fit, through
 from taumpi.inference.checks.reference import Reference
-from taumpi.inference.checks.verdicts import Check
+from taumpi.inference.checks.verdicts import Check, Trust
 from taumpi.inference.history_surrogate import HistorySurrogate
 from taumpi.likelihoods.anchored import build_anchored
 from taumpi.likelihoods.base import Likelihood
@@ -16,11 +18,13 @@ from taumpi.likelihoods.momento import Momento
 from taumpi.likelihoods.pixel import PixelLikelihood
 from taumpi.likelihoods.quadratic import QuadraticMomento
 from taumpi.likelihoods.simlow import SimLow
-from taumpi.stages.shared import Made
+from taumpi.products.hdf5 import read_stamp
+from taumpi.stages.shared import Made, Verdicts
 from taumpi.stages.shared.base import Service, Target, Tree
-from taumpi.stages.shared.kinds import SPECTRA
+from taumpi.stages.shared.kinds import LIKELIHOOD, SPECTRA
 from taumpi.stages.shared.likelihood_files import likelihood_from
 from taumpi.stages.shared.sampler import Sampler
+from taumpi.stages.shared.trust import checks_in, failures_of
 
 SAMPLES, COSTLY_SAMPLES = 2000, 200  # at which a likelihood is compared with a better one
 TIED_TO_TANH = {
@@ -34,12 +38,18 @@ TIED_TO_TANH = {
 }
 
 
+def likelihood_of(chain: Target) -> Target | None:
+    """Return the product that a chain samples. A published table is none."""
+    return next((parent for parent in chain.parents if parent.product == LIKELIHOOD), None)
+
+
 def _mean(surrogate: HistorySurrogate, chain: Chain) -> Vector:
     return chain.samples()[:, 2:].mean(axis=0) / surrogate.terms.knots.full
 
 
 class Judging(Service):
     made: Made
+    verdicts: Verdicts
 
     def _data(self, pair: str) -> Tree:
         tree = self.plan(SPECTRA, pair).read()
@@ -98,3 +108,14 @@ class Judging(Service):
         if not np.abs(found.shifts).max() <= MOST_DEPARTURE:
             raise UserError(f"history.likelihood: {message} That is too much. {remedy}")
         return {"departure_chi2": found.chi2, "departure_shifts": found.shifts, "warnings": [message]}
+
+    def trust(self, target: Target) -> Trust:
+        """It is the likelihood's, but the checks that judged the tanh family give way to those of the best history."""
+        own, trust = checks_in(target), Trust()
+        failures = {check.name: check.message for check in own if check.failed and check.name == "grid_edge"}
+        if source := likelihood_of(target):
+            trust = self.verdicts.on(source, read_stamp(source.path) if source.path.exists() else {})
+            failures |= failures_of(self.config.likelihoods[source.key[1]], own)
+        redone = {check.name for check in own if check.verdict != "not_applicable"} | {"fiducial", "drift"}
+        redone |= {"method_consistency"} if "fit_ee" in trust.failures else set()  # methods weigh a misfit differently
+        return replace(trust, failures={n: text for n, text in trust.failures.items() if n not in redone} | failures)
