@@ -8,6 +8,7 @@ import pytest
 from support import GRID, ROOT, copy_of, refused, run, settings
 
 import taumpi
+from taumpi.products.hdf5 import read_product
 
 CONFIG = f"""
 output = "run"
@@ -103,3 +104,13 @@ def test_litebirds_config_at_a_lower_nside(data, theory_file, theory, tmp_path, 
     slope, cl = theory.interpolate(0.06, derivative=1)["EE"][2:24], theory.fiducial["EE"][2:24]
     expected = np.sum((ell + 0.5) * (slope / (cl + noise)) ** 2) ** -0.5
     assert analysis.run_stage("forecast").forecasts()[1]["sigma_tau"] == pytest.approx(expected, rel=0.003)
+
+
+def test_a_fiducial_r_is_in_the_theory_and_widens_r(folder, plane):
+    words = settings("sky.nside=4", "theory.r={}", "theory.tau={min=0.055, max=0.065, step=0.005}")
+    words += [*settings("theory.camb={lmax=300, lens_potential_accuracy=0}"), "--likelihood", "cross", "--json"]
+    (row,) = json.loads(run(folder, "tau-forecast", *words, *settings("theory.fiducial_r=0.3")).stdout)
+    stored, expected = read_product(folder / "run/theory.h5"), plane.at_r(0.3).interpolate(0.06)["BB"][2:8]
+    for found in (stored["fiducial"]["BB"], stored["spectra"]["BB"][1]):
+        np.testing.assert_allclose(found[2:8], expected, rtol=0.01)
+    assert row["r"] == 0.3 and row["sigma_r"] > 0.3 * np.sqrt(2 / 60)  # the cosmic variance of 60 modes

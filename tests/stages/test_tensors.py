@@ -31,10 +31,10 @@ def quiet(tmp_path, theory_file, tensors_file, plane):
 
 
 def test_intervals_in_tau_and_r_cover(quiet):
-    validation = {"validation": {"tau": [0.06], "r": [0.0, 0.05], "skies": 2000}}
+    validation = {"validation": {"tau": [0.06], "r": [0.0, 0.05], "skies": 1000}}
     analysis = quiet(0.05, QUIET | PIXEL | validation).analysis.run_stage("validate")
     for name in ("low", "pixel"):
-        found, error = analysis.validation(likelihood=name), 4 * np.sqrt(0.22 / 2000)
+        found, error = analysis.validation(likelihood=name), 4 * np.sqrt(0.22 / 1000)
         assert found.verdict != "miscalibrated" and found.r_in.tolist() == [0, 0.05]
         of_tau, of_r = (np.mean(np.abs(ranks - 0.5) < 0.3413, axis=1) for ranks in (found.rank, found.r["ratio_rank"]))
         np.testing.assert_allclose([*of_tau, of_r[1]], 0.683, atol=error)

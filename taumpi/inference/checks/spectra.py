@@ -11,9 +11,7 @@ from taumpi.inference.checks.verdicts import MAX_SHIFT, SIGNIFICANT, Check, judg
 from taumpi.likelihoods.base import select
 
 FOREGROUND_SLOPE, FOREGROUND_E_OVER_B = -2.4, 2.0  # of C_ℓ, as in Planck's polarised dust
-# Early reionization moves EE from below this ℓ to above it, and hardly shows in any one band. So that is tested for
-# itself, with this share of the check's false alarms.
-PIVOT, EARLY_SHARE = 8.5, 1 / 3
+EARLY_SHARE = 1 / 3  # of fit_ee's false alarms, spent on early reionization, which hardly shows in any one band
 EARLY_ADVICE = " Its power lies at too high an ℓ, as early reionization would put it: see tau-history."
 
 
@@ -90,6 +88,16 @@ def bb_null(reference: Reference) -> Check:
     return judged("bb_null", size > MAX_SHIFT, finding, advice, pte=float(probabilities.min()))
 
 
+def _early_tail(ell: Vector, tau: float) -> Vector:
+    """Return the shape by which a tail at z = 15–30 departs from the tanh that fits it best, as a fraction of EE.
+
+    It lowers the reionization bump, and raises a second at five times the ℓ. Both scale as the horizon, τ^(1/3).
+    The numbers are a fit to twelve of CLASS's histories.
+    """
+    x = np.log(ell / (tau / 0.078) ** (1 / 3))
+    return np.exp(-(((x - np.log(21)) / 0.14) ** 2) / 2) - 2.1 * np.exp(-(((x - np.log(4.1)) / 0.35) ** 2) / 2)
+
+
 def goodness_of_fit(reference: Reference, name: str) -> Check:
     """Any misfit that so few modes can show is tens of per cent, which matters to τ, so significance decides."""
     if not len(ell := reference.known(name)):
@@ -120,8 +128,8 @@ def goodness_of_fit(reference: Reference, name: str) -> Check:
         f"No τ fits it at {span(blamed)}. Check the maps' unit, calibration and polarisation convention, sky.window, "
         "the foregrounds and the noise."
     )
-    if name == "EE" and ell[0] < PIVOT < ell[-1]:
-        weights = _estimator_of(reference.cl[name][ell] * np.tanh(2 * np.log(ell / PIVOT)), covariance)
+    if name == "EE" and len(ell) > 2:
+        weights = _estimator_of(reference.cl[name][ell] * _early_tail(ell, reference.tau), covariance)
         early = float(upper_tail(drawn @ weights[:, None], np.array([found @ weights]))[0]) / EARLY_SHARE
         pte = min(pte / (1 - EARLY_SHARE), early, 1.0)
         advice += EARLY_ADVICE * (early < 10 * SIGNIFICANT)
