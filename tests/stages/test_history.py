@@ -126,3 +126,14 @@ def test_two_ranks_share_class_for_a_published_table(classy, data, tmp_path):
         0 < found["tau_15_30"]["upper_95"] < 0.02
         and read_product(tmp_path / "runs/history/chain.h5")["chi2_rms"] < 0.05
     )
+
+
+def test_a_pixel_likelihood_that_ends_below_the_tails_power_is_refused(small, toy, tmp_path):
+    """The toy's tail shows at ℓ = 9, and lmax is 7."""
+    words = [
+        *WORDS,
+        *settings("likelihoods.maps.method=pixel", "history={likelihood='maps', knots=[8, 12], effective_samples=100}"),
+    ]
+    folder = copy_of(small, tmp_path)
+    run(folder, "tau-pixel", *words)
+    assert "departs from its exact form by" in refused(folder, "tau-history", *words)

@@ -7,7 +7,7 @@ import numpy as np
 from taumpi.arrays import Matrix, Vector
 from taumpi.inference.checks.reference import Reference
 from taumpi.inference.checks.tails import either_tail, upper_tail, with_trials
-from taumpi.inference.checks.verdicts import MAX_SHIFT, SIGNIFICANT, Check, judged, not_applicable, span
+from taumpi.inference.checks.verdicts import MAX_SHIFT, SIGNIFICANT, SUSPECTED, Check, judged, not_applicable, span
 from taumpi.likelihoods.base import select
 
 FOREGROUND_SLOPE, FOREGROUND_E_OVER_B = -2.4, 2.0  # of C_ℓ, as in Planck's polarised dust
@@ -130,8 +130,8 @@ def goodness_of_fit(reference: Reference, name: str) -> Check:
     )
     if name == "EE" and len(ell) > 2:
         weights = _estimator_of(reference.cl[name][ell] * _early_tail(ell, reference.tau), covariance)
-        early = float(upper_tail(drawn @ weights[:, None], np.array([found @ weights]))[0]) / EARLY_SHARE
-        pte = min(pte / (1 - EARLY_SHARE), early, 1.0)
-        advice += EARLY_ADVICE * (early < 10 * SIGNIFICANT)
+        early = float(upper_tail(drawn @ weights[:, None], np.array([found @ weights]))[0])
+        pte = 1 - max((1 - pte) ** (1 / (1 - EARLY_SHARE)), (1 - early) ** (1 / EARLY_SHARE))  # Šidák, weighted
+        advice += EARLY_ADVICE * (early < SUSPECTED)
     spectra = ["TE", "EE"] if name == "EE" else [name]
     return judged(f"fit_{name.lower()}", pte < SIGNIFICANT, finding, advice, pte=pte, spectra=spectra)

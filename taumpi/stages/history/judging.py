@@ -29,7 +29,11 @@ from taumpi.stages.shared.trust import checks_in, failures_of
 SAMPLES, COSTLY_SAMPLES = 2000, 200  # at which a likelihood is compared with a better one
 TIED_TO_TANH = {
     "simlow": ("SimLow was fitted along the tanh family", "momento", "Use momento."),
-    "pixel": ("the pixel likelihood takes EE above its lmax from the tanh family", "its exact form", "Raise its lmax."),
+    "pixel": (
+        "the pixel likelihood takes EE above its lmax from the tanh family",
+        "its exact form",
+        "Raise its lmax, or add BB to its spectra, with which it takes every multipole.",
+    ),
     "momento": (
         "this momento's path starts at the fiducial tanh",
         "anchored momento",
