@@ -25,10 +25,7 @@ def problems(config: Config) -> Iterator[str]:
         yield f"spectra.lmax = {config.lmax} is more than maps of nside {sky.nside} hold. Lower it, or raise sky.nside."
     for key in {"tau", "zrei", "As"} & set(theory.camb):
         yield f"theory.camb.{key} is set by theory.tau and theory.amplitude."
-    for key in {"r", "At", "WantTensors"} & set(theory.camb) if theory.r or theory.fiducial_r else ():
-        yield f"theory.camb.{key} fixes the tensors, which theory.r and theory.fiducial_r set. Remove it."
-    if theory.r and not theory.r.min <= theory.fiducial_r <= theory.r.max:
-        yield f"theory.fiducial_r = {theory.fiducial_r:g} is outside theory.r."
+    yield from _tensor_problems(config)
     for name, settings in config.maps.items():
         yield from unknown(f"maps.{name}.clean_with", settings.clean_with, "[templates]", config.templates)
         yield from unknown(f"maps.{name}.part_of", filter(None, [settings.part_of]), "[maps]", config.maps)
@@ -61,28 +58,34 @@ def problems(config: Config) -> Iterator[str]:
     for tau in config.validation.tau if config.validation else ():
         if not theory.tau.min <= tau <= theory.tau.max:
             yield f"validation.tau = {tau} is outside theory.tau."
+    yield from _chain_problems(config)
+
+
+def _tensor_problems(config: Config) -> Iterator[str]:
+    theory = config.theory
+    for key in {"r", "At", "WantTensors"} & set(theory.camb) if theory.r or theory.fiducial_r else ():
+        yield f"theory.camb.{key} fixes the tensors, which theory.r and theory.fiducial_r set. Remove it."
+    if theory.r and not theory.r.min <= theory.fiducial_r <= theory.r.max:
+        yield f"theory.fiducial_r = {theory.fiducial_r:g} is outside theory.r."
     for r in (config.validation and config.validation.r) or ():
         if not (theory.r and theory.r.min <= r <= theory.r.max):
             yield f"validation.r = {r} is outside theory.r." if theory.r else "validation.r needs theory.r."
+
+
+def _chain_problems(config: Config) -> Iterator[str]:
     for key, chain in (("mcmc", config.mcmc), ("history", config.history)):
-        if chain:
-            yield from unknown(f"{key}.pair", filter(None, [chain.pair]), "[pairs]", config.all_pairs)
-            yield from unknown(
-                f"{key}.likelihood", filter(None, [chain.likelihood]), "[likelihoods]", config.likelihoods
-            )
-    if (
-        config.history
-        and (named := config.likelihoods.get(config.history.likelihood or ""))
-        and not named.takes_spectra
-    ):
-        yield (
-            f"history.likelihood: {config.history.likelihood} is DELFI, which has learnt τ alone and cannot judge "
-            "another history. Use momento, the pixel likelihood or a table."
-        )
-    if mcmc := config.mcmc:
-        chosen = config.likelihoods.get(mcmc.likelihood or "")
-        if isinstance(chosen, TableSettings) and config.multipoles(chosen) != range(2, 30):
+        if chain is None:
+            continue
+        yield from unknown(f"{key}.pair", filter(None, [chain.pair]), "[pairs]", config.all_pairs)
+        yield from unknown(f"{key}.likelihood", filter(None, [chain.likelihood]), "[likelihoods]", config.likelihoods)
+        chosen = config.likelihoods.get(chain.likelihood or "")
+        if key == "mcmc" and isinstance(chosen, TableSettings) and config.multipoles(chosen) != range(2, 30):
             yield "mcmc.likelihood: a chain takes a table whole, so it cannot have its own lmin or lmax."
+        if key == "history" and chosen and not chosen.takes_spectra:
+            yield (
+                f"history.likelihood: {chain.likelihood} is DELFI, which has learnt τ alone and cannot judge another "
+                "history. Use momento, the pixel likelihood or a table."
+            )
 
 
 def _sharing_a_folder(section: str, names: Iterable[str], taken: Iterable[str] = ()) -> Iterator[str]:

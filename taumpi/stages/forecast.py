@@ -58,9 +58,8 @@ class Forecast(Stage):
         pixels = n.pixels + self.sky.geometry.temperature_mask.sum() * ("TT" in settings.spectra)
         modes = n.signal / 2 * (len(settings.spectra) - ("TE" in settings.spectra))
         work = pixels**2 * (5 * (n.maps - 1) * n.pixels + n.signal + (2 + n.maps) * modes) + 3 * pixels * modes**2
-        return Cost(
-            1, work / FLOPS + 2, 8 * ((3 + 2 * n.maps) * pixels**2 + 6 * pixels * modes + 5 * modes**2), disk=1e4
-        )
+        memory = 8 * ((3 + 2 * n.maps) * pixels**2 + 6 * pixels * modes + 5 * modes**2)
+        return Cost(1, work / FLOPS + 2, memory, 8 * n.maps * n.pixels**2, 1e4)
 
     def _slopes(self) -> list[Spectra]:
         tau, plane = self.config.theory.fiducial_tau, self.made.plane

@@ -65,11 +65,9 @@ class BuildMomento(Method):
 
     def seconds_to_evaluate(self, target: Target) -> float:
         settings, count = self.settings(target), len(self.multipoles(target)) / 28
-        return (
-            0.01 * (3 * count) ** 5 * len(settings.spectra) ** 3
-            if settings.mode == "quadratic"
-            else 2e-4 + 5e-4 * (len(settings.spectra) * count**2) ** 2
-        )
+        if settings.mode == "quadratic":
+            return 0.01 * (3 * count) ** 5 * len(settings.spectra) ** 3
+        return 2e-4 + 5e-4 * (len(settings.spectra) * count**2) ** 2
 
     def cost(self, target: Target) -> Cost:
         n, ell = self.sizes.of(target.key[0]), self.multipoles(target).tolist()
@@ -78,12 +76,11 @@ class BuildMomento(Method):
             return Cost(1, 0.3, 48.0 * len(ell) ** 4 * spectra**2, disk=8.0 * len(ell) ** 4 * spectra**2)
         if self.settings(target).mode == "quadratic":
             rows, statistics = mode_count(ell[-1]) * (3.5 if spectra > 1 else 1.0) * n.maps, len(ell) * spectra
-            work = 560 * self.sizes.r_nodes * 4 * rows**2 * (rows + statistics**2) / FLOPS
+            work = 560 * 4 * rows**2 * (rows + statistics**2) / FLOPS
             return Cost(1, work, 8 * (statistics * rows**2 + 5 * statistics**4), disk=2e7)
         varied = 1 + (self.settings(target).kind == "anchored momento")  # E's multipoles, and B's
-        tensor = (
-            8.0 * len(ell) ** 4 * ((7 if spectra > varied else 1) if varied == 1 else 3 * spectra * (spectra - 0.5))
-        )
+        blocks = 3 * spectra * (spectra - 0.5) if varied > 1 else 7 if spectra > 1 else 1
+        tensor = 8.0 * len(ell) ** 4 * blocks
         work = 4 * n.stacked**2 * (n.signal + (varied * len(ell)) ** 2) + 40 * n.r_nodes * 4 * tensor
         layers = 8 * varied * n.stacked**2 / n.modes * len(ell) * (2 * self.config.lmax + 1)
         return Cost(1, work / FLOPS, layers + 8 * n.stacked**2 + 6 * tensor, n.operators, tensor)

@@ -12,6 +12,7 @@ from taumpi.likelihoods.joint_pixel import without_maps
 from taumpi.likelihoods.pixel import build_pixel
 from taumpi.products.layouts import JOINT_PIXEL, PIXEL
 from taumpi.sky.harmonics import mode_count
+from taumpi.spectra.theory import GRID_NODES
 from taumpi.stages.shared import FLOPS, Method, Sharing, Sizes, Sky
 from taumpi.stages.shared.base import Config, Cost, Target
 from taumpi.stages.shared.kinds import FINE_THEORY
@@ -51,10 +52,10 @@ class BuildPixel(Method):
         return [self.plan(FINE_THEORY)], [*self.made.noises(pair), *self.sharing.targets(pair)]
 
     def as_one_sky(self, target: Target) -> dict[str, Array]:
-        temperature = (
-            {"temperature": self.made.temperature(target.key[0])[None]} if "TT" in self.settings(target).spectra else {}
-        )
-        return super().as_one_sky(target) | temperature
+        sky = super().as_one_sky(target)
+        if "TT" in self.settings(target).spectra:
+            sky["temperature"] = self.made.temperature(target.key[0])[None]
+        return sky
 
     def _joint_pixels(self, target: Target) -> float:
         return self.sizes.pixels + self.sky.geometry.temperature_mask.sum() * ("TT" in self.settings(target).spectra)
@@ -63,12 +64,8 @@ class BuildPixel(Method):
         if self.settings(target).layout == "pixel":
             return self.scan_seconds
         pixels, with_r = self._joint_pixels(target), bool(self.config.theory.r)
-        return (
-            min(40, self.sizes.taus)
-            * pixels**2
-            * ((2 + 14 * with_r) * pixels + (1 + with_r) * self.sizes.signal)
-            / FLOPS
-        )
+        each = pixels**2 * ((2 + 14 * with_r) * pixels + (1 + with_r) * self.sizes.signal) / FLOPS
+        return min(GRID_NODES, self.sizes.taus) * each
 
     def seconds_to_evaluate(self, target: Target) -> float:
         if self.settings(target).layout == "pixel":

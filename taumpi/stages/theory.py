@@ -61,9 +61,9 @@ class ComputeTheory(Stage):
             calls = [*(call for call in calls if not call[1]), (settings.fiducial_tau, False)]
 
         def call(value: float, lensed: bool) -> Tree:
-            return {
-                "cl": cosmology.tensors(value) if target.product == TENSORS else cosmology.spectra(value, lensed=lensed)
-            }
+            if target.product == TENSORS:
+                return {"cl": cosmology.tensors(value)}
+            return {"cl": cosmology.spectra(value, lensed=lensed)}
 
         with blame("theory"):
             z_re = self.world.once(lambda: [cosmology.z_re(value) for value in [*tau, settings.fiducial_tau]][:-1])

@@ -98,9 +98,8 @@ class Method(Stage):
         if self.settings(target).takes_spectra and (plane := self.made.plane):
             surface = scanner_over(plane, likelihood)(self.as_one_sky(target))
             curve, extra = surface.of_tau(theory.tau)[0], extra | {"surface": SURFACES.pack(surface)}
-            likelihood = likelihood.near(
-                {name: cl[0] for name, cl in plane.interpolate(*surface.peak[:, None]).items()}
-            )
+            best_fit = plane.interpolate(*surface.peak[:, None])
+            likelihood = likelihood.near({spectrum: cl[0] for spectrum, cl in best_fit.items()})
         curve = likelihood.scan(self.as_one_sky(target))[0] if curve is None else curve
         failures = self.verdicts.on(target).failures
         tree: Tree = {"kind": kind, "method": self.method, "pair": pair, "name": name, **failure_stamp(failures)}
