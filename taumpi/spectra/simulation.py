@@ -4,6 +4,7 @@ The cost is one factorisation at each τ and one triangular product a realisatio
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -12,8 +13,9 @@ from scipy.linalg.lapack import spotrf
 
 from taumpi.arrays import Array, Matrix, Spectra, Vector, add_to_diagonal
 from taumpi.errors import UserError
-from taumpi.sky.harmonics import mode_ells, sum_over_m
+from taumpi.sky.harmonics import mode_count, mode_ells, modes_of
 from taumpi.spectra.estimator import Modes, Unmixing, slots_in
+from taumpi.spectra.normals import unit_normals
 
 # A cut sky leaves combinations of modes with no variance, which float32 cannot factorise. Each mode gets
 # independent noise of this fraction of its variance: the first that suffices.
@@ -21,6 +23,8 @@ JITTERS = (1e-5, 1e-4, 1e-3)
 # A multipole's departure from the fiducial is skipped if all those skipped change no mode's variance by more
 # than this fraction. That moves a spectrum by under 10⁻³ of its error, and halves the cost of the covariance.
 NEGLIGIBLE = 1e-4
+ROWS = 64  # realisations that are summed over m at a time, in cache
+PANEL = 384  # sky modes that are scaled at a time: enough for a matrix product's full rate, and no large copy
 
 
 @dataclass(frozen=True)
@@ -37,12 +41,7 @@ class Field:
         order = np.argsort(effect.max(axis=1))
         change = change.copy()
         change[order[np.cumsum(effect[order], axis=0).max(axis=1) < NEGLIGIBLE]] = 0
-        power = change[mode_ells(len(change) + 1) - 2, None].astype(np.float32)
-        for sign in (1, -1):
-            if (rows := sign * power[:, 0] > 0).any():
-                scaled = (self.response[rows] * np.sqrt(sign * power[rows])).T
-                covariance = ssyrk(sign, scaled, beta=1, c=covariance, lower=True, overwrite_c=True)
-        return covariance
+        return _with_sky(covariance, self.response, change[mode_ells(len(change) + 1) - 2])
 
 
 @dataclass(frozen=True)
@@ -92,52 +91,91 @@ class Simulator:
 
     def draw(self, factor: Matrix, count: int, rng: np.random.Generator) -> dict[str, Array]:
         """Return Ĉ (realisation, ℓ) of `count` independent skies with their noise."""
-        modes = self.draw_modes(factor, count, rng)
-        return self.unmixing.estimate(modes, modes)
+        modes = dict(zip(self.slots, np.split(_correlated(factor, count, rng).T, len(self.slots), axis=1), strict=True))
+        y = np.zeros((len(self.unmixing.spectra), count, self.unmixing.lmax - 1), np.float32)
+        for rows in (slice(start, start + ROWS) for start in range(0, count, ROWS)):
+            for place, first, second, summing in self._sums:
+                y[place, rows] += (modes[first][rows] * modes[second][rows]) @ summing
+        return self.unmixing.split((np.hstack(list(y)) - self.unmixing.rest) @ self._unmix.T)
+
+    @cached_property
+    def _sums(self) -> list[tuple[int, str, str, Matrix]]:
+        """Each term of y: its spectrum, its slots, and the matrix (mode, ℓ) that scales and sums their product."""
+        unmixing, scale = self.unmixing, dict(zip(self.slots, np.split(self.scale, len(self.slots)), strict=True))
+        belongs = mode_ells(unmixing.lmax)[:, None] == unmixing.ell
+        return [
+            (place, p, q, (belongs * np.outer(scale[p] * scale[q], weights / 2)).astype(np.float32))
+            for place, name in enumerate(unmixing.spectra)
+            for p, q, weights in unmixing.terms[name]
+        ]
+
+    @cached_property
+    def _unmix(self) -> Matrix:
+        return np.linalg.inv(self.unmixing.fisher)
 
     def draw_modes(self, factor: Matrix, count: int, rng: np.random.Generator) -> dict[str, Matrix]:
         """Return their weighted modes (mode, realisation), by slot."""
-        stacked = strmm(1, factor, _normals(count, len(factor), rng).T, lower=True, overwrite_b=True)
+        stacked = _correlated(factor, count, rng)
         stacked *= self.scale[:, None]
         return dict(zip(self.slots, np.split(stacked, len(self.slots)), strict=True))
 
 
-def _normals(rows: int, columns: int, rng: np.random.Generator) -> Matrix:
-    """Return float32 unit normals by Box and Muller's method, which vectorises and is twice as quick as NumPy's."""
-    pairs = rng.random((rows, 2, -(-columns // 2)), dtype=np.float32)
-    for chunk in np.array_split(pairs, -(-rows // 32)):  # small enough to stay in cache
-        radius, angle = np.sqrt(-2 * np.log(1 - chunk[:, 0])), np.float32(2 * np.pi) * chunk[:, 1]
-        chunk[:, 0], chunk[:, 1] = radius * np.cos(angle), radius * np.sin(angle)
-    return pairs.reshape(rows, -1)[:, :columns]
+def _correlated(factor: Matrix, count: int, rng: np.random.Generator) -> Matrix:
+    """Return scaled modes (mode, realisation)."""
+    return strmm(1, factor, unit_normals(count, len(factor), rng).T, lower=True, overwrite_b=True)
+
+
+def _with_sky(covariance: Matrix, response: Matrix, power: Vector) -> Matrix:
+    """Add R C Rᵀ to a lower triangle in Fortran order, in place. `power` is by sky mode, and may be negative."""
+    for sign in (1, -1):
+        rows = np.flatnonzero(sign * power > 0)
+        for panel in np.array_split(rows, -(-len(rows) // PANEL)) if len(rows) and len(covariance) else ():
+            scaled = response[panel]
+            scaled *= np.sqrt(sign * power[panel, None], dtype=np.float32)
+            covariance = ssyrk(sign, scaled.T, beta=1, c=covariance, lower=True, overwrite_c=True)
+    return covariance
+
+
+def _mirrored(lower: Matrix) -> Matrix:
+    """Fill in the other triangle, and return the matrix in C order."""
+    for start in range(0, len(lower), PANEL):
+        own = slice(start, start + PANEL)
+        lower[:start, own] = lower[own, :start].T
+        lower[own, own] = np.tril(lower[own, own]) + np.tril(lower[own, own], -1).T
+    return lower.T
 
 
 def build_simulator(modes: Modes, unmixing: Unmixing, fiducial: Spectra) -> Simulator:
-    slots, ell = slots_in(modes), mode_ells(modes.band_limit)
-    polarised = [slot for slot in slots if slot != "T"]
+    slots, ell, count = slots_in(modes), mode_ells(modes.band_limit), mode_count(unmixing.lmax)
+    place = {slot: slice(i * count, (i + 1) * count) for i, slot in enumerate(slot for slot in slots if slot != "T")}
     power = {"T": fiducial["TT"][ell], "P": np.concatenate([fiducial["EE"][ell], fiducial["BB"][ell]])}
-    scale, response = {}, {}
+    stacked = np.empty((2 * len(ell), count * len(place)), np.float32)
+    scale, t = {}, np.empty((len(ell), count * ("T" in slots)), np.float32)
     for slot in slots:
-        variance = modes.response[slot] ** 2 @ power["T" if slot == "T" else "P"]
+        response = modes.response[slot]
+        variance = np.einsum("ij,ij,j->i", response, response, power["T" if slot == "T" else "P"])
         scale[slot] = np.sqrt(variance + (0 if slot == "T" else np.diag(modes.noise[f"{slot},{slot}"])))
-        response[slot] = (modes.response[slot].T / scale[slot]).astype(np.float32)
-    count = len(scale[slots[0]])
-    noise = np.zeros((len(polarised), count, len(polarised), count), np.float32)
-    for (i, first), (j, second) in combinations_with_replacement(enumerate(polarised), 2):
+        np.divide(response.T, scale[slot], out=t if slot == "T" else stacked[:, place[slot]])
+    noise, nothing = (np.zeros((count * len(place),) * 2, np.float32, order="F") for _ in range(2))
+    for first, second in combinations_with_replacement(place, 2):
         block = modes.noise.get(f"{first},{second}", 0) / np.outer(scale[first], scale[second])
-        noise[i, :, j], noise[j, :, i] = block, block.T
-    stacked = np.hstack([np.zeros((2 * len(ell), 0), np.float32), *(response[slot] for slot in polarised)])
+        noise[place[second], place[first]] = block.T
     e, b = (
-        Field(part, sum_over_m(part**2, axis=0), fiducial[name][2 : modes.band_limit + 1])
+        Field(part, _gain(part), fiducial[name][2 : modes.band_limit + 1])
         for part, name in zip(np.split(stacked, 2), ("EE", "BB"), strict=True)
     )
-    from_e, from_b = (root.T @ root for root in np.split(stacked * np.sqrt(power["P"], dtype=np.float32)[:, None], 2))
     return Simulator(
         slots=slots,
         scale=np.concatenate(list(scale.values())).astype(np.float32),
-        t=response.get("T", np.zeros((len(ell), 0), np.float32)),
+        t=t,
         e=e,
         b=b,
-        noise_and_e=noise.reshape(from_e.shape) + from_e,
-        from_b=from_b,
+        noise_and_e=_mirrored(_with_sky(noise, e.response, fiducial["EE"][ell])),
+        from_b=_mirrored(_with_sky(nothing, b.response, fiducial["BB"][ell])),
         unmixing=unmixing,
     )
+
+
+def _gain(response: Matrix) -> Matrix:
+    ells = range(2, round(np.sqrt(len(response) + 4)))
+    return np.array([np.square(response[modes_of(ell)]).sum(axis=0) for ell in ells])
