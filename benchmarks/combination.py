@@ -1,8 +1,7 @@
 """Simulating a combination of four maps against one of its pairs, and ten variants against their main analysis."""
 
-from common import CONFIG, ROOT, WORK, analysis, child, product  # isort: skip
+from common import CONFIG, ROOT, WORK, analysis, child, fresh, product, row  # isort: skip
 
-import shutil
 from itertools import combinations
 
 TABLE = f"{ROOT}/configs/planck-100x143-ee.txt"
@@ -17,32 +16,29 @@ def four_maps():
         f'pairs.{name} = {{ maps = ["{a}", "{b}"], measured = "{TABLE}" }}\n' for name, (a, b) in [*pairs.items()][1:]
     )
     extra += f"combinations.all.pairs = {list(pairs)}\n"
-    for label, spectra in (("EE", ["EE"]), ("TT, TE, EE, BB", ["TT", "TE", "EE", "BB"])):
-        config, wall = analysis(f"four maps {len(spectra)}", f"{extra}spectra.estimate = {spectra}"), {}
-        for pair in ("100x143", "all"):
-            product(config, f"pairs/{pair}/simulations.h5").unlink(missing_ok=True)
-            wall[pair] = child("tau-simulate", config, "--pair", pair).wall
-        print(
-            f"{label}: six pairs of four maps take {wall['all']:.0f} s, {wall['all'] / wall['100x143']:.2f}× one pair"
-        )
+    config, wall = analysis("four maps", f'{extra}spectra.estimate = ["EE"]'), {}
+    for pair in ("100x143", "all"):
+        product(config, f"pairs/{pair}/simulations.h5").unlink(missing_ok=True)
+        wall[pair] = child("tau-simulate", config, "--pair", pair).wall
+    times = f"{wall['all']:.0f} s", f"one pair, {wall['100x143']:.0f} s"
+    row("EE of six pairs of four maps, as a combination", *times, f"{wall['all'] / wall['100x143']:.1f} of them")
 
 
 def ten_variants():
-    """Whole runs from nothing, the report included. The variants change every likelihood."""
-    main = CONFIG.replace("step = 0.01", "step = 0.001") + 'spectra = { estimate = ["EE"], lmax = 29 }\n'
-    for methods in (["momento"], ["momento", "simlow"]):
-        text, wall = main + "".join(f'likelihoods.{name}.method = "{name}"\n' for name in methods), []
-        variants = "".join(
-            f"variants.l{low}_{high}.likelihoods.{name} = {{ lmin = {low}, lmax = {high} }}\n"
-            for low, high in RANGES
-            for name in methods
-        )
-        for extra in ("", variants):
-            shutil.rmtree(folder := WORK / "variants", ignore_errors=True)
-            folder.mkdir(parents=True)
-            (folder / "taumpi.toml").write_text(text + extra)
-            wall.append(child("tau-run", folder / "taumpi.toml").wall)
-        print(f"{' and '.join(methods)}: {wall[0]:.0f} s, and {wall[1] / wall[0] - 1:.0%} more with ten variants")
+    """Whole runs from a warm cache, the report included. The variants change both likelihoods."""
+    methods, wall = ("momento", "simlow"), []
+    text = CONFIG + 'spectra.estimate = ["EE"]\n' + "".join(f'likelihoods.{m}.method = "{m}"\n' for m in methods)
+    variants = "".join(
+        f"variants.l{low}_{high}.likelihoods.{name} = {{ lmin = {low}, lmax = {high} }}\n"
+        for low, high in RANGES
+        for name in methods
+    )
+    for extra in ("", variants):
+        (config := fresh(WORK / "variants") / "taumpi.toml").write_text(text + extra)
+        child("tau-theory", config)
+        wall.append(child("tau-run", config).wall)
+    times = f"{wall[1]:.0f} s", f"without them, {wall[0]:.0f} s"
+    row("A run of momento and SimLow with ten variants of the ℓ range", *times, f"{wall[1] / wall[0]:.2f} of them")
 
 
 if __name__ == "__main__":

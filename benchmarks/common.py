@@ -4,6 +4,7 @@ import os
 
 os.environ.update(dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1"))
 
+import shutil
 import subprocess
 import sys
 import time
@@ -13,8 +14,9 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parents[1]
 WORK = Path(os.environ.get("TAUMPI_BENCHMARK_DIR", ROOT / "runs/benchmarks"))
 BIN = Path(sys.executable).parent
+os.environ["TAUMPI_CACHE"] = str(WORK / "cache")
 
-# Nside 16, ℓ ≤ 31, a sky fraction of 0.54, and Planck's noise. The noise covariances are dense, whatever they hold.
+# Nside 16, ℓ ≤ 31, a sky fraction of 0.54, and Planck's noise.
 CONFIG = f"""
 theory.tau = {{ min = 0.01, max = 0.2, step = 0.01 }}
 maps.100.noise.spectrum = {{ path = "{ROOT}/configs/planck-100x143-ee.txt", column = "noise_100" }}
@@ -39,12 +41,13 @@ class Usage:
     gigabytes: float  # peak resident memory, mapped files included
 
 
-def child(*words: object, ranks: int | None = None) -> Usage:
+def child(*words: object, ranks: int | None = None, env: dict[str, str] | None = None) -> Usage:
     """Run a command of this environment from start to exit, and measure it."""
     line = [*([BIN / "mpiexec", "-n", ranks] if ranks else []), BIN / str(words[0]), *words[1:]]
     WORK.mkdir(parents=True, exist_ok=True)
     with open(WORK / "log.txt", "a") as log:
-        result = subprocess.run([sys.executable, "-c", METER, *map(str, line)], stdout=subprocess.PIPE, stderr=log)
+        metered = [sys.executable, "-c", METER, *map(str, line)]
+        result = subprocess.run(metered, stdout=subprocess.PIPE, stderr=log, env=os.environ | (env or {}))
     if result.returncode:
         sys.exit(f"{words[0]} failed; see {WORK / 'log.txt'}")
     return Usage(*map(float, result.stdout.split()))
@@ -56,6 +59,54 @@ def seconds(function, repeats: int = 1) -> float:
     for _ in range(repeats):
         function()
     return (time.process_time() - start) / repeats
+
+
+def camb_call() -> float:
+    """Return the seconds of one unlensed call, which is the unit of several ratios."""
+    from taumpi.spectra.theory import AMPLITUDE, Cosmology
+
+    (cosmology := Cosmology(AMPLITUDE, {})).spectra(0.05, lensed=False)
+    return seconds(lambda: cosmology.spectra(0.053, lensed=False), 5)
+
+
+def row(*cells: object) -> None:
+    print(f"| {' | '.join(map(str, cells))} |", flush=True)
+
+
+def skip(reason: str) -> None:
+    row(f"{Path(sys.argv[0]).name} was not run: {reason}")
+    sys.exit()
+
+
+def fresh(folder: Path) -> Path:
+    shutil.rmtree(folder, ignore_errors=True)
+    folder.mkdir(parents=True)
+    return folder
+
+
+def empty_cache() -> dict[str, str]:
+    return {"TAUMPI_CACHE": str(fresh(WORK / "empty cache"))}
+
+
+def two_maps(name: str, nside: int, lmax: int) -> Path:
+    """Return the config of a new analysis of EE and BB, on MOCK maps at twice its Nside with τ = 0.06."""
+    import healpy as hp
+    import numpy as np
+
+    import taumpi
+
+    folder, cl, rng = fresh(WORK / name), taumpi.theory_spectra(tau=0.06), np.random.default_rng(0)
+    np.random.seed(0)  # healpy draws from it  # noqa: NPY002
+    sky = hp.synfast([cl[key] for key in ("tt", "ee", "bb", "te")], 2 * nside, lmax=3 * nside, new=True)[1:]
+    text = f'mock = true\nsky.nside = {nside}\nspectra = {{ estimate = ["EE", "BB"], lmax = {lmax} }}\n'
+    for own, level in (("a", 20), ("b", 25)):
+        np.save(folder / f"{own}.npy", sky + rng.normal(0, level / hp.nside2resol(2 * nside, arcmin=True), sky.shape))
+        text += f'maps.{own} = {{ file = {{ path = "{own}.npy", pixel_window = false }}, '
+        text += f"noise.white_uk_arcmin = {level} }}\n"
+    text += f'pairs.axb.maps = ["a", "b"]\nlikelihoods.ee = {{ method = "momento", lmax = {lmax} }}\n'
+    text += f'likelihoods.eb = {{ method = "momento", spectra = ["EE", "BB"], lmax = {lmax} }}\n' * (nside > 16)
+    (folder / "taumpi.toml").write_text(text)
+    return folder / "taumpi.toml"
 
 
 def analysis(name: str, extra: str) -> Path:

@@ -1,6 +1,6 @@
 """tau-prepare on a mock file of Planck's size and layout, against the plain healpy recipe."""
 
-from common import WORK, child  # isort: skip
+from common import WORK, child, fresh, row  # isort: skip
 
 import shutil
 import sys
@@ -44,18 +44,15 @@ def plain_healpy():
 
 
 def main():
-    shutil.rmtree(FOLDER, ignore_errors=True)
-    FOLDER.mkdir(parents=True)
+    fresh(FOLDER)
     write_map()
     (FOLDER / "taumpi.toml").write_text('mock = true\nmaps.mock.file = "mock.fits"')
     baseline, ours = child("python", __file__, "healpy"), child("tau-prepare", FOLDER / "taumpi.toml")
     expected, found = np.load(FOLDER / "healpy.npy"), read_product(FOLDER / "runs/maps/mock.h5")
-    print(
-        f"{ours.wall:.1f} s in {ours.gigabytes:.2f} GB against {baseline.wall:.1f} s in {baseline.gigabytes:.2f} GB: "
-        f"{baseline.wall / ours.wall:.1f}×. Q differs by "
-        f"{np.std(found['Q'] - expected[1]) / expected[1].std():.1%} rms, "
-        "since healpy reads unset pixels as zero"
-    )
+    difference = np.std(found["Q"] - expected[1]) / expected[1].std()  # healpy reads unset pixels as zero
+    costs = (f"{own.wall:.1f} s, {own.gigabytes:.1f} GB" for own in (ours, baseline))
+    work = f"Degrading a mock 2 GB file of Nside 2048, to within {difference:.0%} of healpy"
+    row(work, next(costs), f"healpy without iterations, {next(costs)}", f"{baseline.wall / ours.wall:.1f}×")
     shutil.rmtree(FOLDER)
 
 

@@ -1,9 +1,8 @@
 """The whole cost of tau-mcmc, in direct CAMB calls. Needs COBAYA_PACKAGES_PATH."""
 
-from common import ROOT, WORK, child, seconds  # isort: skip
+from common import ROOT, WORK, child, fresh, row, seconds, skip  # isort: skip
 
 import os
-import shutil
 
 import numpy as np
 
@@ -15,9 +14,10 @@ from taumpi.stages.shared.assembly import methods
 
 
 def main():
-    config, output = ROOT / "configs/planck-lcdm-2018.toml", WORK / "mcmc"
-    shutil.rmtree(output, ignore_errors=True)
-    ours, tree = child("tau-mcmc", config, "--output", output), read_product(output / "mcmc/chain.h5")
+    if "COBAYA_PACKAGES_PATH" not in os.environ:
+        skip("COBAYA_PACKAGES_PATH is not set")
+    config, output = ROOT / "configs/planck-lcdm-2018.toml", fresh(WORK / "mcmc")
+    ours, tree = child("tau-mcmc", config, "--output", output, ranks=2), read_product(output / "mcmc/chain.h5")
     chain, problem = (
         layouts.CHAIN.unpack(tree),
         Problem(read_config(config, methods()).mcmc.cobaya, os.environ["COBAYA_PACKAGES_PATH"], {}),
@@ -25,11 +25,8 @@ def main():
     points = iter(np.random.default_rng(0).permutation(chain.samples()[:, : chain.sampled]))
     problem.call_camb(next(points))
     call = seconds(lambda: problem.call_camb(next(points)), 4)
-    print(
-        f"{chain.effective_samples:.0f} effective samples in {ours.cpu:.0f} CPU s: {ours.cpu / call:.0f} CAMB "
-        f"calls of {call:.1f} s. "
-        f"The surrogate's rms error in χ² is {tree['chi2_rms']:.3f}"
-    )
+    work = f"A ΛCDM chain of {chain.effective_samples:,.0f} effective samples, with its surrogate"
+    row(work, f"{ours.cpu:.0f} s", f"a direct CAMB call, {call:.1f} s", f"{ours.cpu / call:.0f} of them")
 
 
 if __name__ == "__main__":

@@ -1,13 +1,12 @@
 """One momento likelihood against one unlensed CAMB call."""
 
-from common import WORK, all_four, product, seconds  # isort: skip
+from common import WORK, all_four, camb_call, product, row, seconds  # isort: skip
 
 import numpy as np
 
 from taumpi.likelihoods.momento import build_momento
 from taumpi.products import layouts
 from taumpi.products.hdf5 import read_product, write_product
-from taumpi.spectra.theory import Cosmology
 from taumpi.stages.shared.likelihood_files import read_likelihood
 
 
@@ -15,10 +14,7 @@ def main():
     config = all_four()
     theory = layouts.THEORY.unpack(read_product(product(config, "theory.h5")))
     estimator = layouts.ESTIMATOR.unpack(read_product(product(config, "pairs/100x143/estimator.h5"), mapped=True))
-    cosmology, cls = Cosmology(1.870, {}), {name.lower(): cl for name, cl in theory.interpolate(0.053).items()}
-    cosmology.spectra(0.05, lensed=False)
-    camb = seconds(lambda: cosmology.spectra(0.053, lensed=False), 5)
-    print(f"one unlensed CAMB call: {camb:.2f} s")
+    camb, cls = camb_call(), {name.lower(): cl for name, cl in theory.interpolate(0.053).items()}
     data = {name: cl[2:32] for name, cl in theory.fiducial.items()}
     for spectra, lmax in ((["EE"], 29), (["TT", "TE", "EE"], 10), (["TT", "TE", "EE"], 29)):
         built = build_momento(
@@ -29,10 +25,8 @@ def main():
         )
         likelihood = read_likelihood(path)
         each = seconds(lambda like=likelihood: like.log_likelihood(cls), 500)
-        print(
-            f"{' '.join(spectra)}, ℓ ≤ {lmax}: {1e3 * each:.2f} ms, {camb / each:.0f}×, from a product of "
-            f"{path.stat().st_size / 1e6:.0f} MB"
-        )
+        work = f"One momento likelihood of {', '.join(spectra)} to ℓ = {lmax}"
+        row(work, f"{1e3 * each:.2f} ms", f"an unlensed CAMB call, {camb:.2f} s", f"{camb / each:,.0f}×")
 
 
 if __name__ == "__main__":

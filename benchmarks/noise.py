@@ -1,6 +1,6 @@
 """The noise fit at Nside 16 in Cholesky factorisations, and tau-noise's memory for 500 and 5,000 mock simulations."""
 
-from common import WORK, child, seconds  # isort: skip
+from common import WORK, child, fresh, row, seconds  # isort: skip
 
 import shutil
 
@@ -30,20 +30,20 @@ def main():
             *moments, [draws[:400]], 400, Components.on(mask, window, [base, extra]), regularisation=0.02
         )
     )
-    for label, time in (("the learnt fit", learnt), ("the paper's fit", fit)):
-        print(f"{label}: {time:.1f} s, or {time / one:.0f} Cholesky factorisations of {one:.2f} s")
-    folder = WORK / "noise"
-    shutil.rmtree(folder, ignore_errors=True)
-    folder.mkdir(parents=True)
+    for label, time in (("The learnt noise fit", learnt), ("The paper's noise fit", fit)):
+        row(label, f"{time:.0f} s", f"a Cholesky factorisation, {one:.2f} s", f"{time / one:.0f} of them")
+    folder, memory = fresh(WORK / "noise"), []
     for number, draw in enumerate(draws):
         maps = np.zeros((2, len(mask)), np.float32)
         maps[:, mask] = draw.reshape(2, -1)
         np.save(folder / f"{number % 10}_{number}.npy", maps)
-    for count, pattern in ((500, "0_*.npy"), (5000, "*.npy")):
+    for pattern in ("0_*.npy", "*.npy"):
         (folder / "taumpi.toml").write_text(
             f'mock = true\nmaps.mock = {{ prepared = true, noise.simulations = "{pattern}" }}'
         )
-        print(f"{count} simulations: {child('tau-noise', folder / 'taumpi.toml').gigabytes:.2f} GB")
+        memory.append(child("tau-noise", folder / "taumpi.toml").gigabytes)
+    sizes = f"{memory[1]:.2f} GB", f"500 of them, {memory[0]:.2f} GB"
+    row("The memory of `tau-noise` with 5,000 simulations", *sizes, f"{memory[1] / memory[0]:.2f} times it")
     shutil.rmtree(folder)
 
 

@@ -5,8 +5,9 @@
 PYTHON is an interpreter that has qube-qml, if this one does not.
 """
 
-from common import WORK, child, seconds  # isort: skip
+from common import BIN, WORK, child, row, seconds, skip  # isort: skip
 
+import subprocess
 import sys
 import time
 
@@ -100,21 +101,18 @@ def qube():
 
 
 def main(nside="8", python="python"):
+    if subprocess.run([BIN / python, "-c", "import qube"], capture_output=True).returncode:
+        skip("qube-qml is not installed")
     FOLDER.mkdir(parents=True, exist_ok=True)
     child("python", __file__, "inputs", nside)
-    results = {}
-    for name, interpreter in (("ours", "python"), ("qube", python)):
-        usage, results[name] = child(interpreter, __file__, name), np.load(FOLDER / f"{name}.npz")
-        print(
-            f"{name}: set-up {results[name]['setup']:.1f} CPU s, {1e3 * results[name]['pair']:.2f} ms a pair of maps "
-            f"in a batch of {SKIES}, {usage.gigabytes:.2f} GB",
-            flush=True,
-        )
-    difference = (results["ours"]["spectra"] - results["qube"]["spectra"]) / results["ours"]["sigma"]
-    print(
-        f"Nside {nside}: set-up {results['qube']['setup'] / results['ours']['setup']:.0f}× quicker. "
-        f"EE and BB differ by {difference.std():.2g}σ rms, at most {np.abs(difference).max():.2g}σ"
-    )
+    memory = [child(*words).gigabytes for words in (("python", __file__, "ours"), (python, __file__, "qube"))]
+    own, theirs = (np.load(FOLDER / f"{name}.npz") for name in ("ours", "qube"))
+    difference = np.abs((own["spectra"] - theirs["spectra"]) / own["sigma"]).max()
+    costs = (f"{found['setup']:.2f} s, {size:.2f} GB" for found, size in zip((own, theirs), memory, strict=True))
+    work = f"Setting up the estimator at Nside {nside}; the spectra agree to {difference:.0e}σ"
+    row(work, next(costs), f"qube-qml, {next(costs)}", f"{theirs['setup'] / own['setup']:.0f}×")
+    times = f"{1e3 * own['pair']:.2f} ms", f"qube-qml, {1e3 * theirs['pair']:.0f} ms"
+    row(f"a pair of maps, in a batch of {SKIES}", *times, f"{theirs['pair'] / own['pair']:.0f}×")
 
 
 if __name__ == "__main__":

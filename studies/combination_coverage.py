@@ -1,12 +1,12 @@
 """The mock's detector sets on common skies: each pair, the paper's average, their plain product, and the combination.
 
-    python benchmarks/combination_coverage.py DIR
+    python -m studies.combination_coverage DIR
 
 DIR is a mock for which tau-run has made momento_ee of every pair, and compared them. The script also counts the false
 alarms of the consistency checks, by taking each of tau-compare's skies in turn as the data.
 """
 
-import common  # noqa: F401  # isort: skip
+import benchmarks.common  # noqa: F401  # isort: skip
 
 import sys
 from dataclasses import replace

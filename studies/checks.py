@@ -1,12 +1,12 @@
 """How often do the checks fail on MOCK skies that are correctly described, and how large a fault do they catch?
 
-    python benchmarks/checks.py given|simulations|from_maps [SKIES]    false alarms, with the noise known in that way
-    python benchmarks/checks.py faults                                 the size of each fault that is caught 9 in 10
+    python -m studies.checks given|simulations|from_maps [SKIES]    false alarms, with the noise known in that way
+    python -m studies.checks faults                                 the size of each fault that is caught 9 in 10
 
 All is at Nside 8 with a sky fraction of 0.54 and ℓ ≤ 15.
 """
 
-from common import WORK, child  # isort: skip
+from benchmarks.common import WORK, child  # isort: skip
 
 import sys
 from collections import Counter

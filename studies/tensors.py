@@ -1,12 +1,11 @@
-"""The coverage of τ and r on MOCK skies with r = 0 and 0.05, beside the forecast: tensors.py NSIDE UK_ARCMIN"""
+"""The coverage of τ and r on MOCK skies with r = 0 and 0.05, beside the forecast: give Nside and µK·arcmin."""
 
-from common import WORK  # isort: skip
+from benchmarks.common import WORK  # isort: skip
 
 import sys
 
-import quiet_mock
-
 import taumpi
+from studies import quiet_mock
 
 MORE = """
 [theory]

@@ -1,11 +1,11 @@
 """Is the chain from maps to τ unbiased? New mock skies and noise go through degrading, cleaning and momento.
 
-    python benchmarks/mock_recovery.py DIR
+    python -m studies.mock_recovery DIR
 
 DIR is a default mock for which tau-run has made momento_ee of 100x143.
 """
 
-import common  # noqa: F401  # isort: skip
+import benchmarks.common  # noqa: F401  # isort: skip
 
 import sys
 from pathlib import Path
