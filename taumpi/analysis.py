@@ -38,6 +38,7 @@ from taumpi.stages.shared import kinds
 from taumpi.stages.shared.assembly import assemble, methods
 from taumpi.stages.shared.likelihood_files import load_likelihood
 from taumpi.stages.shared.selection import Choice, chosen
+from taumpi.stages.shared.sizes import slowness
 from taumpi.stages.shared.trust import Verdicts
 
 
@@ -105,7 +106,7 @@ class Analysis:
 
     def estimate(self, until: str | None = None) -> Table:
         """Return what `run` would cost, by stage. Nothing is written."""
-        return cost_table(self._reading()[Builder].estimates(until))
+        return cost_table(self._reading()[Builder].estimates(until), slowness())
 
     def inputs(self, until: str | None = None) -> list[str]:
         """Return a line for each file that `run` reads, with the columns, unit and so on that it takes from it."""

@@ -9,9 +9,10 @@ from numpy.typing import ArrayLike
 
 from taumpi.arrays import Vector
 from taumpi.errors import UserError
+from taumpi.products.camb_cache import CachedCosmology
 from taumpi.spectra.class_theory import ClassTheory, require_class
 from taumpi.spectra.reionization import History
-from taumpi.spectra.theory import AMPLITUDE, SPECTRA, Cosmology
+from taumpi.spectra.theory import AMPLITUDE, SPECTRA
 
 LENSING_TAU = 0.01, 0.4  # CAMB's tanh has no τ far outside these. Lensing scales from there as A_s does, nearly
 
@@ -42,9 +43,9 @@ def theory_spectra(
     r, settings = _number("r", r, zero=True), dict(camb or {})
     for key in {"tau", "zrei", "As", "r", "At"} & set(settings):
         raise UserError(f"camb[{key!r}] is set by the arguments tau, r and amplitude.")
-    cosmology = Cosmology(_number("amplitude", amplitude), settings)
+    cosmology = CachedCosmology(_number("amplitude", amplitude), settings)
     if z is None or xe is None:
-        cosmology.z_re(tau := _number("tau", tau))
+        cosmology.redshifts([tau := _number("tau", tau)])
         spectra = cosmology.spectra(tau, lensed=True) + (r * cosmology.tensors(tau) if r else 0)
     else:
         history, theory = History.checked(z, xe), ClassTheory(cosmology.with_r(r))

@@ -5,6 +5,7 @@ import re
 import shutil
 import subprocess
 import sys
+import tempfile
 import time
 from contextlib import chdir
 from pathlib import Path
@@ -17,6 +18,10 @@ from taumpi.commands import cli
 
 ROOT, PAIR = Path(__file__).parents[1], ("--pair", "100x143")
 BIN = Path(sys.executable).parent
+# The tests share a cache of their own. pytest-xdist's workers inherit it.
+if "PYTEST_XDIST_WORKER" not in os.environ:
+    _CACHE = tempfile.TemporaryDirectory()
+    os.environ["TAUMPI_CACHE"] = os.environ.get("TAUMPI_TEST_FIXTURES", _CACHE.name)
 ENV = {**os.environ, "PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}", "OMP_NUM_THREADS": "1"}
 ENV.pop("PYTHONDONTWRITEBYTECODE", None)  # hundreds of commands would each compile the package
 GRID = "tau = { min = 0.01, max = 0.2, step = 0.005 }"  # tau-mock --quick has the same

@@ -80,7 +80,7 @@ def run(until: str | None, dry_run: bool, **options: Any) -> None:
     """Run every stage that the config needs and that is not up to date, then the scan and the report."""
 
     def estimate(analysis: "Analysis", world: World) -> None:
-        title = "Estimates for what is not up to date. Work assumes 50 GFLOP/s a core in float64."
+        title = "Estimates for what is not up to date. Work is scaled to this machine's speed."
         if lines := world.once(lambda: analysis.inputs(until)):
             world.once(lambda: world.console.show(Summary({"Inputs": "\n".join(lines)})))
         world.once(lambda: world.console.show(Summary({title: analysis.estimate(until).text()})))

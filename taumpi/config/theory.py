@@ -6,6 +6,7 @@ from typing import Any, Self
 from pydantic import Field, model_validator
 
 from taumpi.config.section import NonNegative, Positive, Section
+from taumpi.products.camb_cache import CachedCosmology
 from taumpi.spectra.theory import AMPLITUDE, FINE_STEP, Cosmology
 
 
@@ -68,4 +69,4 @@ class Theory(Section):
     @property
     def cosmology(self) -> Cosmology:
         """For work that holds r at the fiducial."""
-        return Cosmology(self.amplitude, self.camb).with_r(self.fiducial_r)
+        return CachedCosmology(self.amplitude, self.camb).with_r(self.fiducial_r)

@@ -12,6 +12,7 @@ from taumpi.errors import UserError
 
 GPU_COUNTS = ("SLURM_GPUS_ON_NODE", "SLURM_GPUS_PER_TASK", "SLURM_GPUS_PER_NODE", "SLURM_GPUS")
 GPU_LISTS = ("SLURM_STEP_GPUS", "SLURM_JOB_GPUS")
+GPU_DRIVERS = ("/dev/nvidiactl", "/proc/driver/nvidia", "/dev/dxg", "/dev/kfd")  # NVIDIA's, WSL's and AMD's
 
 
 def _number(*names: str) -> int:
@@ -62,3 +63,9 @@ def gpus_given() -> str | None:
     given += [name for name in GPU_LISTS if os.environ.get(name)]
     given += ["CUDA_VISIBLE_DEVICES"] * ("SLURM_JOB_ID" in os.environ and visible not in (None, "NoDevFiles"))
     return f"{given[0]}={os.environ[given[0]]}" if given else None
+
+
+def may_have_gpu() -> bool:
+    """Say whether this process was given a GPU, or has a driver for one."""
+    hidden = os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1")
+    return not hidden and (bool(gpus_given()) or any(map(os.path.exists, GPU_DRIVERS)))

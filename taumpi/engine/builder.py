@@ -3,11 +3,15 @@
 import time
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, nullcontext
+from functools import partial
 
+from taumpi.engine.allocation import node_memory
 from taumpi.engine.console import Console
 from taumpi.engine.costs import Cost, check_memory, total
 from taumpi.engine.lock import locked
+from taumpi.engine.overlap import Overlap
 from taumpi.engine.plan import Plan
+from taumpi.engine.pool import Errand, Pool
 from taumpi.engine.ranks import World
 from taumpi.engine.services import Service
 from taumpi.engine.stage import View
@@ -25,6 +29,13 @@ class Builder(Service):
     world: World
     console: Console
     staleness: Staleness
+    pool: Pool
+
+    def __init__(self, **received: object) -> None:
+        super().__init__(**received)
+        self._overlap: Overlap | None = None  # in a whole run on several ranks
+        self._done: set[str] = set()  # the stages whose end has been logged
+        self._shown: set[str] = set()  # and whose summary has been shown
 
     def run(self, until: str | None = None) -> None:
         """Run the stages in order, as far as `until`."""
@@ -33,8 +44,11 @@ class Builder(Service):
             if count:
                 self._check_memory(name, cost)
         with self._holding_output():
+            self._start_overlap([target for targets in work.values() for target in targets])
             for name, targets in work.items():
-                self._run(name, targets, [target for target in own if target.stage == name], brief=True)
+                shown = [target for target in own if target.stage == name]
+                self._make_beside_others(name, work, shown)
+                self._run(name, targets, shown, brief=True)
 
     def run_alone(self, name: str) -> None:
         """Run one stage. What it needs from the others must be up to date, unless it makes that too."""
@@ -94,7 +108,7 @@ class Builder(Service):
         return self.world.once(lambda: list(dict.fromkeys(lines)))
 
     def _cost(self, name: str, targets: list[Target]) -> Cost:
-        return total([self.plan.family[target.owner].stages[name].cost(target) for target in targets])
+        return total([self.plan.stage_of(target).cost(target) for target in targets])
 
     def _estimates(self, work: dict[str, list[Target]]) -> dict[str, tuple[int, Cost]]:
         def estimate(name: str) -> tuple[int, Cost]:
@@ -118,8 +132,83 @@ class Builder(Service):
         self._bring_up_to_date(name, targets)
         for plan in (self.plan, *self.plan.variants):
             self.world.once(plan.stages[name].finish)
-        if self.world.is_root and shown:
-            self.console.show(stage.summary(with_ancestors(shown, same_stage=True)), brief=brief)
+        if self.world.is_root:
+            self._show(name, shown, brief=brief)
+
+    def _show(self, name: str, shown: list[Target], *, brief: bool) -> None:
+        if shown and name not in self._shown:
+            self._shown.add(name)
+            self.console.show(self.plan.stages[name].summary(with_ancestors(shown, same_stage=True)), brief=brief)
+
+    def _start_overlap(self, targets: list[Target]) -> None:
+        self._done, self._shown, world = set(), set(), self.world
+        if world.size > 1:
+            memory = world.once(lambda: node_memory(world.node_size) / world.node_size)
+            self._overlap = Overlap(self.plan, self.staleness.problems(targets), memory)
+
+    def _make_beside_others(self, name: str, work: dict[str, list[Target]], shown: list[Target]) -> None:
+        """If a stage's targets would leave ranks idle, make them as errands beside whatever else is ready."""
+        if not (overlap := self._overlap) or not self.plan.stages[name].piecemeal:
+            return
+        errands, host = self.world.once(lambda: (overlap.errands(), overlap.host(work)))
+        own = [target for target in errands if target.stage == name]
+        if not len(own) % self.world.size:
+            return
+
+        def show_when_made() -> None:  # so that a bad verdict is seen before the long work ends
+            if name not in self._shown and not any(self.staleness.problem(t, thorough=False) for t in work[name]):
+                self._show(name, shown, brief=True)
+
+        if host:
+            self.pool.watchers.append(show_when_made)
+            self._bring_up_to_date(host, work[host])
+            self.pool.watchers.clear()
+        elif errands != own:
+            with self._offering_errands([]):
+                pass
+
+    @contextmanager
+    def _offering_errands(self, host: list[Target]) -> Iterator[None]:
+        """Have the ranks make other stages' targets within this block's pool, or failing that after it."""
+        overlap, wanted = self._overlap, not host or self.plan.stage_of(host[0]).pooled
+        errands = self.world.once(lambda: overlap.errands(host)) if overlap and wanted else []
+        if not (overlap and errands):
+            yield
+            return
+        names = list(dict.fromkeys(target.stage for target in errands))
+        for name in names:
+            own = [target for target in errands if target.stage == name]
+            count = sum(target.stage == name for target in overlap.waiting)
+            self._announce(f"{name}: making {len(own)} of {count} products beside other work", own)
+        seconds = self.world.once(lambda: [self.plan.stage_of(target).cost(target).seconds for target in errands])
+        self.pool.errands[:] = map(Errand, (partial(self._build, [target]) for target in errands), seconds)
+        yield
+        list(self.pool.take([], "errands", []))
+        self._made(errands)
+        for name in names:
+            if not any(target.stage == name for target in overlap.waiting):
+                self._done.add(name)
+                self.console.log(f"{name}: done")
+
+    def _announce(self, message: str, stale: list[Target]) -> None:
+        self.console.log(message)
+        for line in self._files_read(stale):
+            self.console.log_once(f"reading {line}")
+
+    def _build(self, stale: list[Target]) -> None:
+        for plan, own in self._by_plan(stale).items():
+            with blame(f"variants.{plan.name}") if plan.name else nullcontext():
+                plan.stage_of(own[0]).build(own)
+            self.world.barrier()
+            self.staleness.sound.update(own)
+
+    def _made(self, targets: list[Target]) -> None:
+        self.staleness.sound.update(targets)
+        for target in targets:
+            if self._overlap:
+                self._overlap.waiting.pop(target, None)
+            if self.world.is_root:
+                target.checkpoints.drop()
 
     def _bring_up_to_date(self, name: str, targets: list[Target]) -> None:
         start, problems = time.monotonic(), self.staleness.problems(targets)
@@ -135,18 +224,15 @@ class Builder(Service):
                 if self.staleness.problems([target for target in light if target.light and target in parents]):
                     self._bring_up_to_date(earlier, [target for target in light if target.light])
             ranks = f"{self.world.size} × {self.world.threads} threads"
-            self.console.log(f"{name}: making {len(stale)} of {len(targets)} products on {ranks}")
-            for line in self._files_read(stale):
-                self.console.log_once(f"reading {line}")
-            for plan, own in self._by_plan(stale).items():
-                with blame(f"variants.{plan.name}") if plan.name else nullcontext():
-                    plan.stages[name].build(own)
-                self.world.barrier()
-                self.staleness.sound.update(own)
-        self.console.log(f"{name}: done in {time.monotonic() - start:.1f} s" if stale else f"{name}: up to date")
+            self._announce(f"{name}: making {len(stale)} of {len(targets)} products on {ranks}", stale)
+            with self._offering_errands(stale):
+                self._build(stale)
+            self._made(stale)
+            self._done.add(name)
+            self.console.log(f"{name}: done in {time.monotonic() - start:.1f} s")
+        elif name not in self._done:
+            self.console.log(f"{name}: up to date")
         for target in targets if self.world.is_root else ():
             clear_temporaries(target.path)
-            if target in stale:
-                target.checkpoints.drop()
             for warning in read_stamp(target.path).get("warnings", ()):
                 self.console.warn(target.owner_prefix + warning)

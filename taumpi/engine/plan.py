@@ -46,6 +46,9 @@ class Plan:
             if product := getattr(getattr(type(stage), member), "product", None):
                 self._recipes.setdefault(product, []).append((name, getattr(stage, member)))
 
+    def stage_of(self, target: Target) -> Any:
+        return self.family[target.owner].stages[target.stage]
+
     def find(self, product: Product, *key: str) -> Target | None:
         if (product, key) not in self._found:
             own = self._own(product, key)

@@ -3,11 +3,12 @@
 import sys
 import time
 import traceback
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, NoReturn, TypeVar
 
 from taumpi.engine.console import Console
+from taumpi.engine.dealing import balance, consecutive
 from taumpi.engine.launch import connect, threads_of_rank
 from taumpi.errors import UserError
 
@@ -17,22 +18,6 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 R = TypeVar("R")
 PROGRESS, FAILURE = 1, 2  # message tags
-
-
-def balance(costs: Sequence[float], ranks: int) -> list[list[int]]:
-    """Deal tasks to ranks, dearest first, each to the rank with the least work so far."""
-    shares: list[list[int]] = [[] for _ in range(ranks)]
-    loads = [0.0] * ranks
-    for task in sorted(range(len(costs)), key=lambda i: -costs[i]):
-        rank = loads.index(min(loads))
-        shares[rank].append(task)
-        loads[rank] += costs[task]
-    return [sorted(share) for share in shares]
-
-
-def consecutive(count: int, ranks: int) -> list[range]:
-    """Cut `count` tasks into one unbroken run a rank, so that neighbours can share their set-up."""
-    return [range(-(-count * rank // ranks), -(-count * (rank + 1) // ranks)) for rank in range(ranks)]
 
 
 def _place(comm: Any) -> tuple[int, int]:
@@ -68,13 +53,21 @@ class World:
             if anyone[0] and not failed:
                 raise _AnotherRankFailed
 
+    @contextmanager
+    def alone(self) -> Iterator[None]:
+        """Act as if this were the only rank."""
+        among = self._comm, self.rank, self.size, self.is_root
+        self._comm, self.rank, self.size, self.is_root = None, 0, 1, True
+        try:
+            yield
+        finally:
+            self._comm, self.rank, self.size, self.is_root = among
+
     def once(self, function: Callable[[], R]) -> R:
         """Call `function` on the root, as if it were the only rank, and give its result to every rank."""
-        comm, size, self._comm, self.size = self._comm, self.size, None, 1
-        try:
-            result: Any = function() if self.is_root else None
-        finally:
-            self._comm, self.size = comm, size
+        comm, is_root = self._comm, self.is_root
+        with self.alone():
+            result: Any = function() if is_root else None
         self.barrier()
         return comm.bcast(result) if comm else result
 
@@ -90,8 +83,18 @@ class World:
             mine = self.rank == owner
             self._comm.Reduce(self._mpi.IN_PLACE if mine else array, array if mine else None, root=owner)
 
-    def share(self, tasks: Sequence[T], label: str, *, costs: Sequence[float] | None = None) -> Iterator[T]:
-        """Yield this rank's tasks, while the root counts everyone's, and wait for the other ranks at the end."""
+    def share(
+        self,
+        tasks: Sequence[T],
+        label: str,
+        *,
+        costs: Sequence[float] | None = None,
+        picks: Iterable[int] | None = None,
+    ) -> Iterator[T]:
+        """Yield this rank's tasks, while the root counts everyone's, and wait for the other ranks at the end.
+
+        They are dealt in turn, or by their `costs`, unless each rank brings its own `picks`.
+        """
         shares = consecutive(len(tasks), self.size) if costs is None else balance(costs, self.size)
         comm, done, sent = self._comm, 0, []
         if not tasks:
@@ -105,8 +108,8 @@ class World:
                 own, done = 0, done + 1
                 show(done)
 
-        with (self.console if self.is_root else Console()).progress(label, len(tasks)) as show:
-            for index in shares[self.rank]:
+        with (Console() if self.console.muted else self.console).progress(label, len(tasks)) as show:
+            for index in shares[self.rank] if picks is None else picks:
                 if comm and comm.iprobe(tag=FAILURE):
                     break
                 yield tasks[index]

@@ -3,6 +3,7 @@
 from taumpi.engine.console import Console, Summary
 from taumpi.engine.costs import Cost
 from taumpi.engine.plan import Plan
+from taumpi.engine.pool import Pool
 from taumpi.engine.ranks import World
 from taumpi.engine.services import Service
 from taumpi.engine.targets import Target
@@ -14,8 +15,11 @@ class Stage(Service):
     plan: Plan
     world: World
     console: Console
+    pool: Pool
     to_save_memory = "Ask for less"  # the advice when one rank alone needs too much
     makes_its_parents = False  # even when it is run alone
+    pooled = False  # its long work goes through `pool.take`, which can run other stages' errands too
+    piecemeal = False  # one rank can build any one target as such an errand
 
     def targets(self) -> list[Target]:
         """Return what the stage is asked for. Their ancestors follow from the recipes."""

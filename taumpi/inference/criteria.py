@@ -5,8 +5,7 @@ from dataclasses import dataclass, replace
 from math import ceil
 
 import numpy as np
-import scipy  # which loads scipy.stats, a slow import, only when it is used
-from scipy.special import stdtrit
+import scipy
 
 from taumpi.arrays import Matrix, Vector
 from taumpi.inference.scan import ONE_SIGMA
@@ -48,7 +47,7 @@ class Criterion:
         return np.sqrt(self.by_sky / self.skies + self.by_noise / self.noises)
 
     def _quantile(self, level: float) -> float:
-        return float(stdtrit(max(self.noises - 1, 1), level))
+        return float(scipy.special.stdtrit(max(self.noises - 1, 1), level))
 
     def _room(self, value: float) -> float:
         return min(value - self.limits[0], self.limits[1] - value if self.limits[1] < 1 else np.inf)

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import sparse
+import scipy
 from scipy.linalg import cho_factor, solve_triangular
 
 from taumpi.arrays import Matrix, Spectra, Vector
@@ -46,9 +46,13 @@ def of_maps(likelihood: JointPixelLikelihood, slopes: Sequence[Spectra]) -> tupl
     information = whitened.T @ whitened
     of_white = likelihood.white_noise(solve_triangular(factor, whitened, trans="T", lower=True, check_finite=False))
 
-    def among_modes(slope: Spectra) -> sparse.csr_array:
-        own = {name: sparse.diags_array(slope[name][ell] * (ell >= likelihood.lmin)) for name in likelihood.varied}
-        return sparse.block_array([[own.get(f + g, own.get(g + f)) for g in fields] for f in fields], format="csr")
+    def among_modes(slope: Spectra) -> scipy.sparse.csr_array:
+        own = {
+            name: scipy.sparse.diags_array(slope[name][ell] * (ell >= likelihood.lmin)) for name in likelihood.varied
+        }
+        return scipy.sparse.block_array(
+            [[own.get(f + g, own.get(g + f)) for g in fields] for f in fields], format="csr"
+        )
 
     def traces(matrix: Matrix) -> Matrix:
         products = [among_modes(slope) @ matrix for slope in slopes]

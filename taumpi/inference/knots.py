@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.integrate import cumulative_trapezoid
+import scipy
 
 from taumpi.arrays import Array, Matrix, Vector
 from taumpi.spectra.reionization import Background, History, tents
@@ -93,7 +93,7 @@ class Prior:
         """Item k is the chance that the first k + 1 knots add less than each excess, for flat fractions."""
         excess, found = self._excess, [np.minimum(self._excess / self.knots.weights[0], 1)]
         for weight in self.knots.weights[1:]:
-            integral = cumulative_trapezoid(found[-1], excess, initial=0)
+            integral = scipy.integrate.cumulative_trapezoid(found[-1], excess, initial=0)
             found.append((integral - np.interp(excess - weight, excess, integral)) / weight)
         return found
 

@@ -3,8 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.integrate import cumulative_trapezoid
-from scipy.interpolate import make_interp_spline
+import scipy
 
 from taumpi.arrays import Matrix, Vector
 
@@ -37,7 +36,7 @@ class Posteriors:
 
     @property
     def cumulative(self) -> Matrix:
-        return cumulative_trapezoid(self.density, self.tau, initial=0)
+        return scipy.integrate.cumulative_trapezoid(self.density, self.tau, initial=0)
 
     @property
     def interval(self) -> Matrix:
@@ -62,8 +61,8 @@ def posteriors(tau: Vector, log_likelihood: Matrix, *, points: int = 3801) -> Po
     The spline is in ln τ: ln L falls as 1/τ² towards the grid's start, and a spline in τ itself would ring.
     """
     fine, finite = np.linspace(tau[0], tau[-1], points), np.isfinite(log_likelihood).all(axis=0)
-    curves = make_interp_spline(np.log(tau[finite]), log_likelihood[:, finite], k=min(3, finite.sum() - 1), axis=1)(
-        np.log(fine)
-    )
+    curves = scipy.interpolate.make_interp_spline(
+        np.log(tau[finite]), log_likelihood[:, finite], k=min(3, finite.sum() - 1), axis=1
+    )(np.log(fine))
     curves[:, np.interp(fine, tau, finite) < 1] = -np.inf
     return Posteriors.of(fine, curves)

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.interpolate import make_interp_spline
-from scipy.special import logsumexp, ndtr
+import scipy
 
 from taumpi.arrays import Array, Matrix, Spectra, Vector
 from taumpi.errors import UserError
@@ -19,13 +18,15 @@ R_KEYS = ("r_mean", "r_std", "r_upper_95")
 
 
 def _splined(nodes: Vector, values: Array, wanted: Vector, axis: int) -> Array:
-    return make_interp_spline(np.log(nodes), values, k=min(3, len(nodes) - 1), axis=axis)(np.log(wanted))
+    return scipy.interpolate.make_interp_spline(np.log(nodes), values, k=min(3, len(nodes) - 1), axis=axis)(
+        np.log(wanted)
+    )
 
 
 def _integral(log_values: Array, x: Vector, axis: int) -> Array:
     """Return the logarithm of the mean of exp(`log_values`) over `x`."""
     weights = np.convolve(np.diff(x), [0.5, 0.5]) / (x[-1] - x[0])
-    return logsumexp(np.moveaxis(log_values, axis, -1) + np.log(weights), axis=-1)
+    return scipy.special.logsumexp(np.moveaxis(log_values, axis, -1) + np.log(weights), axis=-1)
 
 
 @dataclass(frozen=True)
@@ -83,7 +84,7 @@ class Surfaces:
         found = self.of_r
         height = np.array([np.interp(r, found.tau, row) for r, row in zip(truth, found.density, strict=True)])
         drop = np.log(found.density.max(axis=1) / np.maximum(height, 1e-300))
-        by_ratio = ndtr(np.sign(truth - found.peak) * np.sqrt(2 * drop))
+        by_ratio = scipy.special.ndtr(np.sign(truth - found.peak) * np.sqrt(2 * drop))
         return np.array([found.peak, found.std, found.rank(truth), by_ratio])
 
 

@@ -4,8 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtri
-from scipy.stats import qmc
+import scipy
 
 from taumpi.arrays import Array, Matrix, Vector
 
@@ -45,7 +44,7 @@ class Region:
         return self.centre + 2 * np.vstack([0 * self.centre, self.root.T, -self.root.T])
 
     def design(self, count: int, rng: np.random.Generator) -> Matrix:
-        points = SPREAD * ndtri(qmc.LatinHypercube(len(self.centre), seed=rng).random(count))
+        points = SPREAD * scipy.special.ndtri(scipy.stats.qmc.LatinHypercube(len(self.centre), seed=rng).random(count))
         points *= np.minimum(1, RADIUS / np.linalg.norm(points, axis=1, keepdims=True))
         return self.centre + points @ self.root.T
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from typing import ClassVar, Self
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy.interpolate import CubicSpline
 
 from taumpi.arrays import Array, Matrix, Spectra, Vector
 from taumpi.errors import UserError
@@ -87,7 +87,7 @@ def select(skies: Spectra, spectra: list[str], ell: Vector) -> Array:
 def through_nodes(tau: Vector, evaluate: Callable[[int], Array]) -> Array:
     """Return `evaluate` of each point of the grid. ln L is smooth in ln τ, so a long grid is splined through a few."""
     nodes = nodes_of(tau)
-    return CubicSpline(np.log(tau[nodes]), [evaluate(node) for node in nodes.tolist()])(np.log(tau))
+    return scipy.interpolate.CubicSpline(np.log(tau[nodes]), [evaluate(node) for node in nodes.tolist()])(np.log(tau))
 
 
 def is_covariance(theory: Spectra) -> bool:

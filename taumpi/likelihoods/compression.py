@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import gammaln, kve
+import scipy
 
 from taumpi.arrays import Array, Matrix, Spectra, Vector
 from taumpi.spectra.estimator import Estimator, covariance_at
@@ -17,11 +17,14 @@ def variance_gamma(estimate: Array, ell: int, cross: float, first: float, second
     rho = cross / np.sqrt(product)
     if 1 - rho**2 < 1e-10:  # the same field twice: χ²
         scaled = modes * np.maximum(estimate / cross, 1e-300) / 2
-        return (ell - 0.5) * np.log(scaled) - scaled - gammaln(ell + 0.5) + np.log(modes / (2 * cross))
+        return (ell - 0.5) * np.log(scaled) - scaled - scipy.special.gammaln(ell + 0.5) + np.log(modes / (2 * cross))
     rate = modes / ((1 - rho**2) * np.sqrt(product))
     size = np.maximum(np.abs(estimate), 1e-3 / rate)  # K_ℓ overflows towards 0, where the density is flat
-    norm = gammaln(ell + 0.5) + (2 * ell * np.log(2) + np.log(np.pi * (1 - rho**2)) + (ell + 1) * np.log(product)) / 2
-    bessel = np.log(kve(ell, rate * size)) - rate * size
+    norm = (
+        scipy.special.gammaln(ell + 0.5)
+        + (2 * ell * np.log(2) + np.log(np.pi * (1 - rho**2)) + (ell + 1) * np.log(product)) / 2
+    )
+    bessel = np.log(scipy.special.kve(ell, rate * size)) - rate * size
     return (ell + 1) * np.log(modes) + ell * np.log(size) - norm + bessel + rate * rho * estimate
 
 

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy.special import logsumexp
 
 from taumpi.arrays import Array, Matrix, Spectra, Vector
 from taumpi.errors import UserError
@@ -18,17 +18,20 @@ from taumpi.likelihoods.marginals import Marginals
 @dataclass(frozen=True)
 class Schedule:
     """How to train. An epoch that gains less than `tolerance` multiplies the learning rate by `decay`,
-    and `patience` such epochs in a row end the training.
+    and `patience` such epochs in a row end the training. By default a longer epoch must gain more.
     """
 
     batch: int
     learning_rate: float
     decay: float
     patience: int
-    tolerance: float
+    tolerance: float | None
     epochs: int
     dropout: float
     average: bool
+
+    def least_gain(self, samples: int, dimensions: int) -> float:
+        return float(np.clip(1e-9 * samples * dimensions, 1e-3, 1e-2)) if self.tolerance is None else self.tolerance
 
 
 @dataclass(frozen=True)
@@ -88,6 +91,10 @@ class Delfi(Likelihood):
                 curve[:, indices] = (network.flow.log_density(x, context) + log_jacobian).reshape(len(indices), -1).T
         return curves
 
+    def stacked(self, curves: Array) -> Matrix:
+        """Join the networks' ln L, each with the weight of its validation likelihood."""
+        merit, logsumexp = -np.array([network.loss for network in self.stack]), scipy.special.logsumexp
+        return logsumexp(curves + (merit - logsumexp(merit))[:, None, None], axis=0)
+
     def scan(self, skies: Spectra) -> Matrix:
-        merit = -np.array([network.loss for network in self.stack])
-        return logsumexp(self.scan_networks(skies) + (merit - logsumexp(merit))[:, None, None], axis=0)
+        return self.stacked(self.scan_networks(skies))

@@ -11,6 +11,8 @@ import numpy as np
 
 from taumpi.arrays import Array, Matrix, Vector
 
+PASSED, GATE, SCATTER = 0.6, 0.7, 0.1  # the sizes of the initial weights
+
 
 @dataclass(frozen=True)
 class Architecture:
@@ -32,11 +34,23 @@ class Architecture:
         ] * self.mades
 
     def initial_weights(self, dimensions: int, rng: np.random.Generator) -> Vector:
-        """Return weights that start the flow as the identity: each MADE's last layer is zero."""
-        parts = []
+        """Return weights that start the flow as the identity: each MADE's last layer is zero.
+
+        Each hidden unit starts by passing on the last variable that it may see, so that the last layer at once
+        learns a regression on them. Where a variable has several units, τ gates the further ones, since the
+        correlations change with τ. Random weights take ten times as long to find either.
+        """
+        parts, units = [], np.arange(self.units)
         for place, mask in enumerate(self.masks(dimensions)):
-            is_last = place // 2 % (self.layers + 1) == self.layers
-            parts.append(rng.normal(size=mask.shape) * mask / np.sqrt(len(mask)) * (mask.ndim == 2 and not is_last))
+            layer, is_bias = divmod(place % (2 * self.layers + 2), 2)
+            part = np.zeros(mask.shape)
+            if layer == 0:
+                gates = part if is_bias else part[-1]
+                gates += GATE * rng.normal(size=self.units) * (units >= dimensions)
+            if layer < self.layers and not is_bias:
+                part[units if layer else units % dimensions - 1, units] += 1 if layer else PASSED
+                part += SCATTER * rng.normal(size=mask.shape) / np.sqrt(len(mask))
+            parts.append(part * mask)
         return np.concatenate([part.ravel() for part in parts]).astype(np.float32)
 
 
@@ -47,19 +61,25 @@ class Flow:
 
     def transform(self, x: Matrix, context: Vector) -> tuple[Matrix, Vector]:
         """Map `x` (sample, variable) to unit normals, given standardised τ. Also return ln of the Jacobian."""
-        masks = self.architecture.masks(x.shape[1])
+        masks, dtype = self.architecture.masks(x.shape[1]), self.weights.dtype
         pieces = np.split(self.weights, np.cumsum([mask.size for mask in masks[:-1]]))
         parameters = iter(piece.reshape(mask.shape) * mask for piece, mask in zip(pieces, masks, strict=True))
-        x, context = x.astype(self.weights.dtype), context.astype(self.weights.dtype)
-        log_jacobian = np.zeros(len(x))
+
+        def layer(values: Matrix) -> Matrix:
+            values = next(parameters).T @ values
+            values += next(parameters)[:, None]
+            return values
+
+        inputs, log_jacobian = np.empty((x.shape[1] + 1, len(x)), dtype), np.zeros(len(x))  # (variable, sample)
+        inputs[:-1], inputs[-1] = x.T, context
         for _ in range(self.architecture.mades):
-            hidden = np.column_stack([x, context])
+            hidden = inputs
             for _ in range(self.architecture.layers):
-                hidden = np.tanh(hidden @ next(parameters) + next(parameters))
-            mean, log_sigma = np.split(hidden @ next(parameters) + next(parameters), 2, axis=1)
-            x = ((x - mean) * np.exp(-log_sigma))[:, ::-1]
-            log_jacobian -= log_sigma.sum(axis=1)
-        return x, log_jacobian
+                hidden = np.tanh(layer(hidden))
+            mean, log_sigma = np.split(layer(hidden), 2)
+            inputs[:-1] = ((inputs[:-1] - mean) * np.exp(-log_sigma))[::-1]
+            log_jacobian -= log_sigma.sum(axis=0)
+        return inputs[:-1].T, log_jacobian
 
     def log_density(self, x: Matrix, context: Vector) -> Vector:
         normal, log_jacobian = self.transform(x, context)

@@ -5,11 +5,11 @@ learn both slowly, and in one dimension cannot learn skewness at all.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+import scipy
 from numpy.polynomial import chebyshev
-from scipy.interpolate import CubicSpline, PchipInterpolator
-from scipy.special import ndtr
 
 from taumpi.arrays import Array, Matrix, Vector
 
@@ -32,23 +32,53 @@ class Marginals:
         log_jacobian = np.full(len(x), -np.log(self.width[index]).sum())
         if self.knots is None:
             return z, log_jacobian
-        log_jacobian -= np.log1p(z**2).sum(axis=1) / 2
-        z = np.arcsinh(z)
-        for column, knots in zip(z.T, self.knots[index], strict=True):
-            curve, inside = _monotonic_curve(knots), np.clip(column, knots[0], knots[-1])
-            slope = curve(inside, 1)
-            column[:] = curve(inside) + slope * (column - inside)
-            log_jacobian += np.log(slope)
-        return z, log_jacobian
+        stretch, z, knots = np.sqrt(1 + z**2), np.arcsinh(z), self.knots[index]
+        inside, piece = np.clip(z, knots[:, 0], knots[:, -1]), np.zeros(z.shape, np.uint8)
+        for knot in knots.T[1:-1]:
+            piece += inside >= knot
+        place = piece + (len(SCORES) - 1) * np.arange(z.shape[1])
+        start, a, b, c, d = (part.take(place) for part in self._cubics[index])
+        t = inside - start
+        slope = b + t * (2 * c + 3 * d * t)
+        return a + t * (b + t * (c + d * t)) + slope * (z - inside), log_jacobian + np.log(slope / stretch).sum(axis=1)
+
+    @cached_property
+    def _cubics(self) -> Array:
+        """Each piece's first knot and four coefficients, (τ, 5, statistic, piece)."""
+        assert self.knots is not None
+        spline = _hermite(self.knots, _spline_slopes(self.knots))
+        # A natural spline has a smoother slope, and so a smoother density, but need not be monotonic.
+        x = np.linspace(self.knots[..., 0], self.knots[..., -1], 50, axis=-1)
+        piece = (x[..., None] >= self.knots[..., None, 1:-1]).sum(axis=-1)
+        start, _, b, c, d = (np.take_along_axis(part, piece, axis=-1) for part in spline)
+        least = (b + (x - start) * (2 * c + 3 * d * (x - start))).min(axis=-1, keepdims=True)
+        rises = least > 0.1 * (np.diff(SCORES) / np.diff(self.knots)).min(axis=-1, keepdims=True)
+        return np.where(rises, spline, _hermite(self.knots, _monotonic_slopes(self.knots))).swapaxes(0, 1).copy()
 
 
-def _monotonic_curve(knots: Vector) -> CubicSpline | PchipInterpolator:
-    """A natural spline has a smoother slope, and so a smoother density, but need not be monotonic."""
-    spline = CubicSpline(knots, SCORES, bc_type="natural")
-    if spline(np.linspace(knots[0], knots[-1], 50), 1).min() > 0.1 * np.min(np.diff(SCORES) / np.diff(knots)):
-        return spline
-    padded = np.concatenate([[2 * knots[0] - knots[1]], knots, [2 * knots[-1] - knots[-2]]])
-    return PchipInterpolator(padded, np.linspace(-1, 1, len(padded)) * (2 * SCORES[-1] - SCORES[-2]))
+def _hermite(knots: Array, slopes: Array) -> Array:
+    """Return the cubics that take the knots to SCORES with these slopes."""
+    gap, left, right = np.diff(knots), slopes[..., :-1], slopes[..., 1:]
+    chord = np.diff(SCORES) / gap
+    higher = (3 * chord - 2 * left - right) / gap, (left + right - 2 * chord) / gap**2
+    return np.array(np.broadcast_arrays(knots[..., :-1], SCORES[:-1], left, *higher))
+
+
+def _spline_slopes(knots: Array) -> Array:
+    """Return the slopes of least curvature, which are a natural spline's."""
+    system, target = np.zeros((*knots.shape, len(SCORES))), np.zeros(knots.shape)
+    for piece, (gap, rise) in enumerate(zip(np.moveaxis(np.diff(knots), -1, 0), np.diff(SCORES), strict=True)):
+        ends = slice(piece, piece + 2)
+        system[..., ends, ends] += np.array([[2, 1], [1, 2]]) / gap[..., None, None]
+        target[..., ends] += 3 * rise / gap[..., None] ** 2
+    return np.linalg.solve(system, target[..., None])[..., 0]
+
+
+def _monotonic_slopes(knots: Array) -> Array:
+    """Return Fritsch and Butland's harmonic means of the chords. The end chords are continued beyond the knots."""
+    gaps = np.pad(np.diff(knots), [(0, 0)] * (knots.ndim - 1) + [(1, 1)], "edge")
+    before, after = gaps[..., :-1], gaps[..., 1:]
+    return 3 * (SCORES[1] - SCORES[0]) * (before + after) / (before**2 + 4 * before * after + after**2)
 
 
 def _smooth(tau: Vector, values: Array, degree: int, errors: Matrix | None = None) -> Array:
@@ -66,7 +96,8 @@ def fit_marginals(tau: Vector, statistics: Array, at_theory: Matrix) -> Marginal
 
     `at_theory` is the statistics of the theory spectra. It carries the wiggles in τ that a polynomial would miss.
     """
-    quantiles = np.moveaxis(np.quantile(statistics, ndtr(SCORES), axis=1, method="median_unbiased"), 0, -1)
+    ordered = np.sort(statistics.swapaxes(1, 2))  # sorting is vectorised, and selection is not
+    quantiles = np.moveaxis(np.quantile(ordered, scipy.special.ndtr(SCORES), axis=2, method="median_unbiased"), 0, -1)
     middle = len(SCORES) // 2
     # The overall spread is well measured and changes quickly with τ; the shape is noisy and changes slowly.
     spread = np.log(quantiles[..., -2:-1] - quantiles[..., 1:2])

@@ -6,18 +6,23 @@ the estimated spectra, so ln L is linear in the data: ln L = slope · (Ĉ − C_
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.linalg.lapack import dposv
 
 from taumpi.arrays import Array, Matrix, Spectra, Vector
 from taumpi.likelihoods.base import Likelihood, is_covariance, select
 from taumpi.likelihoods.moments import MomentTensor, build_tensor, varied_spectra
+from taumpi.likelihoods.packed import PackedTensor
 from taumpi.spectra.estimator import Modes, Unmixing
 from taumpi.spectra.theory import TheoryGrid
 
 GAUSS = np.polynomial.legendre.leggauss(14)
+LARGE = 8e6  # bytes, above which a tensor is packed
+CANCELLATION = 300  # if a variance is this much smaller than its terms, float32 is not enough
 
 
 def path_rule(quadrature: str, variance_ratio: Vector) -> tuple[Vector, Vector]:
@@ -35,6 +40,11 @@ def path_rule(quadrature: str, variance_ratio: Vector) -> tuple[Vector, Vector]:
     return left + (right - left) * fraction, (right - left) * fraction * (1 - fraction) * (stop - start) / 2 * GAUSS[1]
 
 
+def _solve(covariance: Matrix, vector: Vector) -> Vector:
+    _, solution, failure = dposv(covariance.T, vector, lower=True)
+    return np.linalg.solve(covariance, vector) if failure else solution
+
+
 @dataclass(frozen=True, kw_only=True)
 class Momento(Likelihood):
     method = "momento"
@@ -49,15 +59,29 @@ class Momento(Likelihood):
     def requirements(self) -> dict[str, int]:
         return {name.lower(): self.lmax for name in varied_spectra(self.spectra)}
 
+    @cached_property
+    def _forms(self) -> list[PackedTensor | MomentTensor]:
+        is_large = sum(block.nbytes for block in self.tensor.quadratic.values()) > LARGE
+        return [PackedTensor(self.tensor), self.tensor] if is_large else [self.tensor]
+
+    def _along(self, change: Spectra) -> tuple[Array, Vector]:
+        """Return the covariance's three coefficients in a, and each variance at a = 1 over that at a = 0."""
+        for form in self._forms:
+            polynomial = np.array([self.tensor.constant, *form.along(change)])
+            variances = np.einsum("kii->ki", polynomial)
+            if (np.abs(variances).sum(axis=0) < CANCELLATION * variances.sum(axis=0)).all():
+                break
+        return polynomial, variances.sum(axis=0) / variances[0]
+
     def integrate(self, theory: Spectra) -> tuple[Vector, float]:
         """Return the slope and offset of ln L at `theory`, which is C_ℓ from ℓ = 0."""
         window = slice(self.lmin, self.lmax + 1)
         change = {name: theory[name][window] - cl[window] for name, cl in self.fiducial.items()}
         shift = np.concatenate([change[name] for name in self.spectra])
-        constant, (linear, quadratic) = self.tensor.constant, self.tensor.along(change)
-        a, weights = path_rule(self.quadrature, 1 + (linear.diagonal() + quadratic.diagonal()) / constant.diagonal())
-        covariance = constant + a[:, None, None] * (linear + a[:, None, None] * quadratic)
-        gradient = np.linalg.solve(covariance, shift[None, :, None])[..., 0]
+        polynomial, ratio = self._along(change)
+        a, weights = path_rule(self.quadrature, ratio)
+        covariances = np.vander(a, 3, increasing=True) @ polynomial.reshape(3, -1)
+        gradient = np.array([_solve(own.reshape(polynomial.shape[1:]), shift) for own in covariances])
         return weights @ gradient, -float((weights * a) @ gradient @ shift)
 
     def _residual(self, statistics: Array) -> Array:

@@ -6,7 +6,7 @@ The modes' covariance is linear in C_ℓ, so by Wick's theorem Cov(Ĉ) is exactl
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import pairwise, product
+from itertools import groupby, pairwise, product
 
 import numpy as np
 
@@ -46,10 +46,10 @@ class MomentTensor:
     varied: list[str] | None = None  # by default, varied_spectra's
 
     @property
-    def _names(self) -> list[str]:
+    def names(self) -> list[str]:
         return self.varied or varied_spectra(self.spectra)
 
-    def _blocks(self) -> Iterator[tuple[int, int, str, str, Matrix]]:
+    def blocks(self) -> Iterator[tuple[int, int, str, str, Matrix]]:
         for key, block in self.quadratic.items():
             row, column, first, second = key.replace(":", ",").split(",")
             yield self.spectra.index(row), self.spectra.index(column), first, second, block
@@ -60,10 +60,10 @@ class MomentTensor:
         The changes may be stacked, (..., L), which is several times quicker than one by one.
         """
         count, size = len(self.constant) // len(self.spectra), len(self.constant)
-        stacked = np.concatenate([change[name] for name in self._names], axis=-1)
+        stacked = np.concatenate([change[name] for name in self.names], axis=-1)
         many = stacked.shape[:-1]
         curvature = np.zeros((*many, len(self.spectra), count, len(self.spectra), count))
-        for i, j, first, second, block in self._blocks():
+        for i, j, first, second, block in self.blocks():
             products = (change[first][..., :, None] * change[second][..., None, :]).reshape(*many, -1)
             term = (products @ block.T).reshape(*many, count, count)
             curvature[..., i, :, j, :] += term
@@ -74,9 +74,9 @@ class MomentTensor:
 
     def moved_by(self, change: Spectra) -> "MomentTensor":
         """Return the same covariance, with Δ taken from C_fiducial + change."""
-        count, names = len(self.constant) // len(self.spectra), self._names
+        count, names = len(self.constant) // len(self.spectra), self.names
         linear = self.linear.reshape(len(self.spectra), count, len(self.spectra), count, len(names), -1).copy()
-        for i, j, first, second, block in self._blocks():
+        for i, j, first, second, block in self.blocks():
             block = block.reshape(count, count, *[linear.shape[-1]] * 2)
             for name, term in ((first, block @ change[second]), (second, change[first] @ block)):
                 linear[i, :, j, :, names.index(name)] += term
@@ -162,6 +162,18 @@ def build_tensor(
     return MomentTensor(list(spectra), constant.reshape(size, size), linear.reshape(size, size, -1), quadratic, varied)
 
 
+def _modes_in(band: range) -> slice:
+    return slice(modes_of(band[0]).start, modes_of(band[-1]).stop)
+
+
+def _lower_triangle(lmax: int) -> Iterator[tuple[int, range]]:
+    """Yield each ℓ with the ℓ′ ≤ ℓ, in runs of some 300 modes, which bounds the memory."""
+    for ell in range(2, lmax + 1):
+        for _, run in groupby(range(2, ell + 1), lambda other: other**2 // 300):
+            others = list(run)
+            yield ell, range(others[0], others[-1] + 1)
+
+
 def _tensor_of_y(
     modes: Modes, fiducial: Spectra, spectra: Sequence[str], bands: Bands, unmixing: Unmixing, *, with_bb: bool
 ) -> dict[tuple[str, str, str, str], Array]:
@@ -173,7 +185,7 @@ def _tensor_of_y(
     terms, lmax = unmixing.terms, unmixing.lmax
     slots = slots_of(spectra, terms)
     at_fiducial = modes.covariance(fiducial, slots)
-    of_bands = [slice(modes_of(band[0]).start, modes_of(band[-1]).stop) for band in bands]
+    of_bands = list(map(_modes_in, bands))
     sky_modes = {kind: list(of_bands) for kind in ("TT", "TE", "EE")}
     first_b = mode_count(modes.band_limit)
     sky_modes["EE"] += [slice(first_b + own.start, first_b + own.stop) for own in of_bands if with_bb]
@@ -184,21 +196,24 @@ def _tensor_of_y(
             tensors[key] = np.zeros((lmax - 1, lmax - 1, *(1 + len(sky_modes[kind]) for kind in kinds)))
         return tensors[key]
 
-    for ell in range(2, lmax + 1):
-        rows, columns = modes_of(ell), slice(0, mode_count(ell))
-        layers = {}  # by pair of slots: (1 + L, mode of ℓ′ ≤ ℓ, m)
-        for p, r in product(slots, repeat=2):
-            varied = sky_modes[sky_spectrum(p, r)]
-            layers[p, r] = np.empty((1 + len(varied), mode_count(ell), 2 * ell + 1))
-            layers[p, r][0] = at_fiducial[r, p][columns, rows]
-            for layer, own in zip(layers[p, r][1:], varied, strict=True):
-                np.matmul(modes.response[r][columns, own], modes.response[p][rows, own].T, out=layer)
+    def layers_of(p: str, r: str, ell: int, others: range) -> Array:
+        """Return the covariance of two slots and its derivatives, (1 + L, mode of the other multipoles, m)."""
+        varied, rows, columns = sky_modes[sky_spectrum(p, r)], modes_of(ell), _modes_in(others)
+        layers = np.empty((1 + len(varied), columns.stop - columns.start, 2 * ell + 1))
+        layers[0] = at_fiducial[r, p][columns, rows]
+        for layer, own in zip(layers[1:], varied, strict=True):
+            np.matmul(modes.response[r][columns, own], modes.response[p][rows, own].T, out=layer)
+        return layers
+
+    for ell, others in _lower_triangle(lmax):
+        layers = {(p, r): layers_of(p, r, ell, others) for p, r in product(slots, repeat=2)}
         for row, column in product(spectra, repeat=2):
             for pairing, weights in weighted_wick_pairs(terms[row], terms[column]):
                 x, z = sorted(pairing, key=lambda pair: sky_spectrum(*pair))
                 kinds = sky_spectrum(*x), sky_spectrum(*z)
-                for other in range(2, ell + 1):
-                    first, second = (layers[pair][:, modes_of(other)].reshape(len(layers[pair]), -1) for pair in (x, z))
+                for other in others:
+                    own = slice(other**2 - others[0] ** 2, (other + 1) ** 2 - others[0] ** 2)
+                    first, second = (layers[pair][:, own].reshape(len(layers[pair]), -1) for pair in (x, z))
                     term = first @ second.T * (weights[ell - 2, other - 2] / 4)
                     tensor(row, column, kinds)[ell - 2, other - 2] += term
                     if other < ell:

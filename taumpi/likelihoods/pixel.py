@@ -14,8 +14,8 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy.interpolate import make_interp_spline
 from scipy.linalg import cho_factor, cho_solve
 from scipy.linalg.blas import dsymm
 from scipy.linalg.lapack import dpotrf, dpotri
@@ -66,7 +66,7 @@ class PixelLikelihood(Likelihood):
         weights = 1 / self.grid[:, self.ell].mean(axis=0)
         power, rising = np.unique(np.maximum.accumulate(np.log(self.grid[:, self.ell] @ weights)), return_index=True)
         place = np.log(np.clip(cl[self.ell] @ weights, *np.exp(power[[0, -1]])))
-        return float(make_interp_spline(power, self.rest[rising], k=min(3, len(power) - 1))(place))
+        return float(scipy.interpolate.make_interp_spline(power, self.rest[rising], k=min(3, len(power) - 1))(place))
 
     def scan(self, skies: Spectra) -> Matrix:
         """This one takes maps: skies["pixels"], shaped (sky, pixel)."""

@@ -8,12 +8,13 @@ from astropy.io import fits
 from taumpi.arrays import Array, Mask, generator
 from taumpi.noise import models
 from taumpi.noise.mock import Detectors, Scan
+from taumpi.products.camb_cache import CachedCosmology
 from taumpi.products.writing import replacing, write_whole
 from taumpi.sky.degrade import Degrader
 from taumpi.sky.masks import to_nested
 from taumpi.sky.mock import MockSky, plane_distance
 from taumpi.sky.windows import cosine_window, pixel_window
-from taumpi.spectra.theory import SPECTRA, Cosmology
+from taumpi.spectra.theory import SPECTRA
 
 # The paper's SRoll2 cleaning coefficients: dust in T, dust in P, synchrotron in P.
 COEFFICIENTS = {"100": (0.0237, 0.0193, 0.0191), "143": (0.0398, 0.0396, 0.0102)}
@@ -77,7 +78,7 @@ class Mock:
             _write_fits(self.folder / f"sims/mock_{name}_{number:04d}.fits", SIMULATION_UNITS, x * 1e-6, nested=False)
 
     def write_maps(self, tau: float) -> None:
-        theory = dict(zip(SPECTRA, Cosmology(1.870, {}).spectra(tau, lensed=True), strict=True))
+        theory = dict(zip(SPECTRA, CachedCosmology(1.870, {}).spectra(tau, lensed=True), strict=True))
         sky = MockSky.draw(theory, 2 * self.nside, generator(self.seed, "sky"))
         signals = {band: sky.channel(*coefficients) for band, coefficients in COEFFICIENTS.items()}
         signals |= {"353": sky.cmb + sky.dust, "30": sky.cmb + sky.synchrotron}

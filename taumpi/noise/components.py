@@ -14,6 +14,7 @@ from taumpi.arrays import Array, Mask, Matrix, Vector, add_to_diagonal
 from taumpi.errors import UserError
 from taumpi.noise.models import turned
 from taumpi.sky import harmonics as sky
+from taumpi.sky.cut_sky import CutSky
 
 
 def regularised_inverse(covariance: Matrix, white: float, ignored: Matrix | None = None) -> Matrix:
@@ -35,10 +36,11 @@ class Components:
 
     matrices: Sequence[Matrix]
     harmonics: Matrix  # Y of E (pixel, mode), windowed
+    cut_sky: CutSky | None = None  # the same as an operator, which is far quicker
 
     @classmethod
     def on(cls, mask: Mask, window: Vector, matrices: Sequence[Matrix] = ()) -> "Components":
-        return cls(matrices, sky.harmonics("E", mask, window))
+        return cls(matrices, sky.harmonics("E", mask, window), CutSky(mask, window))
 
     @property
     def ell(self) -> Vector:
@@ -49,11 +51,22 @@ class Components:
         return np.pad(theta[len(self.matrices) :].reshape(2, -1), ((0, 0), (2, 0)))
 
     def covariance(self, theta: Vector) -> Matrix:
-        from_e, from_b = (sky.isotropic_covariance(self.harmonics, cl) for cl in self.spectra(theta))
-        from_e += turned(from_b)
+        total = self._isotropic(self.spectra(theta))
         for amplitude, matrix in zip(theta, self.matrices, strict=False):
-            from_e += amplitude * matrix
-        return from_e
+            total += amplitude * matrix
+        return total
+
+    def _isotropic(self, spectra: Matrix) -> Matrix:
+        if self.cut_sky:
+            return self.cut_sky.covariance(spectra)
+        from_e, from_b = (sky.isotropic_covariance(self.harmonics, cl) for cl in spectra)
+        return from_e + turned(from_b)
+
+    def _traces(self, kernel: Matrix) -> Array:
+        if self.cut_sky:
+            return self.cut_sky.traces(kernel)[:, 2:]
+        modes = [np.einsum("pm,pm->m", k @ self.harmonics, self.harmonics) for k in (kernel, turned(kernel))]
+        return sky.sum_over_m(np.array(modes))
 
     def up_to(self, lmax: int) -> Matrix:
         """Return Y of E then B with ℓ ≤ lmax."""
@@ -74,8 +87,7 @@ class Components:
     def expected(self, inverse: Matrix, white: float) -> Vector:
         """Return the mean of `seen` if the samples have covariance M. `inverse` is that of M plus the white noise."""
         kernel = inverse - white * (inverse @ inverse.T)
-        isotropic = [np.einsum("pm,pm->m", k @ self.harmonics, self.harmonics) for k in (kernel, turned(kernel))]
-        return np.concatenate([[np.vdot(kernel, matrix) for matrix in self.matrices], *map(sky.sum_over_m, isotropic)])
+        return np.concatenate([[np.vdot(kernel, matrix) for matrix in self.matrices], *self._traces(kernel)])
 
     def applied(self, maps: Matrix) -> Array:
         """Return P x for each component, (component, pixel, map)."""

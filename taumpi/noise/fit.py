@@ -10,9 +10,9 @@ from functools import cache
 from itertools import pairwise
 
 import numpy as np
+import scipy
 from scipy.linalg import cho_factor, cho_solve, cholesky, eigh, solve_triangular
 from scipy.linalg.lapack import dpotri, dsygst, dtrtri
-from scipy.optimize import brentq
 
 from taumpi.arrays import Mask, Matrix, Vector, add_to_diagonal
 from taumpi.errors import UserError
@@ -74,7 +74,7 @@ class _Profile:
         slope = cache(lambda x: self.solve(np.expm1(x) / largest)[2])
         for near, far in pairwise(-np.sign(slope(0.0)) * np.array([0, 0.5, 1, 2, 4, 7, 12])):
             if slope(near) * slope(far) <= 0:
-                return float(np.expm1(brentq(slope, near, far, xtol=1e-9)) / largest)
+                return float(np.expm1(scipy.optimize.brentq(slope, near, far, xtol=1e-9)) / largest)
         return float(np.expm1(far) / largest)
 
 

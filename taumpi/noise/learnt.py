@@ -10,7 +10,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import isotonic_regression, nnls
+import scipy
 
 from taumpi.arrays import Matrix, Vector
 from taumpi.noise.components import Components, regularised_inverse
@@ -64,7 +64,7 @@ def _newton_step(fisher: Matrix, gradient: Vector, at_least: Vector | None) -> V
         return np.linalg.solve(damped, gradient / scale) / scale
     lower = np.linalg.cholesky(damped)
     target = np.linalg.solve(lower, gradient / scale) - lower.T @ (at_least * scale)
-    return at_least + nnls(lower.T, target, maxiter=100 * len(scale))[0] / scale
+    return at_least + scipy.optimize.nnls(lower.T, target, maxiter=100 * len(scale))[0] / scale
 
 
 def cross_validated_covariance(samples: Matrix) -> Matrix:
@@ -77,7 +77,7 @@ def cross_validated_covariance(samples: Matrix) -> Matrix:
     for fold in np.array_split(samples, FOLDS):
         variance += ((fold @ np.linalg.eigh(total - fold.T @ fold).eigenvectors) ** 2).sum(axis=0)
     vectors = np.linalg.eigh(total).eigenvectors
-    return (vectors * isotonic_regression(variance / len(samples)).x) @ vectors.T
+    return (vectors * scipy.optimize.isotonic_regression(variance / len(samples)).x) @ vectors.T
 
 
 def learn_noise(

@@ -8,8 +8,7 @@ is smooth in ℓ is averaged, and a multipole that stands out keeps its own leve
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import minimize
-from scipy.special import betaln
+import scipy
 
 from taumpi.arrays import Mask, Matrix, Vector
 from taumpi.errors import UserError
@@ -34,10 +33,12 @@ def shrink_to_smooth(power: Matrix, dof: Matrix) -> Matrix:
         """Over the prior, the measured power follows an F distribution about the smooth spectrum."""
         smooth, strength = (array[used] for array in prior(parameters))
         nu, ratio = dof[used], dof[used] * power[used] / (strength * smooth)
-        return np.sum((nu + strength) / 2 * np.log1p(ratio) - nu / 2 * np.log(ratio) + betaln(nu / 2, strength / 2))
+        return np.sum(
+            (nu + strength) / 2 * np.log1p(ratio) - nu / 2 * np.log(ratio) + scipy.special.betaln(nu / 2, strength / 2)
+        )
 
     bounds = [(-12, 5), (-8, 20), (0.5, 4), *[np.log(STRENGTH)] * 2]
-    fits = [minimize(action, [-0.5, red, 2, 3, 4], bounds=bounds) for red in (0, 4)]
+    fits = [scipy.optimize.minimize(action, [-0.5, red, 2, 3, 4], bounds=bounds) for red in (0, 4)]
     smooth, strength = prior(min(fits, key=lambda fit: fit.fun).x)
     return (strength * smooth + dof * power) / (strength + dof - 2)
 

@@ -1,10 +1,14 @@
 """Noise covariances of Q then U on the mask's pixels, in µK²."""
 
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dpstrf
 
 from taumpi.arrays import Array, Mask, Matrix, Vector, add_to_diagonal
 from taumpi.sky import harmonics as sky
+from taumpi.sky.cut_sky import CutSky
 from taumpi.sky.masks import regrade
 
 UNKNOWN_UK = 30.0  # the rms that a marginalised template is given: far above any residual, and far below rounding
@@ -16,8 +20,32 @@ def white_spectrum(uk_arcmin: float, lmax: int) -> Vector:
 
 def from_spectrum(spectrum: Vector, mask: Mask, window: Vector) -> Matrix:
     """Return the covariance of isotropic noise with this N_ℓ in E and in B, seen through the window."""
-    from_e = sky.isotropic_covariance(sky.harmonics("E", mask, window), spectrum)
-    return from_e + turned(from_e)
+    return CutSky(mask, window).covariance(np.array([spectrum, spectrum]))
+
+
+@dataclass(frozen=True)
+class IsotropicNoise:
+    """`from_spectrum`'s matrix as an operator. np.asarray forms it."""
+
+    spectrum: Vector
+    mask: Mask
+    window: Vector
+
+    def __len__(self) -> int:
+        return 2 * int(self.mask.sum())
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Matrix:
+        return np.asarray(from_spectrum(self.spectrum, self.mask, self.window), dtype)
+
+    def __matmul__(self, maps: Matrix) -> Matrix:
+        return CutSky(self.mask, self.window).filtered(maps.T, np.array([self.spectrum] * 2)).T
+
+    def diagonal(self) -> Vector:
+        ell = np.arange(2, len(self.window))
+        return np.full(len(self), (2 * ell + 1) @ (self.spectrum[ell] * self.window[ell] ** 2) / (4 * np.pi))
+
+
+Covariance: TypeAlias = Matrix | IsotropicNoise
 
 
 def turned(covariance: Matrix) -> Matrix:
@@ -26,12 +54,14 @@ def turned(covariance: Matrix) -> Matrix:
     return np.block([[uu, -uq], [-qu, qq]])
 
 
-def marginalised(covariance: Matrix, templates: Matrix) -> Matrix:
+def marginalised(covariance: Covariance, templates: Matrix) -> Covariance:
     """Return N + λ Σ t tᵀ for the templates (template, pixel), so that no weight made from it responds to them."""
     if not len(templates):
         return covariance
     scaled = templates * (UNKNOWN_UK / np.sqrt(np.mean(templates**2, axis=1, keepdims=True)))
-    return covariance + scaled.T @ scaled
+    added = scaled.T @ scaled
+    added += np.asarray(covariance)
+    return added
 
 
 def noise_density(variance: Array, nside: int) -> Array:

@@ -5,7 +5,7 @@ each block its checksum, which marks it finished. The file keeps a hidden name u
 """
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
@@ -16,7 +16,7 @@ import numpy as np
 
 from taumpi.arrays import Array
 from taumpi.errors import UserError
-from taumpi.products.hdf5 import DamagedProduct, checksum, creating, opened, read_product, read_stamp
+from taumpi.products.hdf5 import DamagedProduct, checksum, creating, opened, read_product, read_stamp, stored_checksum
 from taumpi.products.writing import writing
 
 FINISHED = 1 << 32  # set in each stored checksum, so that zero means unfinished
@@ -27,10 +27,20 @@ def unfinished_blocks(path: Path) -> list[int]:
     tree = read_product(path, mapped=True)
     if "blocked" not in tree:
         return []
-    edges = tree["block_edges"]
-    rows = [tree[name].reshape(edges[-1], -1) for name in tree["blocked"]]
-    blocks, marks = [[array[start:stop] for array in rows] for start, stop in pairwise(edges)], tree["block_checksums"]
-    return [block for block, stored in enumerate(marks) if not stored or stored != _mark(blocks[block])]
+    edges = tree["block_edges"].tolist()
+    with opened(path) as file:
+        places = _places(file, tree["blocked"], edges[-1]).values()
+
+    def is_whole(stored: int, start: int, stop: int) -> bool:
+        spans = [(offset + start * size, (stop - start) * size) for offset, size in places]
+        return bool(stored) and stored == FINISHED | stored_checksum(path, spans)
+
+    blocks = zip(tree["block_checksums"].tolist(), pairwise(edges), strict=True)
+    return [block for block, (stored, rows) in enumerate(blocks) if not is_whole(stored, *rows)]
+
+
+def _places(file: h5py.File, names: Iterable[str], rows: int) -> dict[str, tuple[int, int]]:
+    return {name: (file[name].id.get_offset(), file[name].nbytes // rows) for name in names}
 
 
 def verify(path: Path) -> None:
@@ -78,8 +88,10 @@ class BlockFile:
                     early.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
                     file.create_dataset(name, shape, "<f4", dcpl=early, fill_time="never")
         with opened(partial) as file:
-            places = {name: (file[name].id.get_offset(), file[name].nbytes // edges[-1]) for name in shapes}
-            return cls(path, edges, places, file["block_checksums"].id.get_offset(), pending)
+            return cls(path, edges, _places(file, shapes, edges[-1]), file["block_checksums"].id.get_offset(), pending)
+
+    def rows(self, block: int) -> int:
+        return self.edges[block + 1] - self.edges[block]
 
     def write(self, block: int, arrays: Mapping[str, Array]) -> None:
         rows = [np.ascontiguousarray(arrays[name], "<f4") for name in self.places]

@@ -7,7 +7,7 @@ contiguous, so the ranks of a node can map one copy of a large one.
 import json
 import os
 import zlib
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import cache
 from importlib import metadata
@@ -24,6 +24,7 @@ from taumpi.products.writing import replacing
 from taumpi.version import __version__
 
 PACKAGES = ("numpy", "scipy", "camb", "classy", "ducc0", "h5py", "emcee", "cobaya", "tensorflow", "tensorflow-cpu")
+PIECE = 1 << 17  # bytes
 Tree = dict[str, Any]
 
 
@@ -89,6 +90,16 @@ def checksum(array: Array, start: int = 0) -> int:
     return zlib.crc32(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data, start)
 
 
+def stored_checksum(path: Path, spans: Iterable[tuple[int, int]]) -> int:
+    """Return the checksum of some (offset, bytes) of a file. Read piece by piece, they add nothing to the memory."""
+    value = 0
+    with open(path, "rb", buffering=0) as file:
+        for offset, size in spans:
+            for start in range(0, size, PIECE):
+                value = zlib.crc32(os.pread(file.fileno(), min(PIECE, size - start), offset + start), value)
+    return value
+
+
 def _store(group: h5py.Group, tree: Mapping[str, Any]) -> None:
     for key, value in tree.items():
         if isinstance(value, Mapping):
@@ -139,8 +150,10 @@ def read_product(path: Path, only: Collection[str] | None = None, *, mapped: boo
             return plain | {key: load(node[key]) for key in node if only is None or key in only}
         large = mapped and node.nbytes > 1 << 16
         array = np.asarray(np.memmap(path, node.dtype, "r", node.id.get_offset(), node.shape)) if large else node[()]
-        if verify and "crc32" in node.attrs and checksum(array) != node.attrs["crc32"]:
-            raise DamagedProduct(f"{path} is damaged: {node.name[1:]} does not match its checksum.")
+        if verify and "crc32" in node.attrs:
+            found = stored_checksum(path, [(node.id.get_offset(), node.nbytes)]) if large else checksum(array)
+            if found != node.attrs["crc32"]:
+                raise DamagedProduct(f"{path} is damaged: {node.name[1:]} does not match its checksum.")
         return array
 
     with opened(path) as file:

@@ -1,5 +1,8 @@
 """The names under which the numerical classes are stored. They are the file format: changing one needs a migration."""
 
+from collections.abc import Mapping
+from typing import Any
+
 from taumpi.inference.chain import Chain
 from taumpi.inference.checks.differences import Replicas
 from taumpi.inference.checks.noise import DifferenceSpectrum
@@ -16,6 +19,7 @@ from taumpi.likelihoods.simlow import SimLow
 from taumpi.noise.fit import NoiseFit
 from taumpi.noise.learnt import LearntNoise
 from taumpi.noise.measured import MeasuredNoise
+from taumpi.noise.models import Covariance, IsotropicNoise
 from taumpi.products.layout import Layout
 from taumpi.spectra import combination, estimator, simulation
 from taumpi.spectra.theory import TheoryGrid
@@ -25,6 +29,7 @@ THEORY = Layout(TheoryGrid, "tau z_re spectra fiducial_tau fiducial")
 _FIT = "covariance mean_template alpha beta psi white_variance"
 NOISE_FIT = Layout(NoiseFit, _FIT)
 LEARNT_NOISE = Layout(LearntNoise, f"{_FIT} spectra")
+ISOTROPIC_NOISE = Layout(IsotropicNoise, "spectrum mask window")
 MEASURED_NOISE = Layout(MeasuredNoise, "covariance spectra share")
 
 _MASKS = "temperature_mask polarisation_mask"
@@ -60,6 +65,11 @@ _MEAN_MAP = Layout(MeanMap, "share noise")
 JOINT_PIXEL = Layout(JointPixelLikelihood, f"{RANGE} fiducial observed", geometry=GEOMETRY, mean=_MEAN_MAP, grid=THEORY)
 _FLOW = Layout(flow.Flow, "weights", architecture=Layout(flow.Architecture, "mades layers units"))
 NETWORK = Layout(delfi.Network, "history loss diverged cpu_seconds", flow=_FLOW)
-_COMPRESSION = Layout(compression.Compression, "matrix nodes values")
-_MARGINALS = Layout(marginals.Marginals, "centre width knots")
-DELFI = Layout(delfi.Delfi, f"{RANGE} tau", compression=_COMPRESSION, marginals=_MARGINALS, networks=[NETWORK])
+COMPRESSION = Layout(compression.Compression, "matrix nodes values")
+MARGINALS = Layout(marginals.Marginals, "centre width knots")
+DELFI = Layout(delfi.Delfi, f"{RANGE} tau", compression=COMPRESSION, marginals=MARGINALS, networks=[NETWORK])
+
+
+def noise_in(tree: Mapping[str, Any]) -> Covariance:
+    """Return the covariance that a noise product holds, in whichever form."""
+    return ISOTROPIC_NOISE.unpack(tree["isotropic"]) if "isotropic" in tree else tree["covariance"]

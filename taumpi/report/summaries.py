@@ -8,6 +8,7 @@ import numpy as np
 from taumpi.arrays import dl_factor
 from taumpi.inference.chain import Chain
 from taumpi.inference.checks.verdicts import Check, Trust
+from taumpi.products.layouts import noise_in
 from taumpi.report.tables import Table
 
 SMALLEST_PTE = 1e-9  # that is shown; beyond it the tails are guesses
@@ -28,7 +29,7 @@ def noise_table(trees: Mapping[str, Any]) -> Table:
     rows = []
     for name, tree in trees.items():
         chi2, source = tree.get("held_out_chi2", []), tree.get("fitted", "from maps" if "partner" in tree else "given")
-        rows.append([name, np.sqrt(tree["covariance"].diagonal().mean()), source, tree["alpha"], tree["beta"]])
+        rows.append([name, np.sqrt(noise_in(tree).diagonal().mean()), source, tree["alpha"], tree["beta"]])
         rows[-1] += [len(chi2), np.mean(chi2), np.std(chi2)] if len(chi2) else [0, "", ""]
     columns = {"map": "", "rms (µK)": ".3f", "simulations": "", "α": ".4g", "β": ".4g"}
     return Table(columns | {"held out": "", "χ²/dof": ".3f", "scatter": ".3f"}, rows)
@@ -96,10 +97,10 @@ def chains_table(chains: Mapping[str, Chain], trusts: Sequence[Trust]) -> Table:
     return Table(dict.fromkeys(["parameter", *found], ""), [*rows, ["trust", *map(str, trusts)]])
 
 
-def cost_table(estimates: Mapping[str, tuple[int, Any]]) -> Table:
+def cost_table(estimates: Mapping[str, tuple[int, Any]], slowness: float = 1) -> Table:
     """Each stage comes with its number of products to make, and their cost."""
     rows = [
-        [stage, count, cost.seconds / 60, cost.memory / 1e9, cost.shared / 1e9, cost.disk / 1e9, cost.tasks]
+        [stage, count, slowness * cost.seconds / 60, cost.memory / 1e9, cost.shared / 1e9, cost.disk / 1e9, cost.tasks]
         if count
         else [stage, "up to date", *[""] * 5]
         for stage, (count, cost) in estimates.items()

@@ -65,10 +65,13 @@ def alm_ells(lmax: int) -> Vector:
     return np.concatenate([np.arange(m, lmax + 1) for m in range(lmax + 1)])
 
 
+def _lmax_of(alm: Array) -> int:
+    return (round(np.sqrt(8 * alm.shape[-1] + 1)) - 3) // 2
+
+
 def synthesise(alm: Array, nside: int) -> Array:
     """Return the maps of `alm`, shaped (..., 1, lm) for T or (..., 2, lm) for E and B."""
-    lmax = (round(np.sqrt(8 * alm.shape[-1] + 1)) - 3) // 2
-    return sht.synthesis(alm=alm, **_options(nside, lmax, 2 * (alm.shape[-2] - 1)))
+    return sht.synthesis(alm=alm, **_options(nside, _lmax_of(alm), 2 * (alm.shape[-2] - 1)))
 
 
 def analyse(maps: Array, lmax: int, *, iterations: int = 0) -> Array:
@@ -81,16 +84,28 @@ def analyse(maps: Array, lmax: int, *, iterations: int = 0) -> Array:
     return alm
 
 
-def complex_alm(modes: Array) -> Array:
-    """Turn real modes (..., mode) into healpy's complex a_ℓm."""
-    lmax = round(np.sqrt(modes.shape[-1] + 4)) - 1
+@cache
+def _places(lmax: int) -> tuple[Vector, Vector]:
+    """Return where each real mode lies among the real and imaginary parts of healpy's a_ℓm, and its share of that."""
     ell = mode_ells(lmax)
     place = np.arange(len(ell)) + 4 - ell**2  # within one ℓ: m = 0, then Re and Im of m = 1, 2, ...
     m = (place + 1) // 2
     imaginary = (place > 0) & (place % 2 == 0)
-    parts = np.zeros((*modes.shape[:-1], (lmax + 1) * (lmax + 2)))
-    parts[..., 2 * (m * (2 * lmax + 1 - m) // 2 + ell) + imaginary] = modes * np.where(m > 0, 0.5**0.5, 1)
+    return 2 * (m * (2 * lmax + 1 - m) // 2 + ell) + imaginary, np.where(m > 0, 0.5**0.5, 1)
+
+
+def complex_alm(modes: Array) -> Array:
+    """Turn real modes (..., mode) into healpy's complex a_ℓm."""
+    lmax = round(np.sqrt(modes.shape[-1] + 4)) - 1
+    (places, shares), parts = _places(lmax), np.zeros((*modes.shape[:-1], (lmax + 1) * (lmax + 2)))
+    parts[..., places] = modes * shares
     return parts.view(complex)
+
+
+def real_modes(alm: Array) -> Array:
+    """The inverse of `complex_alm`."""
+    places, shares = _places(_lmax_of(alm))
+    return alm.view(float).take(places, axis=-1) / shares
 
 
 def harmonics(field: str, mask: Mask, window: Vector) -> Matrix:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from functools import cache
 
 import numpy as np
-from scipy.special import eval_jacobi
+import scipy
 
 from taumpi.arrays import Array, Vector
 from taumpi.sky.harmonics import grid
@@ -52,8 +52,8 @@ def pixel_window(nside: int, lmax: int) -> Array:
 
     def squared(split: int) -> Array:
         cosine, weight = _separations(nside, split)
-        spin_0 = eval_jacobi(ell, 0, 0, cosine)
-        spin_2 = eval_jacobi(np.maximum(ell - 2, 0), 0, 4, cosine) * ((1 + cosine) / 2) ** 2
+        spin_0 = scipy.special.eval_jacobi(ell, 0, 0, cosine)
+        spin_2 = scipy.special.eval_jacobi(np.maximum(ell - 2, 0), 0, 4, cosine) * ((1 + cosine) / 2) ** 2
         return np.array([spin_0 @ weight, spin_2 @ weight])
 
     return np.sqrt((4 * squared(8) - squared(4)) / 3)

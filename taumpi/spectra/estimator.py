@@ -16,7 +16,9 @@ from scipy.linalg import cho_factor, cho_solve
 
 from taumpi.arrays import Array, Mask, Matrix, Spectra, Vector, add_to_diagonal
 from taumpi.errors import UserError
+from taumpi.noise.models import Covariance, IsotropicNoise
 from taumpi.sky import harmonics as sky
+from taumpi.sky.cut_sky import CutSky
 from taumpi.spectra.terms import SLOTS as SLOTS  # this and wick_pairs are public under this module's name too
 from taumpi.spectra.terms import (
     TERMS,
@@ -30,6 +32,8 @@ from taumpi.spectra.terms import (
     slots_of,
 )
 from taumpi.spectra.terms import wick_pairs as wick_pairs
+
+PANEL = 2400  # sky modes at a time
 
 
 @dataclass(frozen=True)
@@ -63,8 +67,7 @@ class Modes:
         """Return R C Rᵀ between two slots."""
         ell, name = sky.mode_ells(self.band_limit), sky_spectrum(first, second)
         power = np.concatenate([theory["EE"][ell], theory["BB"][ell]]) if name == "EE" else theory[name][ell]
-        left, right = (self.response[slot][:, : len(power)] for slot in (first, second))
-        return (left * power) @ right.T
+        return _through(self.response[first], power, self.response[second])
 
     def covariance(self, theory: Spectra, slots: Sequence[str] | None = None) -> dict[tuple[str, str], Matrix]:
         """Return the covariance of the modes, signal and noise, for each ordered pair of slots."""
@@ -169,35 +172,46 @@ class Weighing:
 
 @dataclass(frozen=True)
 class Weigher:
-    """It makes each map's Weighing, and the harmonics once for all of them."""
+    """It makes each map's Weighing. The one large matrix is C̃, which is factorised in place."""
 
     geometry: Geometry
     fiducial: Spectra
     spectra: Sequence[str]
     lmax: int
 
-    @cached_property
-    def _harmonics(self) -> dict[str, Matrix]:
-        geometry = self.geometry
-        return dict(zip("EB", sky.polarised_harmonics(geometry.polarisation_mask, geometry.window[1]), strict=True))
-
-    @cached_property
-    def _signal(self) -> Matrix:
-        return np.add(*(sky.isotropic_covariance(self._harmonics[f], self.fiducial[f + f]) for f in "EB"))
+    def _spectra(self, *names: str) -> Matrix:
+        return np.array([self.fiducial[name][: self.geometry.band_limit + 1] for name in names])
 
     def temperature(self) -> Weighing:
-        harmonics = sky.harmonics("T", self.geometry.temperature_mask, self.geometry.window[0])
-        weights = _temperature_weights(harmonics, self.geometry, self.fiducial["TT"], sky.mode_count(self.lmax))
-        return Weighing({"T": weights}, {"T": weights.T @ harmonics}, {})
+        """W is C̃⁻¹Y in the limit of infinite variance in the monopole and dipole."""
+        mask, window = self.geometry.temperature_mask, self.geometry.window[0]
+        cut_sky, unwanted = CutSky(mask, window, polarised=False), sky.monopole_and_dipole(mask)
+        signal, white = cut_sky.covariance(self._spectra("TT")), self.geometry.temperature_regularisation
+        harmonics = sky.harmonics("T", mask, window[: self.lmax + 1])
+        weights, weighted = _solved(signal, white, [harmonics, unwanted.copy()], "temperature")
+        weights -= weighted @ np.linalg.solve(unwanted.T @ weighted, unwanted.T @ weights)
+        return Weighing({"T": weights}, {"T": cut_sky.modes(weights.T)}, {})
 
-    def polarisation(self, noise: Matrix) -> Weighing:
-        total = add_to_diagonal(self._signal + noise, self.geometry.polarisation_regularisation**2)
-        factor, count = _factorise(total, "polarisation"), sky.mode_count(self.lmax)
-        fields = [slot[0] for slot in slots_of(self.spectra) if slot[1:] == "A"]
-        weights = {f: cho_solve(factor, self._harmonics[f][:, :count], check_finite=False) for f in fields}
-        response = {f: np.hstack([weights[f].T @ harmonics for harmonics in self._harmonics.values()]) for f in fields}
-        weighted = {f: noise @ weights[f] for f in fields}
-        projected = {f"{f},{g}": weights[f].T @ weighted[g] for f, g in combinations_with_replacement(fields, 2)}
+    def _total(self, cut_sky: CutSky, noise: Covariance) -> Matrix:
+        if isinstance(noise, IsotropicNoise):
+            return cut_sky.covariance(self._spectra("EE", "BB") + noise.spectrum[: cut_sky.lmax + 1])
+        total = cut_sky.covariance(self._spectra("EE", "BB"))
+        total += noise
+        return total
+
+    def polarisation(self, noise: Covariance) -> Weighing:
+        mask, window = self.geometry.polarisation_mask, self.geometry.window[1]
+        cut_sky, fields = CutSky(mask, window), [slot[0] for slot in slots_of(self.spectra) if slot[1:] == "A"]
+        harmonics = [sky.harmonics(field, mask, window[: self.lmax + 1]) for field in fields]
+        white, couples = self.geometry.polarisation_regularisation, list(combinations_with_replacement(fields, 2))
+        weights = dict(zip(fields, _solved(self._total(cut_sky, noise), white, harmonics, "polarisation"), strict=True))
+        response = {f: cut_sky.modes(weights[f].T) for f in fields}
+        if isinstance(noise, IsotropicNoise):  # WᵀNW = R N_ℓ Rᵀ
+            power = np.tile(noise.spectrum[sky.mode_ells(cut_sky.lmax)], 2)
+            projected = {f"{f},{g}": _through(response[f], power, response[g]) for f, g in couples}
+        else:
+            weighted = {f: noise @ weights[f] for f in fields}
+            projected = {f"{f},{g}": weights[f].T @ weighted[g] for f, g in couples}
         return Weighing(weights, response, projected)
 
 
@@ -214,7 +228,7 @@ def in_slots(parts: Mapping[str, Weighing], band_limit: int) -> tuple[dict[str, 
 
 
 def build_estimator(
-    geometry: Geometry, noise: Sequence[Matrix], fiducial: Spectra, *, spectra: Sequence[str], lmax: int
+    geometry: Geometry, noise: Sequence[Covariance], fiducial: Spectra, *, spectra: Sequence[str], lmax: int
 ) -> Estimator:
     """Set up the estimator. `noise` holds A's and B's covariance, Q then U on the mask, unless only TT is wanted."""
     weigher, slots = Weigher(geometry, fiducial, spectra, lmax), slots_of(spectra)
@@ -246,20 +260,22 @@ def unmixed_covariance(blocks: Mapping[tuple[str, str], Matrix], unmixing: Unmix
     return inverse @ covariance_of_y(blocks, unmixing.spectra, unmixing.terms) @ inverse.T
 
 
-def _factorise(covariance: Matrix, field: str) -> tuple[Matrix, bool]:
+def _solved(covariance: Matrix, white: float, columns: Sequence[Matrix], field: str) -> list[Matrix]:
+    """Return (covariance + white²)⁻¹ times each of `columns`. All of them are overwritten."""
     try:
-        return cho_factor(covariance.T, lower=True, overwrite_a=True, check_finite=False)
+        factor = cho_factor(add_to_diagonal(covariance, white**2).T, lower=True, overwrite_a=True, check_finite=False)
     except np.linalg.LinAlgError:
         raise UserError(f"the {field} covariance is singular. Raise sky.regularisation_uk.{field}.") from None
+    return [cho_solve(factor, own, overwrite_b=True, check_finite=False) for own in columns]
 
 
-def _temperature_weights(harmonics: Matrix, geometry: Geometry, spectrum: Vector, count: int) -> Matrix:
-    """Return C̃⁻¹Y in the limit of infinite variance in the monopole and dipole."""
-    signal = sky.isotropic_covariance(harmonics, spectrum)
-    factor = _factorise(add_to_diagonal(signal, geometry.temperature_regularisation**2), "temperature")
-    unwanted = sky.monopole_and_dipole(geometry.temperature_mask)
-    weights, weighted = cho_solve(factor, harmonics[:, :count]), cho_solve(factor, unwanted)
-    return weights - weighted @ np.linalg.solve(unwanted.T @ weighted, unwanted.T @ weights)
+def _through(left: Matrix, power: Vector, right: Matrix) -> Matrix:
+    """Return left diag(power) rightᵀ over the columns that `power` has, with no large copy."""
+    is_square, total = left is right and (power >= 0).all(), np.zeros((len(left), len(right)))
+    for own in (slice(start, min(start + PANEL, len(power))) for start in range(0, len(power), PANEL)):
+        scaled = left[:, own] * (np.sqrt(power[own]) if is_square else power[own])
+        total += scaled @ (scaled if is_square else right[:, own]).T  # a square is half the work
+    return total
 
 
 def _fisher(modes: Modes, spectra: Sequence[str], count: int) -> Matrix:

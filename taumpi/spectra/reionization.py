@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy import constants
 
 from taumpi.arrays import Matrix, Vector
 from taumpi.errors import UserError
@@ -78,12 +78,15 @@ class Background:
 
         cosmology.z_re(0.06)  # this names a parameter that CAMB refuses
         parameters, z = cosmology.parameters(0.06, lensed=False), np.linspace(0, EARLIEST + 1, 1021)
-        per_second = 1e3 / (1e6 * constants.parsec)  # in 1 km/s/Mpc
-        baryons = parameters.ombh2 * 3 * (100 * per_second) ** 2 / (8 * np.pi * constants.G)
-        thomson, hydrogen = constants.value("Thomson cross section"), baryons * (1 - parameters.YHe) / HYDROGEN_MASS
+        per_second = 1e3 / (1e6 * scipy.constants.parsec)  # in 1 km/s/Mpc
+        baryons = parameters.ombh2 * 3 * (100 * per_second) ** 2 / (8 * np.pi * scipy.constants.G)
+        thomson, hydrogen = (
+            scipy.constants.value("Thomson cross section"),
+            baryons * (1 - parameters.YHe) / HYDROGEN_MASS,
+        )
         hubble = camb.get_background(parameters, no_thermo=True).hubble_parameter(z) * per_second
         helium = parameters.YHe / (HELIUM_OVER_HYDROGEN * (1 - parameters.YHe))
-        return cls(z, thomson * hydrogen * constants.c * (1 + z) ** 2 / hubble, helium)
+        return cls(z, thomson * hydrogen * scipy.constants.c * (1 + z) ** 2 / hubble, helium)
 
     def quadrature(self, corners: Vector, low: float = 0, high: float = np.inf) -> tuple[Vector, Vector]:
         """Return z and weights such that τ(low, high) is weights · x_e(z), for any x_e with these corners."""

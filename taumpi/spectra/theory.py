@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.interpolate import CubicSpline
+import scipy
 
 from taumpi.arrays import Array, Vector
 from taumpi.errors import UserError
@@ -39,7 +39,10 @@ class TheoryGrid:
 
     def interpolate(self, tau: float | Vector, *, derivative: int = 0) -> dict[str, Array]:
         """Return the spectra, or a derivative in τ, between the grid's points."""
-        return {name: CubicSpline(self.tau, values)(tau, derivative) for name, values in self.spectra.items()}
+        return {
+            name: scipy.interpolate.CubicSpline(self.tau, values)(tau, derivative)
+            for name, values in self.spectra.items()
+        }
 
     def only(self, points: Vector) -> "TheoryGrid":
         spectra = {name: values[points] for name, values in self.spectra.items()}
@@ -66,15 +69,19 @@ class Cosmology:
     amplitude: float
     camb: Mapping[str, Any]
 
-    def parameters(self, tau: float, *, lensed: bool) -> Any:
-        import camb
-
+    def settings(self, tau: float, *, lensed: bool) -> dict[str, Any]:
+        """Return all that CAMB is told."""
         settings = {**COSMOLOGY, "lens_potential_accuracy": 1, "lmax": LENSED_LMAX, **self.camb}
         if {"cosmomc_theta", "thetastar"} & set(self.camb):
             settings["H0"] = self.camb.get("H0")
         if not lensed:
             settings |= {"DoLensing": False, "lens_potential_accuracy": 0, "lmax": LMAX}
-        return camb.set_params(tau=tau, As=self.amplitude * 1e-9 * np.exp(2 * tau), **settings)
+        return dict(tau=tau, As=self.amplitude * 1e-9 * np.exp(2 * tau), **settings)
+
+    def parameters(self, tau: float, *, lensed: bool) -> Any:
+        import camb
+
+        return camb.set_params(**self.settings(tau, lensed=lensed))
 
     def z_re(self, tau: float) -> float:
         """Return the mid-point of reionization. This is quick, and fails wherever a full call would."""
@@ -87,6 +94,9 @@ class Cosmology:
         if redshift <= 0:
             raise UserError(f"no reionization history in CAMB gives τ = {tau:g}. Narrow theory.tau.")
         return redshift
+
+    def redshifts(self, taus: Sequence[float]) -> Vector:
+        return np.array([self.z_re(tau) for tau in taus])
 
     def spectra(self, tau: float, *, lensed: bool) -> Array:
         """Return C_ℓ (spectrum, ℓ) in the order of SPECTRA from one call to CAMB."""
@@ -141,4 +151,8 @@ def splined_lensing(by_tau: Mapping[float, Array], tau: Vector) -> Array:
 
 def _spline(by_tau: Mapping[float, Array], abscissa: Callable[[Vector], Vector], tau: Vector) -> Array:
     values = np.array(list(by_tau.values()))
-    return values if len(values) == 1 else CubicSpline(abscissa(np.array(list(by_tau))), values)(abscissa(tau))
+    return (
+        values
+        if len(values) == 1
+        else scipy.interpolate.CubicSpline(abscissa(np.array(list(by_tau))), values)(abscissa(tau))
+    )

@@ -17,6 +17,7 @@ METHODS = ("momento", "pixel")
 
 class Forecast(Stage):
     needs_pairs, needs_data, makes_its_parents = True, False, True
+    piecemeal = True
     selection: Selection
     made: Made
     sky: Sky
@@ -70,7 +71,7 @@ class Forecast(Stage):
         spectra, ell = list[str](settings.spectra), np.array(self.config.multipoles(settings))
         if settings.method == "pixel":
             maps = self.sharing.distinct(pair)
-            noise, shared = list(map(self.made.weighting_covariance, maps)), self.sharing.noise(pair, maps)
+            noise, shared = self.made.weighting_matrices(maps), self.sharing.noise(pair, maps)
             fiducial = self.made.fine_theory.fiducial
             likelihood = without_maps(self.sky.geometry, noise, fiducial, spectra=spectra, ell=ell, shared=shared)
             covariance, of_posterior = forecast.of_maps(likelihood, slopes)

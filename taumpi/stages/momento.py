@@ -51,6 +51,7 @@ class MomentoSettings(LikelihoodSettings):
 
 class BuildMomento(Method):
     method, Settings, layouts = "momento", MomentoSettings, LAYOUTS
+    piecemeal = True
     sizes: Sizes
 
     def check_settings(self, name: str) -> None:

@@ -44,6 +44,7 @@ class PixelSettings(LikelihoodSettings):
 class BuildPixel(Method):
     method, Settings, scan_seconds = "pixel", PixelSettings, 5
     layouts = {"pixel": PIXEL, "joint pixel": JOINT_PIXEL}  # noqa: RUF012
+    piecemeal = True
     sky: Sky
     sizes: Sizes
     sharing: Sharing
@@ -87,7 +88,7 @@ class BuildPixel(Method):
         for target in self.world.share(stale, "pixel"):
             pair, ell, pixels = target.key[0], self.multipoles(target), self.observed(target)["pixels"]
             maps = self.sharing.distinct(pair)
-            noise, shared = list(map(self.made.weighting_covariance, maps)), self.sharing.noise(pair, maps)
+            noise, shared = self.made.weighting_matrices(maps), self.sharing.noise(pair, maps)
             geometry, theory, spectra = self.sky.geometry, self.made.fine_theory, list(self.settings(target).spectra)
             if spectra != ["EE"]:
                 joint = without_maps(geometry, noise, theory.fiducial, spectra=spectra, ell=ell, shared=shared)

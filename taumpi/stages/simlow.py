@@ -14,7 +14,7 @@ from taumpi.products.layouts import CUBIC, SIMLOW
 from taumpi.report.diagnostics import simlow_fits
 from taumpi.report.tables import Table
 from taumpi.stages.shared import Method, Sizes
-from taumpi.stages.shared.base import Cost, Held, Page, Summary, Target, Tree
+from taumpi.stages.shared.base import Cost, Effort, Held, Page, Summary, Target, Tree
 from taumpi.stages.shared.kinds import SIMULATIONS
 
 MAX_KS_DISTANCE, MAX_MISFIT = 0.02, 0.1  # each beyond what sampling noise explains
@@ -29,6 +29,7 @@ class SimLowSettings(LikelihoodSettings):
 
 class FitSimLow(Method):
     method, Settings, layouts = "simlow", SimLowSettings, {"simlow": SIMLOW}
+    pooled = True
     sizes: Sizes
 
     def cost(self, target: Target) -> Cost:
@@ -62,7 +63,9 @@ class FitSimLow(Method):
 
     def build(self, stale: list[Target]) -> None:
         self.check_data(stale)
-        for target, ell in self.world.share([(t, ell) for t in stale for ell in self.multipoles(t)], "simlow"):
+        tasks = [(target, ell) for target in stale for ell in self.multipoles(target)]
+        efforts = [Effort((cost := self.cost(target)).seconds / cost.tasks) for target, _ in tasks]
+        for target, ell in self.pool.take(tasks, "simlow", efforts):
             target.checkpoints.keep(ell, self._fit_multipole, target, ell)
         for target in self.world.share(stale, "joining"):
             parts = target.checkpoints.read(ells := self.multipoles(target))

@@ -8,12 +8,12 @@ from taumpi.arrays import Matrix, generator
 from taumpi.errors import blame
 from taumpi.products.blocks import BlockFile
 from taumpi.stages.shared import FLOPS, Made, Selection, Sizes
-from taumpi.stages.shared.base import Cost, Recipe, Stage, Summary, Target, makes
+from taumpi.stages.shared.base import Cost, Effort, Recipe, Stage, Summary, Target, makes
 from taumpi.stages.shared.kinds import ESTIMATOR, SIMULATIONS, THEORY
 
 
 class Simulate(Stage):
-    needs_pairs = True
+    needs_pairs = pooled = True
     selection: Selection
     made: Made
     sizes: Sizes
@@ -29,10 +29,16 @@ class Simulate(Stage):
     def wanted(self) -> bool:
         return False
 
+    def _seconds(self, pair: str) -> tuple[float, float]:
+        """Return the time of one realisation, and that of one factorisation."""
+        n = self.sizes.of(pair)
+        factorising = n.stacked**2 * (n.signal / 2 + n.stacked / 3) / (1.7 * FLOPS)
+        return n.stacked * (n.stacked + 400) / (2 * FLOPS), factorising
+
     def cost(self, target: Target) -> Cost:
-        n, settings = self.sizes.of(*target.key), self.config.simulations
+        n, settings, (each, set_up) = self.sizes.of(*target.key), self.config.simulations, self._seconds(*target.key)
         count, block = settings.realisations, settings.block
-        work = n.taus * n.stacked**2 * (count + n.signal + n.stacked / 3) / (1.6 * FLOPS)
+        work = n.taus * (count * each + set_up)
         private = 4 * n.stacked * (2 * n.stacked + n.signal / 2 + 2 * min(block, count))
         return Cost(n.taus * -(-count // block), work, private, 4 * n.stacked * (n.signal + n.stacked), n.simulations)
 
@@ -58,11 +64,15 @@ class Simulate(Stage):
         tasks = [(t.key[0], file, block) for t, file in zip(stale, files, strict=True) for block in file.pending]
         if len(tasks) < len(stale) * len(edges):
             self.console.log(f"simulate: continuing, with {len(tasks)} of {len(stale) * len(edges)} blocks to go")
-        # Each rank takes consecutive blocks, so that it factorises once for all of its blocks at one τ.
-        for pair, file, block in self.world.share(tasks, "simulate"):
+        seconds = {target.key[0]: self._seconds(*target.key) for target in stale}
+        efforts = [
+            Effort(seconds[pair][0] * file.rows(block), seconds[pair][1], (pair, block // len(starts)))
+            for pair, file, block in tasks
+        ]
+        for pair, file, block in self.pool.take(tasks, "simulate", efforts):
             point, place = divmod(block, len(starts))
             rng = generator(config.seed, "simulate", pair, theory.tau[point], place)
-            file.write(block, simulator(pair).draw(factor(pair, point), file.edges[block + 1] - file.edges[block], rng))
+            file.write(block, simulator(pair).draw(factor(pair, point), file.rows(block), rng))
         self.world.map(BlockFile.finish, files, "finishing")
 
     def summary(self, targets: list[Target]) -> Summary:

@@ -1,20 +1,23 @@
 """Compute lensed CAMB spectra over the τ grid, at fixed A_s exp(-2τ), and the tensors' if there is an r."""
 
+from functools import partial
+
 import numpy as np
 
 from taumpi.config.theory import TauGrid
 from taumpi.errors import blame
 from taumpi.products import layouts
-from taumpi.spectra.theory import SPECTRA, Cosmology, TheoryGrid, assemble, plan_calls
+from taumpi.products.camb_cache import CachedCosmology
+from taumpi.spectra.theory import SPECTRA, TheoryGrid, assemble, plan_calls
 from taumpi.stages.shared import Made
-from taumpi.stages.shared.base import Cost, Recipe, Stage, Summary, Target, Tree, makes
+from taumpi.stages.shared.base import Cost, Effort, Recipe, Stage, Summary, Target, Tree, makes
 from taumpi.stages.shared.kinds import FINE_THEORY, TENSORS, THEORY
 
-LENSED_COST = 5  # in unlensed calls
+UNLENSED, LENSED, CACHED = 0.6, 3.0, 0.01  # seconds a call
 
 
 class ComputeTheory(Stage):
-    needs_data = False
+    needs_data, pooled = False, True
     made: Made
 
     def _recipe(self, grid: TauGrid) -> Recipe:
@@ -44,21 +47,32 @@ class ComputeTheory(Stage):
     def _grid(self, target: Target) -> TauGrid:
         return self.config.theory.tau if target.product == THEORY else self.config.theory.tau.refined
 
+    @property
+    def _cosmology(self) -> CachedCosmology:
+        return CachedCosmology(self.config.theory.amplitude, self.config.theory.camb)
+
+    def _calls(self, target: Target) -> list[tuple[float, bool]]:
+        """The fiducial has its own call, so that the estimator does not depend on the grid."""
+        calls, fiducial = plan_calls(self._grid(target).values), self.config.theory.fiducial_tau
+        if target.product == TENSORS:
+            return [*(call for call in calls if not call[1]), (fiducial, False)]
+        return [*calls, (fiducial, True)]
+
+    def _seconds(self, target: Target) -> list[float]:
+        holds = partial(self._cosmology.holds, tensors=target.product == TENSORS)
+        calls = self._calls(target)
+        return [CACHED if holds(tau, lensed=lensed) else LENSED if lensed else UNLENSED for tau, lensed in calls]
+
     def cost(self, target: Target) -> Cost:
-        calls = len(plan_calls(tau := self._grid(target).values))
-        return Cost(calls + 1, 0.5 * calls + 10, 3e8, disk=4200 * len(tau))
+        seconds = self._seconds(target)
+        return Cost(len(seconds), sum(seconds), 3e8, disk=4200 * len(self._grid(target).values))
 
     def build(self, stale: list[Target]) -> None:
         for target in stale:
             self._build(target, self._grid(target).values)
 
     def _build(self, target: Target, tau: list[float]) -> None:
-        settings = self.config.theory
-        cosmology = Cosmology(settings.amplitude, settings.camb)
-        # The fiducial has its own call, so that the estimator does not depend on the grid.
-        calls = [*plan_calls(tau), (settings.fiducial_tau, True)]
-        if target.product == TENSORS:
-            calls = [*(call for call in calls if not call[1]), (settings.fiducial_tau, False)]
+        settings, cosmology, calls = self.config.theory, self._cosmology, self._calls(target)
 
         def call(value: float, lensed: bool) -> Tree:
             if target.product == TENSORS:
@@ -66,9 +80,10 @@ class ComputeTheory(Stage):
             return {"cl": cosmology.spectra(value, lensed=lensed)}
 
         with blame("theory"):
-            z_re = self.world.once(lambda: [cosmology.z_re(value) for value in [*tau, settings.fiducial_tau]][:-1])
-            costs = [LENSED_COST if lensed else 1 for _, lensed in calls]
-            for index in self.world.share(range(len(calls)), "theory", costs=costs):
+            z_re = self.world.once(lambda: cosmology.redshifts([*tau, settings.fiducial_tau])[:-1])
+            efforts = list(map(Effort, self.world.once(lambda: self._seconds(target))))
+        for index in self.pool.take(range(len(calls)), "theory", efforts):
+            with blame("theory"):
                 target.checkpoints.keep(index, call, *calls[index])
         if self.world.is_root:
             *results, last = (part["cl"] for part in target.checkpoints.read(range(len(calls))))

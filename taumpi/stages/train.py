@@ -1,4 +1,4 @@
-"""Train DELFI's flows on the simulations. Needs TensorFlow."""
+"""Train DELFI's flows on the simulations."""
 
 from collections.abc import Iterator
 from functools import cached_property, lru_cache
@@ -8,25 +8,25 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import Field
 
-from taumpi.arrays import Matrix, generator
+from taumpi.arrays import Array, Matrix, generator
 from taumpi.config.likelihoods import LikelihoodSettings
 from taumpi.config.section import Count, NonNegative, Positive, Section
-from taumpi.engine.allocation import gpus_given
+from taumpi.engine.allocation import gpus_given, may_have_gpu
 from taumpi.errors import UserError
+from taumpi.likelihoods import backpropagation, training
 from taumpi.likelihoods.base import select
 from taumpi.likelihoods.compression import Compression, momento_scores, variance_gamma_scores
 from taumpi.likelihoods.delfi import Delfi, Network, Schedule, training_set
 from taumpi.likelihoods.flow import Architecture
 from taumpi.likelihoods.marginals import Marginals, fit_marginals, standardise
-from taumpi.products.layouts import DELFI, NETWORK
+from taumpi.products.layouts import COMPRESSION, DELFI, MARGINALS, NETWORK
 from taumpi.report import diagnostics
 from taumpi.report.tables import Table
-from taumpi.stages.shared import Method
-from taumpi.stages.shared.base import Config, Cost, Held, Page, Summary, Target, Tree
+from taumpi.stages.shared import FLOPS, Method
+from taumpi.stages.shared.base import Config, Cost, Effort, Held, Page, Summary, Target, Tree
 from taumpi.stages.shared.kinds import SIMULATIONS, SPECTRA
 
 SAMPLES = 200_000
-EXTRA = "Install taumpi with its `delfi` extra: pip install '.[delfi]' in its folder."
 
 
 class NetworkSettings(Section):
@@ -43,10 +43,14 @@ class Training(Section):
     learning_rate: Positive = 2e-3
     decay: Annotated[float, Field(gt=0, le=1)] = 0.3
     patience: Count = 3
-    tolerance: NonNegative = 1e-3
+    tolerance: NonNegative | None = None
     epochs: Count = 100
     dropout: Annotated[float, Field(ge=0, lt=1)] = 0.0
     average: bool = True
+
+    def for_fingerprint(self) -> dict[str, Any]:
+        """The default counts as 0.001, which it is in format 1, so that those networks stay up to date."""
+        return dict(self) | {"tolerance": {None: 1e-3, 1e-3: "fixed"}.get(self.tolerance, self.tolerance)}
 
 
 class DelfiSettings(LikelihoodSettings):
@@ -71,26 +75,25 @@ def _networks(target: Target) -> list[Network]:
 
 class TrainDelfi(Method):
     method, Settings, layouts, scan_seconds = "delfi", DelfiSettings, {"delfi": DELFI}, 5
+    pooled = True
 
-    def wanted(self) -> bool:
-        """Without TensorFlow, a whole run goes on with the other likelihoods."""
-        if (targets := self.targets()) and not find_spec("tensorflow"):
-            self.console.warn(f"DELFI is left out, because TensorFlow is not installed. {EXTRA}")
-            for name in {target.key[1] for target in targets}:
-                del self.selection.likelihoods[name]
-        return True
+    def _per_tau(self, target: Target) -> int:
+        wanted = -(-(self.settings(target).samples or SAMPLES) // len(self.config.theory.tau.values))
+        return min(max(50, wanted), self.config.simulations.realisations)
 
-    def before_running_alone(self) -> None:
-        if not all(target.path.exists() for target in self.targets()) and not find_spec("tensorflow"):
-            raise UserError(f"tau-train needs TensorFlow. {EXTRA}")
+    def _seconds(self, target: Target, net: NetworkSettings) -> float:
+        settings, samples = self.settings(target), self._per_tau(target) * len(self.config.theory.tau.values)
+        count = len(self.multipoles(target)) * len(settings.spectra) if settings.compression == "none" else 3
+        epochs = min(settings.training.epochs, 4 + 2e5 / samples)
+        return epochs * samples * net.mades * net.units * 8 * (net.units * net.layers + 3 * count) / (2 * FLOPS)
 
     def cost(self, target: Target) -> Cost:
-        settings, count = self.settings(target), len(self.multipoles(target))
-        made = len(self.config.theory.tau.values) * self.config.simulations.realisations
-        samples = min(settings.samples or SAMPLES, made)
+        settings, count = self.settings(target), len(self.multipoles(target)) * len(self.settings(target).spectra)
+        samples = self._per_tau(target) * len(self.config.theory.tau.values)
         size = sum(net.mades * net.units * (net.units * net.layers + 3 * count) for net in settings.networks)
-        memory = 9e8 + 50 * samples * count * len(settings.spectra)
-        return Cost(len(settings.networks), size * (2e-9 * samples + 1e-4), memory, disk=4 * size)
+        seconds = 2e-7 * samples * count + sum(self._seconds(target, net) for net in settings.networks)
+        memory = 1e8 + 9e8 * may_have_gpu() + 40 * samples * count
+        return Cost(len(settings.networks), seconds, memory, 4 * samples * (self.config.lmax - 1) * 4, 4 * size)
 
     def _compression(self, target: Target) -> Compression:
         settings, ell, pair = self.settings(target), self.multipoles(target), target.key[0]
@@ -102,33 +105,49 @@ class TrainDelfi(Method):
             return momento_scores(self.made.theory, self.made.estimator(pair), settings.spectra, ell)
         return Compression(np.eye(len(settings.spectra) * len(ell)))
 
-    def samples(self, target: Target) -> tuple[Compression, Marginals, Matrix]:
-        """Return what precedes the flows, and their training set: the first realisations at each τ."""
+    def _statistics(self, target: Target, compression: Compression) -> Array:
+        """Return those of the first realisations at each τ, (τ, realisation, statistic)."""
+        spectra, simulations = self.settings(target).spectra, self.plan(SIMULATIONS, target.key[0]).read()
+        first = {name: simulations[name][:, : self._per_tau(target)] for name in spectra}
+        inputs = select(first, list(spectra), self.multipoles(target))
+        return compression(inputs.reshape(-1, inputs.shape[-1])).reshape(*inputs.shape[:2], -1)
+
+    def _fit_first_layers(self, target: Target) -> Tree:
         settings, ell, theory = self.settings(target), self.multipoles(target), self.made.theory
-        compression, simulations = self._compression(target), self.plan(SIMULATIONS, target.key[0]).read()
-        count = max(50, -(-(settings.samples or SAMPLES) // len(theory.tau)))
-        inputs = select({name: simulations[name][:, :count] for name in settings.spectra}, list(settings.spectra), ell)
-        statistics = compression(inputs.reshape(-1, inputs.shape[-1])).reshape(*inputs.shape[:2], -1)
+        statistics = self._statistics(target, compression := self._compression(target))
         at_theory = compression(np.hstack([theory.spectra[name][:, ell] for name in settings.spectra]))
-        by_quantiles, rng = settings.standardise == "quantiles", generator(self.config.seed, "split", *target.key)
+        by_quantiles = settings.standardise == "quantiles"
         marginals = fit_marginals(theory.tau, statistics, at_theory) if by_quantiles else standardise(statistics)
-        return compression, marginals, training_set(theory.tau, statistics, marginals, rng)
+        return {"compression": COMPRESSION.pack(compression), "marginals": MARGINALS.pack(marginals)}
+
+    def _first_layers(self, target: Target) -> tuple[Compression, Marginals]:
+        """Return what precedes the flows. One rank has fitted it for all."""
+        tree = target.checkpoints.keep("first layers", self._fit_first_layers, target)
+        return COMPRESSION.unpack(tree["compression"]), MARGINALS.unpack(tree["marginals"])
+
+    def samples(self, target: Target) -> tuple[Compression, Marginals, Matrix]:
+        """Return what precedes the flows, and their training set."""
+        (compression, marginals), rng = self._first_layers(target), generator(self.config.seed, "split", *target.key)
+        statistics = self._statistics(target, compression)
+        return compression, marginals, training_set(self.made.theory.tau, statistics, marginals, rng)
 
     @cached_property
-    def _training(self) -> Any:
-        try:
-            from taumpi.likelihoods import training
-        except ImportError:
-            raise UserError(f"tau-train needs TensorFlow. {EXTRA}") from None
-        device = training.use_resources(self.world.threads, self.world.node_rank)
-        if device == "CPU" and (given := gpus_given()):
+    def _optimiser(self) -> Any:
+        """TensorFlow takes seconds to start, so it is asked only where there may be a GPU."""
+        if may_have_gpu() and find_spec("tensorflow"):
+            from taumpi.likelihoods import on_tensorflow
+
+            if on_tensorflow.use_resources(self.world.threads, self.world.node_rank) == "GPU":
+                self.console.log("train: on the GPU")
+                return on_tensorflow.Adam
+        if given := gpus_given():
             raise UserError(
                 f"this job was given GPUs ({given}), and TensorFlow sees none.\n"
                 "Install the `gpu` extra in place of `delfi`: pip uninstall tensorflow-cpu, then pip install '.[gpu]'. "
                 "To train on the CPU, ask for no GPU, or set CUDA_VISIBLE_DEVICES=-1."
             )
-        self.console.log(f"train: on the {device}")
-        return training
+        self.console.log("train: on the CPU")
+        return backpropagation.Adam
 
     def build(self, stale: list[Target]) -> None:
         self.check_data(stale)
@@ -140,14 +159,16 @@ class TrainDelfi(Method):
         def train(target: Target, place: int) -> Tree:
             architecture = Architecture(**dict(networks[target, place]))
             schedule = Schedule(**dict(self.settings(target).training))
-            rng = generator(self.config.seed, "train", *target.key, place)
-            return NETWORK.pack(self._training.train(architecture, samples_of(target)[2], schedule, rng))
+            optimiser, rng = self._optimiser, generator(self.config.seed, "train", *target.key, place)
+            return NETWORK.pack(training.train(architecture, samples_of(target)[2], schedule, rng, optimiser=optimiser))
 
-        costs = [net.mades * net.layers * net.units for net in map(networks.__getitem__, tasks)]
-        for target, place in self.world.share(tasks, "train", costs=costs):
+        for target in self.world.share(stale, "marginals"):
+            self._first_layers(target)
+        efforts = [Effort(self._seconds(task[0], networks[task])) for task in tasks]
+        for target, place in self.pool.take(tasks, "train", efforts):
             target.checkpoints.keep(place, train, target, place)
         for target in self.world.share(stale, "stacking"):
-            self._stack(target, *samples_of(target)[:2])
+            self._stack(target, *self._first_layers(target))
 
     def _stack(self, target: Target, compression: Compression, marginals: Marginals) -> None:
         (pair, name), settings, ell = target.key, self.settings(target), self.multipoles(target)
@@ -168,9 +189,10 @@ class TrainDelfi(Method):
             for number, network in enumerate(networks, 1)
             if network.diverged
         ]
-        curves = likelihood.scan_networks(self.as_one_sky(target))[:, 0]
+        curves = likelihood.scan_networks(self.as_one_sky(target))
         labels = [f"{number}: {net.flow.architecture}" for number, net in enumerate(networks, 1) if not net.diverged]
-        self.write(target, likelihood, warnings=warnings, network_curves=curves, network_labels=labels)
+        each = {"network_curves": curves[:, 0], "network_labels": labels}
+        self.write(target, likelihood, curve=likelihood.stacked(curves)[0], warnings=warnings, **each)
 
     def summary(self, targets: list[Target]) -> Summary:
         rows = [

@@ -37,9 +37,9 @@ class _Draws:
         shared = [] if all(map(len, self.held_out)) else sharing.noise(pair, names)
         self.shared = [(square_root(part.covariance), part.amplitudes) for part in shared]
         self.roots: dict[int, Matrix] = {}  # of the noise that is a map's alone
-        for which, target in enumerate(made.noises(pair)):
+        for which in range(len(self.held_out)):
             if not len(self.held_out[which]) and names[which] in sharing.distinct(pair):
-                covariance = target.read(["covariance"])["covariance"]
+                covariance = made.noise_matrix(names[which])
                 self.roots[which] = square_root(rest_of(covariance, shared, which) if shared else covariance)
 
     def _noise(self, numbers: Vector, rng: np.random.Generator) -> list[Matrix]:

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support import BIN, ENV
 
-from taumpi.engine.ranks import balance, consecutive
+from taumpi.engine.dealing import balance, consecutive
 
 
 @given(st.lists(st.floats(0.1, 10), max_size=30), st.integers(1, 40))

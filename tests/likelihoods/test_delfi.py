@@ -2,12 +2,14 @@ import numpy as np
 import pytest
 from scipy import stats
 from scipy.integrate import quad
+from scipy.interpolate import CubicSpline, PchipInterpolator
 
 from taumpi.likelihoods import training
+from taumpi.likelihoods.backpropagation import Gradient
 from taumpi.likelihoods.compression import variance_gamma, variance_gamma_scores
 from taumpi.likelihoods.delfi import Schedule
 from taumpi.likelihoods.flow import Architecture, Flow
-from taumpi.likelihoods.marginals import fit_marginals
+from taumpi.likelihoods.marginals import SCORES, Marginals, fit_marginals
 from taumpi.stages.train import Training
 
 
@@ -60,6 +62,22 @@ def test_a_flow_is_normalised_and_equal_in_tensorflow():
     np.testing.assert_allclose(twin, density[::97], rtol=1e-4, atol=1e-4)
 
 
+@pytest.mark.parametrize(("shape", "dimensions"), [((1, 1, 3), 1), ((3, 2, 7), 4), ((2, 3, 3), 5)])
+def test_the_gradient_is_that_of_the_flow(shape, dimensions):
+    architecture, rng = Architecture(*shape), np.random.default_rng(5)
+    weights = rng.normal(0, 0.3, architecture.initial_weights(dimensions, rng).shape)
+    samples, gradient = rng.normal(size=(20, dimensions + 1)), Gradient(architecture, dimensions, 20, float)
+
+    def plain(weights):
+        return -Flow(architecture, weights).log_density(samples[:, :-1], samples[:, -1]).mean()
+
+    assert gradient(weights, samples)[0] == pytest.approx(plain(weights))
+    dropped = 1.25 * (rng.random((*shape, 20)) < 0.8)
+    for kept, loss in ((None, plain), (dropped, lambda weights: gradient(weights, samples, dropped)[0])):
+        numerical = [(loss(weights + step) - loss(weights - step)) / 2e-6 for step in 1e-6 * np.eye(len(weights))]
+        np.testing.assert_allclose(gradient(weights, samples, kept)[1], numerical, rtol=1e-5, atol=1e-6)
+
+
 @pytest.mark.parametrize("dropout", [0, 0.02])
 def test_learns_a_known_density(dropout):
     context, first, second = np.random.default_rng(2).standard_normal((3, 30000))
@@ -84,3 +102,14 @@ def test_marginals_make_a_skewed_family_normal_and_keep_probability():
         x = scale[index] * np.linspace(-20, 100, 24001)
         z, log_jacobian = marginals(index, x[:, None])
         assert np.trapezoid(stats.norm.pdf(z[:, 0]) * np.exp(log_jacobian), x) == pytest.approx(1, abs=2e-3)
+
+
+@pytest.mark.parametrize("is_smooth", [True, False])
+def test_the_marginals_curves_are_scipys(is_smooth):
+    knots = np.array([-2, -1.2, -0.5, 0, 0.6, 1.1, 1.9] if is_smooth else [-2, -1.95, -0.1, 0, 0.05, 2, 2.1])
+    padded = np.concatenate([[2 * knots[0] - knots[1]], knots, [2 * knots[-1] - knots[-2]]])
+    monotonic = PchipInterpolator(padded, np.linspace(-3.2, 3.2, 9))
+    curve = CubicSpline(knots, SCORES, bc_type="natural") if is_smooth else monotonic
+    z = np.linspace(knots[0], knots[-1], 200)
+    found, log_jacobian = Marginals(np.zeros((1, 1)), np.ones((1, 1)), knots[None, None])(0, np.sinh(z)[:, None])
+    np.testing.assert_allclose([found[:, 0], np.exp(log_jacobian)], [curve(z), curve(z, 1) / np.cosh(z)], atol=1e-10)

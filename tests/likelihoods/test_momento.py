@@ -113,3 +113,17 @@ def test_cumulants_match_cut_sky_simulations(cut_sky, theory, skies):
         products = np.einsum("s...,si->s...i", products, y - k1)
         assert np.abs((products.mean(axis=0) - expected) / products.std(axis=0)).max() * np.sqrt(len(y)) < 4.5
     assert np.abs((products.mean(axis=0) - gaussian) / products.std(axis=0)).max() * np.sqrt(len(y)) > 5
+
+
+@pytest.mark.parametrize("spectra", [["EE"], ["TT", "TE", "EE"], ["EE", "BB"]])
+def test_a_packed_tensor_gives_the_same_likelihood(cut_sky, theory, skies, spectra, monkeypatch):
+    def curve():
+        data, estimator = {name: skies[name][0] for name in spectra}, cut_sky.estimator
+        built = build_momento(estimator.modes, estimator.unmixing, theory, data, spectra=spectra, ell=np.arange(2, 8))
+        faint = {name: 1e-4 * cl for name, cl in theory.fiducial.items()}  # where float32 would cancel to nothing
+        return np.array([built.log_likelihood(cl) for cl in (*map(theory.at, range(0, 39, 4)), faint)])
+
+    exact = curve()
+    monkeypatch.setattr("taumpi.likelihoods.momento.LARGE", 0)
+    assert not np.array_equal(packed := curve(), exact)
+    np.testing.assert_allclose(packed, exact, rtol=1e-5, atol=1e-5)

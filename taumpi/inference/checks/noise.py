@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtr
+import scipy
 
 from taumpi.arrays import Array, Matrix, Vector, add_to_diagonal
 from taumpi.inference.checks.noise_modes import MapNoise, NoiseModes, effects, sized
@@ -54,7 +54,7 @@ def difference(modes: NoiseModes, *, pixel: bool) -> tuple[Check, DifferenceSpec
     spectrum = DifferenceSpectrum(list(modes.fields), reference.ell, model * ratios, model, quantiles)
     if first.from_maps or second.from_maps:
         return not_applicable("difference", "The noise was measured from this difference."), spectrum
-    if ratios.max() < 1e-6 and first.covariance.any():
+    if ratios.max() < 1e-6 and first.covariance.diagonal().any():
         advice = "Their noise is then taken for signal. Give two maps with independent noise."
         return judged(
             "difference", True, f"{first.name} and {second.name} are the same map.", advice, pte=0.0
@@ -108,7 +108,10 @@ def gain(modes: NoiseModes) -> Check:
     error = np.hypot(np.sqrt(excess * weighted @ total @ weighted), excess * split * modes_used) / information
     if not 0 < error < UNMEASURED:
         return not_applicable("gain", "The maps are too noisy to compare their gains.")
-    pte, shift = 2 * ndtr(-abs(found) / error), abs(found * reference.shift(reference.cl["EE"][reference.ell]))
+    pte, shift = (
+        2 * scipy.special.ndtr(-abs(found) / error),
+        abs(found * reference.shift(reference.cl["EE"][reference.ell])),
+    )
     finding = f"The gain of {first.name} less that of {second.name} is {found:+.1%} ± {error:.1%} of their mean."
     advice = (
         f"If one of them is right, τ is off by {shift:.2g}σ. Check each map's calibration, polarisation efficiency, "

@@ -18,6 +18,7 @@ from taumpi.inference.checks.verdicts import (
     judged,
     span,
 )
+from taumpi.noise.models import Covariance
 from taumpi.sky.harmonics import mode_count, mode_ells
 
 CARRYING_TAU = 11  # the highest ℓ of the low band, in which an error of the noise is sized
@@ -29,7 +30,7 @@ class MapNoise:
 
     name: str
     pixels: Vector  # less the mean template
-    covariance: Matrix  # without the marginalised templates
+    covariance: Covariance  # without the marginalised templates
     mean_template: Vector
     marginalised: Matrix  # (template, pixel)
     held_out: Matrix  # (simulation, pixel), less the mean template

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.special import ndtr, stdtr
+import scipy
 
 from taumpi.arrays import Matrix, Vector, add_to_diagonal
 from taumpi.inference.checks.noise_modes import MapNoise, NoiseModes, effects, sized
@@ -24,7 +24,7 @@ FEWEST_SIMULATIONS = 5
 def _t_test(samples: Matrix, inflation: float = 1) -> Vector:
     """Return the chance that each column's mean is so far from zero, by its own scatter."""
     error = samples.std(axis=0, ddof=1) * np.sqrt(inflation / len(samples))
-    return 2 * stdtr(len(samples) - 1, -np.abs(samples.mean(axis=0)) / np.maximum(error, 1e-150))
+    return 2 * scipy.special.stdtr(len(samples) - 1, -np.abs(samples.mean(axis=0)) / np.maximum(error, 1e-150))
 
 
 def held_out(modes: NoiseModes, *, pixel: bool) -> Check:
@@ -104,7 +104,7 @@ def mean_template(reference: Reference, maps: Sequence[MapNoise]) -> Check:
         )
         lost.append(-(template @ inverse @ (noise.pixels @ weights) + own) / information)
         errors.append(information**-0.5)
-    probabilities = with_trials(2 * ndtr(-np.abs(lost) / errors))
+    probabilities = with_trials(2 * scipy.special.ndtr(-np.abs(lost) / errors))
     worst, pte = int(probabilities.argmin()), float(probabilities.min())
     ee, bb = (
         float(reference.shift(reference.cross(templates[0], templates[1], name))[0]) if name in reference.data else 0.0

@@ -25,7 +25,7 @@ WITH_OWN_CHECKS = {"momento", "quadratic momento", "pixel"}  # kinds of likeliho
 
 
 class CheckPairs(Stage):
-    needs_pairs = True
+    needs_pairs = piecemeal = True
     selection: Selection
     made: Made
     templates: Templates

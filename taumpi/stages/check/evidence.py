@@ -10,6 +10,7 @@ from taumpi.files.masks import read_weights
 from taumpi.inference.checks.noise_modes import MapNoise
 from taumpi.inference.checks.setups import SharedTemplate
 from taumpi.inference.checks.suite import PairOfMaps
+from taumpi.products.layouts import noise_in
 from taumpi.sky.cleaning import noise_bias
 from taumpi.spectra.estimator import Estimator, build_estimator
 from taumpi.spectra.simulation import Simulator, build_simulator
@@ -36,7 +37,7 @@ class Evidence(Service):
                 break
             with suppress(UserError):  # a small sky may not tell E from B
                 wanted = [name for name in ("TT", "TE", "EE", "BB") if name in {*needed, *data}]
-                noise = list(map(self.made.weighting_covariance, self.config.maps_of(pair)))
+                noise = list(map(self.made.weighting_noise, self.config.maps_of(pair)))
                 fiducial = self.made.fine_theory.fiducial
                 estimator = build_estimator(self.sky.geometry, noise, fiducial, spectra=wanted, lmax=self.config.lmax)
                 simulator = build_simulator(estimator.modes, estimator.unmixing, fiducial)
@@ -69,7 +70,7 @@ class Evidence(Service):
 
     def _noise(self, name: str, pixels: Vector) -> MapNoise:
         tree, none = self.plan(NOISE, name).read(), np.empty((0, len(pixels)))
-        arrays = tree["covariance"], tree["mean_template"], tree.get("marginalised", none), tree.get("held_out", none)
+        arrays = noise_in(tree), tree["mean_template"], tree.get("marginalised", none), tree.get("held_out", none)
         fitted, whole_mean = tree.get("fitted", 0), "spectra" in tree and bool(tree["mean_template"].any())
         return MapNoise(name, pixels, *arrays, fitted=fitted, from_maps="partner" in tree, whole_mean=whole_mean)
 

@@ -28,7 +28,7 @@ def _table(differences: list[Compared]) -> Table:
 
 
 class Compare(Stage):
-    needs_pairs = True
+    needs_pairs = piecemeal = True
     selection: Selection
     made: Made
     sizes: Sizes

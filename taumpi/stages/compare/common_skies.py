@@ -70,7 +70,7 @@ class CommonSkies(Service):
         rng = generator(self.config.seed, "compare", self.templates.identity("maps", name))
         if self._is_isotropic(name) and (spectrum := self.sky.noise_spectrum(self._noise_of(name))) is not None:
             return draw_noise(spectrum, self.sky.geometry, SKIES, rng)
-        root = _steady_root(self.plan(NOISE, name).read(["covariance"])["covariance"])
+        root = _steady_root(self.made.noise_matrix(name))
         return rng.standard_normal((SKIES, root.shape[1])) @ root.T
 
     def sources(self, pair: str) -> dict[str, str]:

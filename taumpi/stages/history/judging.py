@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.spatial.distance import cdist
+import scipy
 
 from taumpi.arrays import Matrix, Vector, generator
 from taumpi.errors import UserError
@@ -99,7 +99,9 @@ class Judging(Service):
 
         def excess(rows: Matrix) -> Vector:
             history = surrogate(rows[:, 2:] / surrogate.terms.knots.full)
-            nearest = cdist(history["EE"][:, ell] / errors, tanh["EE"][:, ell] / errors).argmin(axis=1)
+            nearest = scipy.spatial.distance.cdist(history["EE"][:, ell] / errors, tanh["EE"][:, ell] / errors).argmin(
+                axis=1
+            )
             alike = {name: cl[nearest] for name, cl in tanh.items()}
             off, on = (anchored.log_likelihoods(cl) - likelihood.log_likelihoods(cl) for cl in (history, alike))
             return off - on

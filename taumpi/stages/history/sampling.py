@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from scipy.special import ndtr
+import scipy
 
 from taumpi.arrays import Array, Matrix, Vector
 from taumpi.config.history import History
@@ -44,13 +44,13 @@ class Sampling:
     most_tau: float
 
     def _evaluate(self, surrogate: HistorySurrogate, prior: Prior, normals: Matrix) -> Matrix:
-        found = self.likelihood.log_likelihoods(surrogate(prior(ndtr(normals))))
+        found = self.likelihood.log_likelihoods(surrogate(prior(scipy.special.ndtr(normals))))
         return np.column_stack([found - (normals**2).sum(axis=1) / 2, found])
 
     def _chain(self, prior: Prior, steps: Array) -> Chain:
         """`steps` holds the normals, ln posterior and ln L."""
         knots = prior.knots
-        fractions = prior(ndtr(steps[..., :-2]).reshape(-1, len(knots.z))).reshape(*steps.shape[:2], -1)
+        fractions = prior(scipy.special.ndtr(steps[..., :-2]).reshape(-1, len(knots.z))).reshape(*steps.shape[:2], -1)
         tau, early = knots.tau(fractions), knots.early_tau(fractions)
         values = np.concatenate([tau[..., None], early[..., None], knots.full * fractions], axis=-1)
         return Chain(
@@ -73,7 +73,7 @@ class Sampling:
         prior, label = Prior(self.calls.knots, self.most_tau, flat_in), f"{flat_in} {attempt}"
         start, samples = self._pilot(surrogate, prior, label), self.settings.effective_samples
         if flat_in == self.settings.prior:
-            self.likelihood = self.likelihood.near(surrogate(prior(ndtr(start)).mean(axis=0)))
+            self.likelihood = self.likelihood.near(surrogate(prior(scipy.special.ndtr(start)).mean(axis=0)))
         else:
             samples //= 2
         functions = partial(self._evaluate, surrogate, prior), partial(self._chain, prior)
@@ -85,7 +85,11 @@ class Sampling:
         rng, drawn = self.sampler.rng(label), []
         for own, count in zip(found, counts, strict=True):
             centre = own.normals.mean(axis=0)
-            drawn.append(own.prior(ndtr(centre + widening * (rng.choice(own.normals, count, replace=False) - centre))))
+            drawn.append(
+                own.prior(
+                    scipy.special.ndtr(centre + widening * (rng.choice(own.normals, count, replace=False) - centre))
+                )
+            )
         return np.vstack(drawn)
 
     def run(self, made: Tree) -> tuple[list[Chain], HistorySurrogate, Tree]:

@@ -1,6 +1,7 @@
 """Fit each map's noise covariance and mean template to its simulations, or take the noise that is given."""
 
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -8,7 +9,8 @@ from taumpi.arrays import Mask
 from taumpi.config.noise import Noise
 from taumpi.errors import UserError, blame
 from taumpi.noise.measured import measure_noise
-from taumpi.products.layouts import MEASURED_NOISE
+from taumpi.noise.models import IsotropicNoise
+from taumpi.products.layouts import ISOTROPIC_NOISE, MEASURED_NOISE
 from taumpi.report.summaries import noise_table
 from taumpi.stages.noise.fitting import Fitting, check_counts
 from taumpi.stages.shared import FLOPS, WINDOW, Selection, Sharing, Sizes, Sky, Templates
@@ -17,7 +19,7 @@ from taumpi.stages.shared.kinds import DEGRADED, MAP, NOISE, SIMULATED, TEMPLATE
 
 
 class FitNoise(Stage):
-    needs_data = False
+    needs_data, piecemeal = False, True
     selection: Selection
     sky: Sky
     templates: Templates
@@ -62,20 +64,30 @@ class FitNoise(Stage):
 
     def cost(self, target: Target) -> Cost:
         pixels = self.sizes.pixels
+        if target.product == NOISE and self._is_isotropic(*target.key):
+            return Cost(1, 0.1, disk=16 * pixels)
         memory = 8 * pixels * (4 * pixels + self.sizes.signal if target.light else 11 * pixels)
         return Cost(1, (2 if target.light else 40) * pixels**3 / FLOPS, memory, disk=8 * pixels**2)
 
+    def _is_isotropic(self, name: str) -> bool:
+        """Say whether a map's noise is a spectrum, with whatever its templates add to it."""
+        own, cleaning = self._settings(name), self.config.maps[name].clean_with
+        added: list[Any] = [self.config.templates[t].noise for t in cleaning if own.raw and self.templates.has_noise(t)]
+        return all(noise.is_given and not noise.covariance for noise in (own, *added))
+
     def _given(self, name: str, mask: Mask) -> Tree:
         """A raw channel's noise is cleaned as its map is: (1 + Σα)² N + Σ α² N_template."""
+        own, is_isotropic = self._settings(name), self._is_isotropic(name)
+        alpha = self.templates.coefficients(name) if own.raw else {}
         with blame(f"maps.{name}.noise"):
-            covariance = self.sky.noise(self._settings(name), mask)
-        if self._settings(name).raw:
-            coefficients = self.templates.coefficients(name)
-            covariance *= (1 + sum(coefficients.values())) ** 2
-            for template, coefficient in coefficients.items():
-                if (added := self.templates.covariance(template, mask)) is not None:
-                    covariance += coefficient**2 * added
-        return {"covariance": covariance}
+            total = self.sky.checked_spectrum(own, mask) if is_isotropic else self.sky.noise(own, mask)
+        total *= (1 + sum(alpha.values())) ** 2
+        for template in filter(self.templates.has_noise, alpha):
+            added: Any = (self.templates.spectrum if is_isotropic else self.templates.covariance)(template, mask)
+            total += alpha[template] ** 2 * added
+        if is_isotropic:
+            return {"isotropic": ISOTROPIC_NOISE.pack(IsotropicNoise(total, mask, self.sky.window[1]))}
+        return {"covariance": total}
 
     def _measured(self, *names: str) -> dict[str, Tree]:
         mask, pixels = self.sky.mask("polarisation"), []
@@ -92,7 +104,7 @@ class FitNoise(Stage):
         return {names[own]: MEASURED_NOISE.pack(found[own]) | {"partner": names[1 - own]} for own in (0, 1)}
 
     def _write(self, name: str, mask: Mask, tree: Tree) -> None:
-        unfitted = {"mean_template": np.zeros(len(tree["covariance"])), "alpha": 1.0, "beta": 0.0}
+        unfitted = {"mean_template": np.zeros(2 * mask.sum()), "alpha": 1.0, "beta": 0.0}
         if self._settings(name).raw or self._settings(name).simulations:
             absent = ", ".join(t for t in self.config.maps[name].clean_with if not self.templates.has_noise(t))
             warning = f"the noise of {name} leaves out that of {absent}, which have no `noise`."

@@ -7,6 +7,7 @@ from taumpi.config.schema import Config
 from taumpi.engine import services, stage
 from taumpi.engine.console import Summary
 from taumpi.engine.costs import Cost
+from taumpi.engine.dealing import Effort
 from taumpi.engine.plan import Plan, makes
 from taumpi.engine.ranks import World
 from taumpi.engine.staleness import Staleness

@@ -1,12 +1,13 @@
 """Earlier stages' products, as the objects that later ones work with."""
 
+from collections.abc import Iterable
 from functools import cached_property
 
 import numpy as np
 
 from taumpi.arrays import Matrix, Vector
 from taumpi.errors import UserError, blame
-from taumpi.noise.models import marginalised
+from taumpi.noise.models import Covariance, marginalised
 from taumpi.products import layouts
 from taumpi.spectra.combination import Mixture
 from taumpi.spectra.estimator import Estimator
@@ -59,10 +60,19 @@ class Made(Service):
     def noises(self, pair: str) -> list[Target]:
         return [self.plan(NOISE, name) for name in self.config.maps_of(pair) if self.config.needs_polarisation]
 
-    def weighting_covariance(self, name: str) -> Matrix:
+    def noise(self, name: str) -> Covariance:
+        return layouts.noise_in(self.plan(NOISE, name).read(["covariance", "isotropic"]))
+
+    def noise_matrix(self, name: str) -> Matrix:
+        return np.asarray(self.noise(name))
+
+    def weighting_noise(self, name: str) -> Covariance:
         """Return a map's noise as the estimator and the likelihoods take it: blind to marginalised templates."""
-        tree = self.plan(NOISE, name).read(["covariance", "marginalised"])
-        return marginalised(tree["covariance"], tree.get("marginalised", np.empty(0)))
+        templates = self.plan(NOISE, name).read(["marginalised"]).get("marginalised", np.empty(0))
+        return marginalised(self.noise(name), templates)
+
+    def weighting_matrices(self, names: Iterable[str]) -> list[Matrix]:
+        return [np.asarray(self.weighting_noise(name)) for name in names]
 
     def temperature(self, pair: str) -> Vector:
         """Return the mean of a pair's T maps, on the mask."""

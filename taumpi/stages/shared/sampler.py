@@ -9,7 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from taumpi.arrays import Array, Matrix, Vector, generator
-from taumpi.engine.ranks import World, consecutive
+from taumpi.engine.dealing import consecutive
+from taumpi.engine.ranks import World
 from taumpi.errors import UserError
 from taumpi.inference.chain import Chain, advance
 from taumpi.stages.shared.base import Target, Tree

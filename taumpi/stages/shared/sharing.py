@@ -9,7 +9,7 @@ from taumpi.noise.shared import SharedNoise, rest_of
 from taumpi.spectra.combination import LETTERS
 from taumpi.spectra.estimator import Estimator
 from taumpi.stages.shared.base import Service, Target
-from taumpi.stages.shared.kinds import MAP, NOISE, TEMPLATE_NOISE
+from taumpi.stages.shared.kinds import MAP, TEMPLATE_NOISE
 from taumpi.stages.shared.made import Made
 from taumpi.stages.shared.templates import Templates
 
@@ -63,7 +63,7 @@ class Sharing(Service):
             of_templates.append(SharedNoise(self.plan(TEMPLATE_NOISE, template).read()["covariance"], amplitudes))
         for group in (group for group in self.by_file(pair) if len(set(group) & set(maps)) > 1):
             gains = np.array([1 + sum(alpha(name).values()) if name in group else 0 for name in maps])
-            first, whole = maps.index(group[0]), self.plan(NOISE, group[0]).read(["covariance"])["covariance"]
+            first, whole = maps.index(group[0]), self.made.noise_matrix(group[0])
             of_files.append(SharedNoise(rest_of(whole, of_templates, first), gains / gains[first]))
         return of_templates + of_files
 
@@ -71,5 +71,5 @@ class Sharing(Service):
         """Measure how alike each two of the distinct maps are, if there are maps."""
         maps = [] if self.config.is_measured(pair) else self.distinct(pair)
         pixels = {name: np.asarray(self.made.pixels(name)[1]) for name in maps}
-        noise = {name: self.plan(NOISE, name).read(["covariance"])["covariance"] for name in maps}
+        noise = {name: self.made.noise_matrix(name) for name in maps}
         return likenesses(estimator, pixels, noise, self.letters(pair), self.noise(pair, maps) if maps else [])

@@ -1,7 +1,11 @@
 """The sizes of an analysis's matrices, from which the stages estimate their costs."""
 
+import time
 from copy import copy
 from typing import Self
+
+import numpy as np
+from threadpoolctl import threadpool_limits
 
 from taumpi.sky.harmonics import mode_count
 from taumpi.spectra.tensors import r_nodes
@@ -10,6 +14,17 @@ from taumpi.stages.shared.base import Service
 from taumpi.stages.shared.sky import Sky
 
 FLOPS = 5e10  # one core in float64; twice this in float32
+
+
+def slowness() -> float:
+    """Return how many times longer this machine takes than the one that costs are stated for."""
+    matrix, times = np.ones((2, 1000, 1000)), []
+    with threadpool_limits(1):
+        for _ in range(5):
+            start = time.perf_counter()
+            np.matmul(*matrix)
+            times.append(time.perf_counter() - start)
+    return float(np.median(times)) * FLOPS / 2e9
 
 
 class Sizes(Service):

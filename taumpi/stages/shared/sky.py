@@ -13,7 +13,7 @@ from taumpi.files.masks import read_mask
 from taumpi.files.spectra import read_noise_spectrum
 from taumpi.files.units import BELIEVABLE, challenge
 from taumpi.files.windows import read_window
-from taumpi.noise.models import from_spectrum, white_spectrum
+from taumpi.noise.models import IsotropicNoise, from_spectrum, white_spectrum
 from taumpi.sky.windows import pixel_window
 from taumpi.spectra.estimator import Geometry
 from taumpi.stages.shared.base import Service
@@ -67,15 +67,19 @@ class Sky(Service):
             return scale * read_noise_spectrum(model.spectrum, lmax)
         return None if model.white_uk_arcmin is None else scale * white_spectrum(model.white_uk_arcmin, lmax)
 
-    def noise(self, model: NoiseModel, mask: Mask) -> Matrix:
-        if (spectrum := self.noise_spectrum(model)) is None:
-            assert model.covariance is not None
-            covariance = read_covariance(model.covariance, mask, self.config.sky.regularisation_uk.polarisation)
-            return model.scale * covariance if model.scale else covariance
-        covariance = from_spectrum(spectrum, mask, self.window[1])
+    def checked_spectrum(self, model: NoiseModel, mask: Mask) -> Vector:
+        """Return the N_ℓ of noise that is given as isotropic, once its unit has been believed."""
+        spectrum: Any = self.noise_spectrum(model)
         if model.spectrum and model.spectrum.check_unit:
-            challenge(f"the pixel noise from {model.spectrum.path}", np.sqrt(covariance[0, 0]), BELIEVABLE["maps", "P"])
-        return covariance
+            rms = np.sqrt(IsotropicNoise(spectrum, mask, self.window[1]).diagonal()[0])
+            challenge(f"the pixel noise from {model.spectrum.path}", rms, BELIEVABLE["maps", "P"])
+        return spectrum
+
+    def noise(self, model: NoiseModel, mask: Mask) -> Matrix:
+        if model.covariance is None:
+            return from_spectrum(self.checked_spectrum(model, mask), mask, self.window[1])
+        covariance = read_covariance(model.covariance, mask, self.config.sky.regularisation_uk.polarisation)
+        return model.scale * covariance if model.scale else covariance
 
     def refuse_bad_pixels(self, subject: object, field: str, share: Vector) -> None:
         """Stop if the analysis mask keeps a pixel that has too little data."""

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from taumpi.arrays import Mask, Matrix, generator
+from taumpi.arrays import Mask, Matrix, Vector, generator
 from taumpi.config.noise import TemplateNoise
 from taumpi.engine.fingerprints import digest
 from taumpi.errors import UserError, blame
@@ -57,6 +57,11 @@ class Templates(Service):
     def _simulations(self, name: str, mask: Mask) -> Matrix | None:
         target = self.plan.find(SIMULATED, "templates", name)
         return on_mask(target.read(["QU"])["QU"][:SAMPLES], mask, f"templates.{name}") if target else None
+
+    def spectrum(self, name: str, mask: Mask) -> Vector:
+        """Return a template's N_ℓ, if that is how its noise is given."""
+        with blame(f"templates.{name}.noise"):
+            return self.sky.checked_spectrum(self.given([name])[name], mask)
 
     def covariance(self, name: str, mask: Mask) -> Matrix | None:
         """Return a template's noise, if the config describes it. Of simulations, only the spectra are fitted."""

@@ -57,7 +57,7 @@ class Weights(Service):
     def _weigh(self, name: str) -> Tree:
         if name == TEMPERATURE:
             return WEIGHING.pack(self._weigher.temperature())
-        return WEIGHING.pack(self._weigher.polarisation(self.made.weighting_covariance(name)))
+        return WEIGHING.pack(self._weigher.polarisation(self.made.weighting_noise(name)))
 
     def prepare(self, stale: Sequence[Target]) -> dict[str, Holder]:
         """Make the weights that no estimator holds yet, and return where each map's are. Collective."""

@@ -1,0 +1,39 @@
+"""Which work of a whole run can go on side by side, so that no rank waits for a stage with one task."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from taumpi.engine.costs import INTERPRETER
+from taumpi.engine.plan import Plan
+from taumpi.engine.staleness import Fault, Problem
+from taumpi.engine.targets import Target
+
+
+@dataclass
+class Overlap:
+    plan: Plan
+    waiting: dict[Target, Problem]  # all that the run has yet to make
+    memory: float  # that each rank may have if all are at work
+
+    def _fits(self, target: Target) -> bool:
+        return INTERPRETER + self.plan.stage_of(target).cost(target).memory <= self.memory
+
+    def errands(self, host: Sequence[Target] = ()) -> list[Target]:
+        """Return the targets that single ranks can make while the others make those of `host`."""
+        if not all(map(self._fits, host)):
+            return []
+        return [
+            target
+            for target, problem in self.waiting.items()
+            if self.plan.stage_of(target).piecemeal and problem.fault is not Fault.DAMAGED
+            if not any(parent in self.waiting for parent in target.parents) and self._fits(target)
+        ]
+
+    def host(self, work: Mapping[str, Sequence[Target]]) -> str | None:
+        """Return the first stage with a pool whose parents are all made."""
+        for name, targets in work.items():
+            stale = [target for target in targets if target in self.waiting]
+            parents = (parent for target in stale for parent in target.parents if parent.stage != name)
+            if stale and self.plan.stages[name].pooled and not any(parent in self.waiting for parent in parents):
+                return name
+        return None
