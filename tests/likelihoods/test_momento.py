@@ -125,5 +125,6 @@ def test_a_packed_tensor_gives_the_same_likelihood(cut_sky, theory, skies, spect
 
     exact = curve()
     monkeypatch.setattr("taumpi.likelihoods.momento.LARGE", 0)
-    assert not np.array_equal(packed := curve(), exact)
+    packed = curve()
+    assert not np.array_equal(packed, exact)
     np.testing.assert_allclose(packed, exact, rtol=1e-5, atol=1e-5)
