@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 from lab import PIXEL, both, dust, power, white
 
+from taumpi.products.layouts import noise_in
+
 
 def test_red_noise_is_learnt_and_the_papers_model_is_caught(lab):
     spectrum = power(25, knee=20)
@@ -39,6 +41,8 @@ def test_raw_noise_is_cleaned_as_the_map_is(lab, form):
         noise = {"templates.dust.noise.simulations": lab.simulations(power(200))["maps.A.noise.simulations"]}
     settings = {"maps.A.clean_with": ["dust"], "maps.A.coefficients.polarisation.dust": 0.2, "maps.A.noise.raw": True}
     found = lab.analyse(maps, white(50) | noise | settings, "noise")
-    cleaned, raw = (found.product(f"noise/{name}")["covariance"] for name in "AB")
+    trees = [found.product(f"noise/{name}") for name in "AB"]
+    assert ["covariance" in tree for tree in trees] == [form == "simulations", False]  # a spectrum needs no matrix
+    cleaned, raw = (np.array(noise_in(tree)) for tree in trees)
     expected = (1.2**2 + 0.2**2 * 4**2) * raw
     np.testing.assert_allclose(cleaned, expected, atol=(1e-10 if form == "given" else 0.02) * expected.max())
