@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from lab import PIXEL, both, dust, power, white
 
-from taumpi.products.layouts import noise_in
+import taumpi
 
 
 def test_red_noise_is_learnt_and_the_papers_model_is_caught(lab):
@@ -42,7 +42,14 @@ def test_raw_noise_is_cleaned_as_the_map_is(lab, form):
     settings = {"maps.A.clean_with": ["dust"], "maps.A.coefficients.polarisation.dust": 0.2, "maps.A.noise.raw": True}
     found = lab.analyse(maps, white(50) | noise | settings, "noise")
     trees = [found.product(f"noise/{name}") for name in "AB"]
-    assert ["covariance" in tree for tree in trees] == [form == "simulations", False]  # a spectrum needs no matrix
-    cleaned, raw = (np.array(noise_in(tree)) for tree in trees)
+    assert ["isotropic" in tree for tree in trees] == [form == "given", True]
+    cleaned, raw = (tree["covariance"] for tree in trees)
     expected = (1.2**2 + 0.2**2 * 4**2) * raw
     np.testing.assert_allclose(cleaned, expected, atol=(1e-10 if form == "given" else 0.02) * expected.max())
+
+
+@pytest.mark.parametrize("nside", [16, 32])
+def test_isotropic_noise_is_stored_without_its_matrix(tmp_path, nside):
+    config = {"sky": {"nside": nside}, "maps": {"A": {"noise": {"white_uk_arcmin": 50}}}}
+    taumpi.Analysis(config, output=tmp_path).run_stage("noise")
+    assert (tmp_path / "noise/A.h5").stat().st_size < 2e5

@@ -17,6 +17,8 @@ from taumpi.stages.shared import FLOPS, WINDOW, Selection, Sharing, Sizes, Sky, 
 from taumpi.stages.shared.base import Cost, Held, Page, Recipe, Stage, Summary, Target, Tree, makes
 from taumpi.stages.shared.kinds import DEGRADED, MAP, NOISE, SIMULATED, TEMPLATE_NOISE
 
+SMALL_NSIDE = 8  # up to here isotropic noise's matrix costs nothing, so it is stored too, for users' own programs
+
 
 class FitNoise(Stage):
     needs_data, piecemeal = False, True
@@ -65,7 +67,7 @@ class FitNoise(Stage):
     def cost(self, target: Target) -> Cost:
         pixels = self.sizes.pixels
         if target.product == NOISE and self._is_isotropic(*target.key):
-            return Cost(1, 0.1, disk=16 * pixels)
+            return Cost(1, 0.1, 6e7, disk=8 * pixels * (2 + pixels * (self.config.sky.nside <= SMALL_NSIDE)))
         memory = 8 * pixels * (4 * pixels + self.sizes.signal if target.light else 11 * pixels)
         return Cost(1, (2 if target.light else 40) * pixels**3 / FLOPS, memory, disk=8 * pixels**2)
 
@@ -85,9 +87,11 @@ class FitNoise(Stage):
         for template in filter(self.templates.has_noise, alpha):
             added: Any = (self.templates.spectrum if is_isotropic else self.templates.covariance)(template, mask)
             total += alpha[template] ** 2 * added
-        if is_isotropic:
-            return {"isotropic": ISOTROPIC_NOISE.pack(IsotropicNoise(total, mask, self.sky.window[1]))}
-        return {"covariance": total}
+        if not is_isotropic:
+            return {"covariance": total}
+        noise = IsotropicNoise(total, mask, self.sky.window[1])
+        matrix = np.asarray(noise) if self.config.sky.nside <= SMALL_NSIDE else None
+        return {"isotropic": ISOTROPIC_NOISE.pack(noise), "covariance": matrix}
 
     def _measured(self, *names: str) -> dict[str, Tree]:
         mask, pixels = self.sky.mask("polarisation"), []
