@@ -11,6 +11,7 @@ from typing import Any, Self
 from taumpi import results
 from taumpi.config.overrides import split
 from taumpi.config.reader import read_config
+from taumpi.engine.agenda import Agenda
 from taumpi.engine.builder import Builder
 from taumpi.engine.console import Console, Terminal
 from taumpi.engine.fingerprints import digest
@@ -106,11 +107,13 @@ class Analysis:
 
     def estimate(self, until: str | None = None) -> Table:
         """Return what `run` would cost, by stage. Nothing is written."""
-        return cost_table(self._reading()[Builder].estimates(until), slowness())
+        agenda = self._reading()[Agenda]
+        return cost_table(agenda.estimates(agenda.work(until)), slowness())
 
     def inputs(self, until: str | None = None) -> list[str]:
         """Return a line for each file that `run` reads, with the columns, unit and so on that it takes from it."""
-        return self._reading()[Builder].files_read(until)
+        agenda = self._reading()[Agenda]
+        return agenda.files_read([target for own in agenda.work(until).values() for target in own])
 
     def posterior(self, pair: str | None = None, likelihood: str | None = None) -> results.Posterior:
         """Return the posterior of τ. If it has failed a check, this also gives a TrustWarning."""

@@ -1,13 +1,14 @@
 """Running stages: find what is out of date, require what it needs, build it, and show its summary."""
 
 import time
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
 from functools import partial
 
+from taumpi.engine.agenda import Agenda
 from taumpi.engine.allocation import node_memory
 from taumpi.engine.console import Console
-from taumpi.engine.costs import Cost, check_memory, total
+from taumpi.engine.costs import Cost, check_memory
 from taumpi.engine.lock import locked
 from taumpi.engine.overlap import Overlap
 from taumpi.engine.plan import Plan
@@ -17,7 +18,7 @@ from taumpi.engine.services import Service
 from taumpi.engine.stage import View
 from taumpi.engine.staleness import Fault, Staleness
 from taumpi.engine.targets import Target, with_ancestors
-from taumpi.errors import UserError, blame
+from taumpi.errors import blame
 from taumpi.products.hdf5 import read_stamp
 from taumpi.products.writing import clear_temporaries
 
@@ -25,6 +26,7 @@ from taumpi.products.writing import clear_temporaries
 class Builder(Service):
     """Its methods are collective."""
 
+    agenda: Agenda
     plan: Plan
     world: World
     console: Console
@@ -39,8 +41,8 @@ class Builder(Service):
 
     def run(self, until: str | None = None) -> None:
         """Run the stages in order, as far as `until`."""
-        work, own = self._work(until), self._own_targets(until)
-        for name, (count, cost) in self._estimates(work).items():
+        work, own = self.agenda.work(until), self.agenda.own_targets(until)
+        for name, (count, cost) in self.agenda.estimates(work).items():
             if count:
                 self._check_memory(name, cost)
         with self._holding_output():
@@ -52,70 +54,18 @@ class Builder(Service):
 
     def run_alone(self, name: str) -> None:
         """Run one stage. What it needs from the others must be up to date, unless it makes that too."""
-        stage = self.plan.stages[self._through(name)[-1]]
+        stage = self.plan.stages[self.agenda.through(name)[-1]]
         stage.before_running_alone()
         if isinstance(stage, View):
             self.world.once(stage.present)
-        elif asked := [*stage.targets(), *self._of_variants([name])]:
+        elif asked := [*stage.targets(), *self.agenda.of_variants([name])]:
             targets = with_ancestors(asked, same_stage=not stage.makes_its_parents)
             with self._holding_output():
-                for each in self._through(name):
+                for each in self.agenda.through(name):
                     if own := [target for target in targets if target.stage == each]:
                         self._run(each, own, stage.targets() if each == name else [], brief=False)
         else:
             self.console.log(f"{name}: the config asks for nothing that this command makes")
-
-    def estimates(self, until: str | None = None) -> dict[str, tuple[int, Cost]]:
-        """Return, for each stage that `run` would take, the number of its targets to make and their cost."""
-        return self._estimates(self._work(until))
-
-    def files_read(self, until: str | None = None) -> list[str]:
-        """Say what `run` takes from each of the user's files."""
-        targets = [target for own in self._work(until).values() for target in own]
-        return self._files_read(targets)
-
-    def _through(self, last: str | None) -> list[str]:
-        names = list(self.plan.stages)
-        if last not in (None, *names):
-            raise UserError(f"there is no stage {last!r}. The stages are {', '.join(names)}.")
-        return names[: names.index(last or names[-1]) + 1]
-
-    def _own_targets(self, until: str | None) -> list[Target]:
-        """Return what a run makes, variants apart. The last stage is asked for by name, and so is wanted."""
-        asked = [self.plan.stages[n] for n in self._through(until) if self.plan.stages[n].wanted() or n == until]
-        return with_ancestors([target for stage in asked for target in stage.targets()])
-
-    def _of_variants(self, names: Collection[str]) -> list[Target]:
-        """Return what whole runs of the variants need from these stages."""
-        stages = [stage for plan in self.plan.variants for stage in plan.stages.values() if stage.wanted()]
-        return [t for t in with_ancestors([t for stage in stages for t in stage.targets()]) if t.stage in names]
-
-    def _work(self, until: str | None) -> dict[str, list[Target]]:
-        """Return the stages to run, each with its targets."""
-        stages, names = self.plan.stages, self._through(until)
-        targets = with_ancestors([*self._own_targets(until), *self._of_variants(names)])
-        work = {name: [target for target in targets if target.stage == name] for name in stages}
-        views = [name for name in names if isinstance(stages[name], View) and stages[name].wanted()]
-        return {name: own for name, own in work.items() if own or name in views}
-
-    def _by_plan(self, targets: Sequence[Target]) -> dict[Plan, list[Target]]:
-        """Elders come first, since a variant's target may be made from theirs."""
-        shares = {plan: [t for t in targets if t.owner == name] for name, plan in self.plan.family.items()}
-        return {plan: own for plan, own in shares.items() if own}
-
-    def _files_read(self, targets: Sequence[Target]) -> list[str]:
-        lines = (line for plan, own in self._by_plan(targets).items() for line in plan.files_read(own))
-        return self.world.once(lambda: list(dict.fromkeys(lines)))
-
-    def _cost(self, name: str, targets: list[Target]) -> Cost:
-        return total([self.plan.stage_of(target).cost(target) for target in targets])
-
-    def _estimates(self, work: dict[str, list[Target]]) -> dict[str, tuple[int, Cost]]:
-        def estimate(name: str) -> tuple[int, Cost]:
-            stale = [target for target in work[name] if self.staleness.problem(target, thorough=False)]
-            return len(stale), self._cost(name, stale)
-
-        return self.world.once(lambda: {name: estimate(name) for name in work if work[name]})
 
     def _check_memory(self, name: str, cost: Cost) -> None:
         self.world.once(lambda: check_memory(name, cost, self.world.node_size, self.plan.stages[name].to_save_memory))
@@ -192,11 +142,11 @@ class Builder(Service):
 
     def _announce(self, message: str, stale: list[Target]) -> None:
         self.console.log(message)
-        for line in self._files_read(stale):
+        for line in self.agenda.files_read(stale):
             self.console.log_once(f"reading {line}")
 
     def _build(self, stale: list[Target]) -> None:
-        for plan, own in self._by_plan(stale).items():
+        for plan, own in self.agenda.by_plan(stale).items():
             with blame(f"variants.{plan.name}") if plan.name else nullcontext():
                 plan.stage_of(own[0]).build(own)
             self.world.barrier()
@@ -218,7 +168,7 @@ class Builder(Service):
         if stale := [target for target in targets if target in problems]:
             parents = [parent for target in stale for parent in target.parents if parent.stage != name]
             self.staleness.require([parent for parent in parents if not parent.light])
-            self._check_memory(name, self.world.once(lambda: self._cost(name, stale)))
+            self._check_memory(name, self.world.once(lambda: self.agenda.cost(stale)))
             for earlier in self.plan.stages:
                 light = with_ancestors([parent for parent in parents if parent.stage == earlier], same_stage=True)
                 if self.staleness.problems([target for target in light if target.light and target in parents]):

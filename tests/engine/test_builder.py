@@ -72,7 +72,8 @@ def test_finished_parts_are_kept_until_the_product_is_whole(folder):
 
 
 def test_estimates_write_nothing_and_too_much_memory_is_refused_at_once(folder, monkeypatch):
-    count, cost = builder(folder).estimates()["measure"]
+    agenda = builder(folder).agenda
+    count, cost = agenda.estimates(agenda.work(None))["measure"]
     assert (count, cost.tasks, cost.seconds) == (2, 6, 4)
     monkeypatch.setenv("TAUMPI_MEMORY_GB", "1")
     with pytest.raises(UserError, match=r"measure needs about 2\.1 GB"):
