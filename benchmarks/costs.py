@@ -46,9 +46,9 @@ def measured(config, words):
 def compare(label, config, *, pairs=(), overrides=()):
     output = fresh(WORK / "costs" / label)
     os.environ.update(empty_cache())
-    table = taumpi.Analysis(config, output=output, pairs=pairs, overrides=overrides).estimate("scan")
+    table = taumpi.Analysis(config, output=output, pairs=pairs, overrides=overrides).estimate()
     words = [*(f"--pair={pair}" for pair in pairs), *(f"--set={own}" for own in overrides)]
-    seconds, peaks, peak = measured(config, [*words, "--output", output, "--until", "scan"])
+    seconds, peaks, peak = measured(config, [*words, "--output", output])
     expected = {stage: (60 * minutes, private + shared) for stage, _, minutes, private, shared, *_ in table.rows}
     for stage, (work, memory) in expected.items():
         if max(seconds[stage], work) > SHORTEST or peaks[stage] > memory:

@@ -7,6 +7,7 @@ from taumpi.engine.allocation import node_memory
 from taumpi.errors import UserError
 
 INTERPRETER = 8e7  # bytes that a rank does not share, with the libraries loaded
+RESIDENT = 3e8  # the libraries' code, and the freed memory and mapped products that earlier stages leave
 
 
 @dataclass(frozen=True)
@@ -14,7 +15,7 @@ class Cost:
     tasks: int = 1
     seconds: float = 0
     memory: float = 0  # bytes that each working rank holds
-    shared: float = 0  # bytes of mapped products, held once on a node
+    shared: float = 0  # bytes of mapped files, held once on a node
     disk: float = 0
     group: Hashable = None  # the targets of one group are made by the same tasks
 
@@ -25,7 +26,7 @@ def total(costs: Sequence[Cost]) -> Cost:
         tasks=max(1, sum(tasks.values())),
         seconds=sum(cost.seconds for cost in costs),
         memory=INTERPRETER + max((cost.memory for cost in costs), default=0),
-        shared=max((cost.shared for cost in costs), default=0),
+        shared=RESIDENT + max((cost.shared for cost in costs), default=0),
         disk=sum(cost.disk for cost in costs),
     )
 

@@ -105,5 +105,5 @@ def cost_table(estimates: Mapping[str, tuple[int, Any]], slowness: float = 1) ->
         else [stage, "up to date", *[""] * 5]
         for stage, (count, cost) in estimates.items()
     ]
-    columns = dict.fromkeys(("work (core-min)", "memory a rank (GB)", "shared a node (GB)"), ".1f")
-    return Table({"stage": "", "products": ""} | columns | {"disk (GB)": ".2f", "most ranks": ""}, rows)
+    columns = dict.fromkeys(("work (core-min)", "memory a rank (GB)", "shared a node (GB)", "disk (GB)"), ".2f")
+    return Table({"stage": "", "products": ""} | columns | {"most ranks": ""}, rows)

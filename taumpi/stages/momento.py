@@ -77,14 +77,14 @@ class BuildMomento(Method):
             return Cost(1, 0.3, 48.0 * len(ell) ** 4 * spectra**2, disk=8.0 * len(ell) ** 4 * spectra**2)
         if self.settings(target).mode == "quadratic":
             rows, statistics = mode_count(ell[-1]) * (3.5 if spectra > 1 else 1.0) * n.maps, len(ell) * spectra
-            work = 560 * 4 * rows**2 * (rows + statistics**2) / FLOPS
-            return Cost(1, work, 8 * (statistics * rows**2 + 5 * statistics**4), disk=2e7)
+            work = 1.2 + 3000 * rows**2 * (rows + statistics**2) / FLOPS
+            return Cost(1, work, 8 * (statistics * rows**2 + 5 * statistics**4), n.operators, 2e7)
         varied = 1 + (self.settings(target).kind == "anchored momento")  # E's multipoles, and B's
         blocks = 3 * spectra * (spectra - 0.5) if varied > 1 else 7 if spectra > 1 else 1
         tensor = 8.0 * len(ell) ** 4 * blocks
-        work = 4 * n.stacked**2 * (n.signal + (varied * len(ell)) ** 2) + 40 * n.r_nodes * 4 * tensor
-        layers = 8 * varied * n.stacked**2 / n.modes * len(ell) * (2 * self.config.lmax + 1)
-        return Cost(1, work / FLOPS, layers + 8 * n.stacked**2 + 6 * tensor, n.operators, tensor)
+        work = 1.15 * n.maps * n.stacked**2 * (n.signal + (varied * len(ell)) ** 2) + 40 * n.r_nodes * 4 * tensor
+        layers = 8 * 400 * (n.stacked / n.modes) ** 2 * varied * len(ell) * (2 * self.config.lmax + 1)
+        return Cost(1, 0.15 + work / FLOPS, layers + 8 * n.stacked**2 + 6 * tensor, n.operators, tensor)
 
     def build(self, stale: list[Target]) -> None:
         costs = self.world.once(lambda: [self.cost(target).seconds for target in stale])

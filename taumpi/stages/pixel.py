@@ -42,7 +42,7 @@ class PixelSettings(LikelihoodSettings):
 
 
 class BuildPixel(Method):
-    method, Settings, scan_seconds = "pixel", PixelSettings, 5
+    method, Settings = "pixel", PixelSettings
     layouts = {"pixel": PIXEL, "joint pixel": JOINT_PIXEL}  # noqa: RUF012
     piecemeal = True
     sky: Sky
@@ -63,7 +63,7 @@ class BuildPixel(Method):
 
     def seconds_to_scan(self, target: Target) -> float:
         if self.settings(target).layout == "pixel":
-            return self.scan_seconds
+            return min(GRID_NODES, self.sizes.taus) * (modes := self.sizes.signal / 2) ** 2 * (modes + 2400) / FLOPS
         pixels, with_r = self._joint_pixels(target), bool(self.config.theory.r)
         each = pixels**2 * ((2 + 14 * with_r) * pixels + (1 + with_r) * self.sizes.signal) / FLOPS
         return min(GRID_NODES, self.sizes.taus) * each
@@ -76,13 +76,13 @@ class BuildPixel(Method):
     def cost(self, target: Target) -> Cost:
         pixels, signal = self.sizes.pixels, self.sizes.signal
         maps = len(self.sharing.distinct(target.key[0]))
-        work = ((12 + 4 * (maps - 1) ** 2) * pixels**3 + 40 * (signal / 2) ** 3) / FLOPS + 5
+        work = ((12 + 4 * (maps - 1) ** 2) * pixels**3 + 40 * (signal / 2) ** 3) / FLOPS + 0.6
         memory = 8 * pixels * ((2 * maps**2 - 1) * pixels + (0.5 + maps) * signal)
         if self.settings(target).layout != "pixel":
             joint, stored = self._joint_pixels(target), 8 * maps * pixels**2
             memory = max(memory, stored + 8 * joint * (8 * joint + 2 * signal) + 1e9)
             return Cost(1, work + self.seconds_to_scan(target), memory, disk=stored)
-        return Cost(1, work, memory, disk=4 * signal * (maps * pixels + signal))
+        return Cost(1, work, memory, 8 * maps * pixels**2, 4 * signal * (maps * pixels + signal))
 
     def build(self, stale: list[Target]) -> None:
         for target in self.world.share(stale, "pixel"):

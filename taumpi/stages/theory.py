@@ -13,7 +13,7 @@ from taumpi.stages.shared import Made
 from taumpi.stages.shared.base import Cost, Effort, Recipe, Stage, Summary, Target, Tree, makes
 from taumpi.stages.shared.kinds import FINE_THEORY, TENSORS, THEORY
 
-UNLENSED, LENSED, CACHED = 0.6, 3.0, 0.01  # seconds a call
+UNLENSED, LENSED, CACHED = 0.5, 2.4, 0.01  # seconds a call
 
 
 class ComputeTheory(Stage):
@@ -59,13 +59,17 @@ class ComputeTheory(Stage):
         return [*calls, (fiducial, True)]
 
     def _seconds(self, target: Target) -> list[float]:
+        """The fine theory follows the theory, so it finds that one's calls in the cache."""
         holds = partial(self._cosmology.holds, tensors=target.product == TENSORS)
-        calls = self._calls(target)
-        return [CACHED if holds(tau, lensed=lensed) else LENSED if lensed else UNLENSED for tau, lensed in calls]
+        made = self._calls(self.plan(THEORY)) if target.product == FINE_THEORY else []
+        return [
+            CACHED if (tau, lensed) in made or holds(tau, lensed=lensed) else LENSED if lensed else UNLENSED
+            for tau, lensed in self._calls(target)
+        ]
 
     def cost(self, target: Target) -> Cost:
         seconds = self._seconds(target)
-        return Cost(len(seconds), sum(seconds), 3e8, disk=4200 * len(self._grid(target).values))
+        return Cost(len(seconds), sum(seconds), 2e8, disk=4200 * len(self._grid(target).values))
 
     def build(self, stale: list[Target]) -> None:
         for target in stale:

@@ -74,24 +74,35 @@ def _networks(target: Target) -> list[Network]:
 
 
 class TrainDelfi(Method):
-    method, Settings, layouts, scan_seconds = "delfi", DelfiSettings, {"delfi": DELFI}, 5
+    method, Settings, layouts = "delfi", DelfiSettings, {"delfi": DELFI}
     pooled = True
 
     def _per_tau(self, target: Target) -> int:
         wanted = -(-(self.settings(target).samples or SAMPLES) // len(self.config.theory.tau.values))
         return min(max(50, wanted), self.config.simulations.realisations)
 
+    def _dimensions(self, target: Target) -> int:
+        settings = self.settings(target)
+        return len(self.multipoles(target)) * len(settings.spectra) if settings.compression == "none" else 3
+
+    def _step(self, target: Target, net: NetworkSettings) -> float:
+        """Return the seconds that training spends on one sample, once."""
+        return net.mades * (4.5e-7 + 4 * net.units * (net.units * net.layers + 3 * self._dimensions(target)) / FLOPS)
+
     def _seconds(self, target: Target, net: NetworkSettings) -> float:
-        settings, samples = self.settings(target), self._per_tau(target) * len(self.config.theory.tau.values)
-        count = len(self.multipoles(target)) * len(settings.spectra) if settings.compression == "none" else 3
-        epochs = min(settings.training.epochs, 4 + 2e5 / samples)
-        return epochs * samples * net.mades * net.units * 8 * (net.units * net.layers + 3 * count) / (2 * FLOPS)
+        samples = self._per_tau(target) * len(self.config.theory.tau.values)
+        epochs = 3.5 + (1e5 + 7e3 * self._dimensions(target)) / samples
+        return min(self.settings(target).training.epochs, epochs) * samples * self._step(target, net)
+
+    def seconds_to_scan(self, target: Target) -> float:
+        steps = sum(self._step(target, net) for net in self.settings(target).networks)
+        return 0.05 + 240 * len(self.config.theory.tau.values) * steps
 
     def cost(self, target: Target) -> Cost:
         settings, count = self.settings(target), len(self.multipoles(target)) * len(self.settings(target).spectra)
         samples = self._per_tau(target) * len(self.config.theory.tau.values)
         size = sum(net.mades * net.units * (net.units * net.layers + 3 * count) for net in settings.networks)
-        seconds = 2e-7 * samples * count + sum(self._seconds(target, net) for net in settings.networks)
+        seconds = 0.3 + 1.5e-7 * samples * count + sum(self._seconds(target, net) for net in settings.networks)
         memory = 1e8 + 9e8 * may_have_gpu() + 40 * samples * count
         return Cost(len(settings.networks), seconds, memory, 4 * samples * (self.config.lmax - 1) * 4, 4 * size)
 

@@ -12,7 +12,7 @@ from taumpi.inference.validation import draw_maps, summarise
 from taumpi.noise.models import square_root
 from taumpi.noise.shared import rest_of
 from taumpi.report import calibration, simulated
-from taumpi.stages.shared import Family, Made, Selection, Sharing, Sizes, Skies
+from taumpi.stages.shared import FLOPS, Family, Made, Selection, Sharing, Sizes, Skies
 from taumpi.stages.shared.base import Cost, Held, Page, Recipe, Stage, Summary, Target, Tree, makes
 from taumpi.stages.shared.kinds import ESTIMATOR, FINE_THEORY, LIKELIHOOD, THEORY, VALIDATION
 
@@ -110,7 +110,13 @@ class Validate(Stage):
     def cost(self, target: Target) -> Cost:
         n, each = self.sizes.of(target.key[0]), self.skies.seconds_to_scan(target.parents[0])
         count, memory = len(self.blocks), 8 * n.pixels * ((2 * n.maps + 1) * n.pixels + 2000 * n.maps)
-        return Cost(count, count * each, memory, n.operators, 1e5, group=target.key[0])
+        drawn = sum(not (self.settings.held_out and self._is_fitted(m)) for m in self.config.maps_of(target.key[0]))
+        common = count * n.seconds_to_draw(BLOCK) + drawn * 6 * n.pixels**3 / FLOPS
+        sharers = sum(other.key[0] == target.key[0] for other in self._of_likelihoods())
+        return Cost(count, count * each + common / sharers, memory, n.mapped, 1e5, group=target.key[0])
+
+    def _is_fitted(self, name: str) -> bool:
+        return bool((noise := self.config.maps[name].noise) and noise.simulations)
 
     def build(self, stale: list[Target]) -> None:
         settings, numbers = self.settings, range(len(self.blocks))

@@ -15,7 +15,7 @@ from taumpi.products.layouts import CHECK, DIFFERENCE_SPECTRUM
 from taumpi.report.diagnostics import difference
 from taumpi.report.summaries import check_table
 from taumpi.stages.check.evidence import Evidence
-from taumpi.stages.shared import FLOPS, Made, Ranges, Selection, Sharing, Sizes, Templates, Verdicts
+from taumpi.stages.shared import Made, Ranges, Selection, Sharing, Sizes, Templates, Verdicts
 from taumpi.stages.shared.base import Cost, Held, Page, Recipe, Stage, Summary, Target, makes
 from taumpi.stages.shared.kinds import CHECKS, ESTIMATOR, FINE_THEORY, SIMULATED, SPECTRA
 from taumpi.stages.shared.trust import checks_in
@@ -68,9 +68,11 @@ class CheckPairs(Stage):
         return [self.plan(CHECKS, pair) for pair in self.selection.pairs if self.sizes.taus > 2]
 
     def cost(self, target: Target) -> Cost:
-        n, modes = self.sizes.of(*target.key), self.sizes.modes * (4 if self.config.needs_polarisation else 1)
-        work = (3 * n.pixels**2 * modes + 4 * max(n.stacked, modes) ** 2 * n.signal) / FLOPS + 3
-        return Cost(1, work, n.operators + 8 * (3 * n.pixels**2 + 2 * max(n.stacked, modes) ** 2), n.operators, 1e5)
+        n = self.sizes.of(*target.key)
+        pixels = n.pixels * bool(self.made.maps(*target.key))  # a measured table has none to check
+        seconds = 0.35 * n.maps + (4 + 6 * (n.r_nodes > 1)) * n.covariance_seconds + 2.5e-7 * n.stacked * pixels
+        memory = 8 * (2.5 * n.stacked**2 + 2 * pixels * max(n.stacked, 4 * n.modes) + 1.5 * n.dense * pixels**2)
+        return Cost(1, seconds, memory, n.mapped, 1e5)
 
     def _of_combination(self, name: str, reference: Reference, own: list[Check]) -> list[Check]:
         members = self.config.members(name)

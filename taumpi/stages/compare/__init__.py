@@ -66,8 +66,8 @@ class Compare(Stage):
         maps = 4.0 * SKIES * n.pixels * n.maps
         if target.product == COMPARISON:
             return Cost(1, self.skies.seconds_to_scan(target.parents[0]), 4 * maps + 3e8, disk=1e4)
-        work = (n.maps * n.pixels**3 / 3 + 2 * SKIES * n.pixels * (n.stacked + n.maps * n.pixels)) / FLOPS
-        return Cost(1, work + 1e-3 * n.signal / 4, 8 * maps + 16 * n.pixels**2, n.operators, maps)
+        seconds = n.seconds_to_draw(SKIES) + n.dense * n.pixels**3 / 6 / FLOPS
+        return Cost(1, seconds, 8 * maps + 16 * bool(n.dense) * n.pixels**2, n.mapped, maps)
 
     def _replicas(self, target: Target) -> Replicas:
         tree, data = target.parents[1].read(), self.plan(SPECTRA, target.key[0]).read()

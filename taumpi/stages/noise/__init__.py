@@ -68,8 +68,12 @@ class FitNoise(Stage):
         pixels = self.sizes.pixels
         if target.product == NOISE and self._is_isotropic(*target.key):
             return Cost(1, 0.1, 6e7, disk=8 * pixels * (2 + pixels * (self.config.sky.nside <= SMALL_NSIDE)))
-        memory = 8 * pixels * (4 * pixels + self.sizes.signal if target.light else 11 * pixels)
-        return Cost(1, (2 if target.light else 40) * pixels**3 / FLOPS, memory, disk=8 * pixels**2)
+        memory, disk = 8 * pixels * (4 * pixels + self.sizes.signal), 8 * pixels**2
+        if target.light or self._settings(*target.key).is_given:
+            return Cost(1, 3e-7 * pixels**2, memory, disk=disk)
+        own = self._settings(*target.key)
+        seconds = 1e-6 * pixels**2 + 25 * pixels**3 / FLOPS
+        return Cost(1, seconds / (3 if own.from_maps else 2 if own.model == "paper" else 1), 12 * disk, disk=disk)
 
     def _is_isotropic(self, name: str) -> bool:
         """Say whether a map's noise is a spectrum, with whatever its templates add to it."""

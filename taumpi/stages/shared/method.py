@@ -24,7 +24,6 @@ class Method(Stage):
     method: ClassVar[str]  # as a config names it
     Settings: ClassVar[type[LikelihoodSettings]] = LikelihoodSettings
     layouts: ClassVar[Mapping[str, Layout[Any]]]  # by the settings' `layout`
-    scan_seconds: ClassVar[float] = 1
     selection: Selection
     made: Made
     verdicts: Verdicts
@@ -56,7 +55,7 @@ class Method(Stage):
 
     def seconds_to_scan(self, target: Target) -> float:
         """Return the time for a block of simulated skies."""
-        return self.scan_seconds * (5 if self.config.theory.r and self.settings(target).takes_spectra else 1)
+        return 5.0 if self.config.theory.r else 0.03 + 5e-4 * len(self.config.theory.tau.refined.values)
 
     def seconds_to_evaluate(self, target: Target) -> float:
         """Return the time for the data's ln L at one theory."""

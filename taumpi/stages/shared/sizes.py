@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from taumpi.config.maps import Map
 from taumpi.sky.harmonics import mode_count
 from taumpi.spectra.tensors import r_nodes
 from taumpi.spectra.terms import slots_of
@@ -20,11 +21,16 @@ def slowness() -> float:
     """Return how many times longer this machine takes than the one that costs are stated for."""
     matrix, times = np.ones((2, 1000, 1000)), []
     with threadpool_limits(1):
-        for _ in range(5):
+        for _ in range(8):
             start = time.perf_counter()
             np.matmul(*matrix)
             times.append(time.perf_counter() - start)
-    return float(np.median(times)) * FLOPS / 2e9
+    return min(times) * FLOPS / 2e9
+
+
+def _is_spectrum(settings: Map) -> bool:
+    noise = settings.noise
+    return not noise or (noise.is_given and not (noise.covariance or noise.raw or settings.marginalise))
 
 
 class Sizes(Service):
@@ -38,13 +44,15 @@ class Sizes(Service):
         self.signal = 2.0 * mode_count(config.sky.lmax)  # modes of E and B in a map
         self.modes = float(mode_count(config.lmax))  # of one field, that are estimated
         self.maps = 2
+        self.dense = 2  # the maps whose noise is a matrix
         self.estimates = len(config.spectra.estimate) * (config.lmax - 1)
         self.simulations = 4.0 * self.taus * config.simulations.realisations * self.estimates  # bytes
 
     def of(self, pair: str) -> Self:
         """Return the sizes for one pair or combination."""
         own = copy(self)
-        own.maps = len(self.config.maps_of(pair))
+        maps = [self.config.maps[name] for name in self.config.maps_of(pair)]
+        own.maps, own.dense = len(maps), sum(not _is_spectrum(settings) for settings in maps)
         return own
 
     @property
@@ -61,4 +69,18 @@ class Sizes(Service):
     @property
     def operators(self) -> float:
         """The bytes of a pair's estimator."""
-        return 8 * self.stacked * (self.pixels + 1.5 * self.signal + 1.5 * self.modes + self.stacked / 2)
+        return 8 * self.stacked * (self.pixels + 1.5 * self.signal + self.modes + self.stacked)
+
+    @property
+    def mapped(self) -> float:
+        """The bytes of the estimator and of the maps' noise."""
+        return self.operators + 8 * self.dense * self.pixels**2
+
+    @property
+    def covariance_seconds(self) -> float:
+        """The time to form the modes' covariance at one theory."""
+        return self.stacked**2 * self.signal / FLOPS
+
+    def seconds_to_draw(self, skies: int) -> float:
+        """Return the time to make skies as maps and estimate their spectra."""
+        return skies * (7e-4 + 2e-9 * self.signal**1.5 + 4 * self.pixels * self.stacked / FLOPS)

@@ -64,10 +64,11 @@ class MeasureSpectra(Stage):
     def cost(self, target: Target) -> Cost:
         n, pixels = self.sizes.of(*target.key), self.sizes.pixels
         if target.product == SPECTRA:
-            return Cost(0, 0.5, disk=8 * n.estimates**2)
-        work = pixels**2 * (n.signal + 4 * n.stacked) + 2 * n.stacked * n.signal * (pixels + n.stacked / 2)
-        memory = n.operators + 8 * (pixels * (4 * pixels + 1.5 * n.signal) + n.stacked**2)
-        return Cost(2 if n.maps == 2 else 1, work / FLOPS, memory, disk=n.operators)
+            return Cost(0, 0.1 + 1e-9 * n.operators, disk=8 * n.estimates**2)
+        weighing = pixels**2 * (n.maps * pixels / 3 + (2 + 2 * n.dense / n.maps) * n.stacked) / FLOPS
+        seconds = weighing + 2.2 * n.covariance_seconds + 1.2e-8 * n.operators
+        memory = n.operators + 8 * (pixels**2 * (3 if n.dense else 1) + n.stacked**2 / 2)
+        return Cost(2 if n.maps == 2 else 1, seconds, memory, n.mapped - n.operators, n.operators)
 
     def _data(self, pair: str) -> Tree:
         """Read a pair's table or pixels."""
