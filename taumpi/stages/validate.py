@@ -111,7 +111,7 @@ class Validate(Stage):
         n, each = self.sizes.of(target.key[0]), self.skies.seconds_to_scan(target.parents[0])
         count, memory = len(self.blocks), 8 * n.pixels * ((2 * n.maps + 1) * n.pixels + 2000 * n.maps)
         drawn = sum(not (self.settings.held_out and self._is_fitted(m)) for m in self.config.maps_of(target.key[0]))
-        common = count * n.seconds_to_draw(BLOCK) + drawn * 6 * n.pixels**3 / FLOPS
+        common = count * n.seconds_to_draw(BLOCK) + drawn * 3 * n.pixels**3 / FLOPS
         sharers = sum(other.key[0] == target.key[0] for other in self._of_likelihoods())
         return Cost(count, count * each + common / sharers, memory, n.mapped, 1e5, group=target.key[0])
 

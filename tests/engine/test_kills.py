@@ -68,7 +68,7 @@ def kill_during(folder, stages, rng, durations):
 def test_kills_lose_nothing_and_change_no_result(mock, tmp_path):
     folder = copy_of(mock, tmp_path)
     shutil.rmtree(folder / "run")
-    log = run(folder, *WORDS, "--output", "reference", ranks=2).stderr
+    log = run(folder, *WORDS, "--output", "reference").stderr  # one rank takes the stages in turn, and times each
     durations = {stage: float(seconds) for stage, seconds in re.findall(r"(\w+): done in (\S+) s", log)}
     stages, rng, kills = list(durations), random.Random(2021), 0
     assert len(stages) == 12
