@@ -9,6 +9,7 @@ from taumpi.arrays import add_to_diagonal
 from taumpi.products import layouts
 from taumpi.products.hdf5 import read_product
 from taumpi.sky import harmonics as sky
+from taumpi.spectra.normals import unit_normals
 
 REALISATIONS = 10000
 
@@ -51,12 +52,27 @@ def simulate(config):
 def product_rate() -> float:
     matrix = np.random.default_rng(0).random((3000, 3000), np.float32)
     other = matrix.copy()
-    return 2 * 3000**3 / np.median([seconds(lambda: matrix @ other) for _ in range(5)])
+    return 2 * 3000**3 / np.median([seconds(lambda: matrix @ other) for _ in range(3)])
+
+
+def profile(theory, simulator) -> str:
+    """Say where the time of one τ goes, over the grid, without start-up or writing."""
+    points, rng, size = range(0, len(theory.tau), 3), np.random.default_rng(0), len(simulator.scale)
+    covariance = np.mean([seconds(lambda i=i: simulator.covariance(theory.at(i))) for i in points])
+    factorise = np.mean([seconds(lambda i=i: simulator.factorise(theory.at(i))) for i in points])
+    factor, blocks = simulator.factorise(theory.fiducial), REALISATIONS / 1000
+    normals = blocks * seconds(lambda: unit_normals(1000, size, rng), 5)
+    spectra = blocks * seconds(lambda: simulator.draw(factor, 1000, rng), 5)
+    parts = {"product and sums": spectra - normals, "Cholesky": factorise - covariance}
+    parts |= {"covariance": covariance, "random numbers": normals}
+    return ", ".join(f"{name} {time / (factorise + spectra):.0%}" for name, time in parts.items())
 
 
 def main():
-    for label, config in (("EE", ee_alone()), ("TT, TE, EE and BB", all_four())):
-        before, ours, after = product_rate(), simulate(config), product_rate()
+    for label, config, repeats in (("EE", ee_alone(), 5), ("TT, TE, EE and BB", all_four(), 1)):
+        runs = [(product_rate(), simulate(config), product_rate()) for _ in range(repeats)]
+        # The machine's speed drifts, so each run has its own rate, and the run with the median share is shown.
+        before, ours, after = sorted(runs, key=lambda run: run[1].wall * (run[0] + run[2]))[repeats // 2]
         theory = layouts.THEORY.unpack(read_product(product(config, "theory.h5")))
         tree = read_product(product(config, "pairs/100x143/estimator.h5"), mapped=True)
         baseline, size = map_by_map(config, theory, layouts.ESTIMATOR.unpack(tree)), len(tree["simulator"]["scale"])
@@ -66,6 +82,7 @@ def main():
         row(f"One realisation of {label}", cost, f"map by map, {1e3 * baseline:.0f} ms", f"{baseline / each:.0f}×")
         rates = f"{useful / 1e9:.1f} GFLOP/s", f"a float32 matrix product, {peak / 1e9:.1f}"
         row("its draws and factorisations", *rates, f"{useful / peak:.0%}")
+        row("its profile", profile(theory, layouts.SIMULATOR.unpack(tree["simulator"])), "", "")
 
 
 if __name__ == "__main__":

@@ -18,14 +18,14 @@ def pairs_from(words: Matrix, pairs: Matrix) -> None:
     _TABLE.take(np.bitwise_and(words, DIRECTIONS - 1, dtype=np.intp), out=pairs, mode="wrap")
     uniform = words.astype(np.float32)
     uniform += 0.5  # centred in its step, it is never 0
-    uniform *= 2.0**-32
-    np.negative(np.log(uniform, out=uniform), out=uniform)
+    np.log(np.divide(2.0**32, uniform, out=uniform), out=uniform)
     pairs *= np.sqrt(uniform, out=uniform)
 
 
 def unit_normals(rows: int, columns: int, rng: np.random.Generator) -> Matrix:
     pairs = np.empty(2 * -(-rows * columns // 4), np.complex64)
+    bits = np.random.SFC64(rng.integers(0, 1 << 63, 4))  # the quickest of NumPy's generators
     for start in range(0, len(pairs), CHUNK):
         own = pairs[start : start + CHUNK]
-        pairs_from(rng.integers(0, 1 << 64, len(own) // 2, np.uint64).view(np.uint32), own)
+        pairs_from(bits.random_raw(len(own) // 2).view(np.uint32), own)
     return pairs.view(np.float32)[: rows * columns].reshape(rows, columns)

@@ -113,7 +113,10 @@ class Validate(Stage):
         drawn = sum(not (self.settings.held_out and self._is_fitted(m)) for m in self.config.maps_of(target.key[0]))
         common = count * n.seconds_to_draw(BLOCK) + drawn * 3 * n.pixels**3 / FLOPS
         sharers = sum(other.key[0] == target.key[0] for other in self._of_likelihoods())
-        return Cost(count, count * each + common / sharers, memory, n.mapped, 1e5, group=target.key[0])
+        # With r, most of a scan is set-up, which a rank keeps for its later blocks.
+        scans, likelihood = 1 + (count - 1) * (0.1 if self.config.theory.r else 1), target.parents[0]
+        memory += self.plan.stage_of(likelihood).cost(likelihood).memory if self.config.theory.r else 0
+        return Cost(count, scans * each + common / sharers, memory, n.mapped, 1e5, group=target.key[0])
 
     def _is_fitted(self, name: str) -> bool:
         return bool((noise := self.config.maps[name].noise) and noise.simulations)

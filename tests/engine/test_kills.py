@@ -50,7 +50,7 @@ def kill_during(folder, stages, rng, durations):
         if (started := re.match(r"(\w+): making", line)) and started[1] in stages:
             processes = [psutil.Process(job.pid), *psutil.Process(job.pid).children(recursive=True)]
             victim = rng.choice([processes[0], rng.choice([p for p in processes if not p.children()])])
-            time.sleep(rng.uniform(0, 0.6) * durations[started[1]])
+            time.sleep(rng.uniform(0, 0.6) * min(durations[started[1]], 8))  # a long stage takes several kills
             try:
                 victim.send_signal(rng.choice([signal.SIGKILL, signal.SIGTERM]))
             except psutil.NoSuchProcess:  # the run was quicker than the one that was timed

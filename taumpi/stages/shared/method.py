@@ -55,7 +55,7 @@ class Method(Stage):
 
     def seconds_to_scan(self, target: Target) -> float:
         """Return the time for a block of simulated skies."""
-        return 5.0 if self.config.theory.r else 0.03 + 5e-4 * len(self.config.theory.tau.refined.values)
+        return 1.2 if self.config.theory.r else 0.03 + 5e-4 * len(self.config.theory.tau.refined.values)
 
     def seconds_to_evaluate(self, target: Target) -> float:
         """Return the time for the data's ln L at one theory."""
