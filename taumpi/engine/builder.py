@@ -100,7 +100,9 @@ class Builder(Service):
         """If a stage's targets would leave ranks idle, make them as errands beside whatever else is ready."""
         if not (overlap := self._overlap) or not self.plan.stages[name].piecemeal:
             return
-        errands, host = self.world.once(lambda: (overlap.errands(), overlap.host(work)))
+        host = self.world.once(lambda: overlap.host({other: own for other, own in work.items() if other != name}))
+        waiting = [target for target in work.get(host or "", ()) if target in overlap.waiting]
+        errands = self.world.once(lambda: overlap.errands(waiting))
         own = [target for target in errands if target.stage == name]
         if not len(own) % self.world.size:
             return

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from taumpi.engine.costs import INTERPRETER
+from taumpi.engine.costs import INTERPRETER, total
 from taumpi.engine.plan import Plan
 from taumpi.engine.staleness import Fault, Problem
 from taumpi.engine.targets import Target
@@ -18,6 +18,16 @@ class Overlap:
     def _fits(self, target: Target) -> bool:
         return INTERPRETER + self.plan.stage_of(target).cost(target).memory <= self.memory
 
+    def _is_errand(self, target: Target, host: Sequence[Target]) -> bool:
+        """A target whose tasks the ranks could share goes to one rank only if it is about as long as the host's."""
+        stage = self.plan.stage_of(target)
+        if not (stage.piecemeal and stage.pooled):
+            return stage.piecemeal
+        if not host or host[0].stage == target.stage:
+            return False
+        cost = total([self.plan.stage_of(own).cost(own) for own in host])
+        return stage.cost(target).seconds <= 1.5 * cost.seconds / cost.tasks
+
     def errands(self, host: Sequence[Target] = ()) -> list[Target]:
         """Return the targets that single ranks can make while the others make those of `host`."""
         if not all(map(self._fits, host)):
@@ -25,8 +35,8 @@ class Overlap:
         return [
             target
             for target, problem in self.waiting.items()
-            if self.plan.stage_of(target).piecemeal and problem.fault is not Fault.DAMAGED
-            if not any(parent in self.waiting for parent in target.parents) and self._fits(target)
+            if problem.fault is not Fault.DAMAGED and not any(parent in self.waiting for parent in target.parents)
+            if self._is_errand(target, host) and self._fits(target)
         ]
 
     def host(self, work: Mapping[str, Sequence[Target]]) -> str | None:

@@ -29,7 +29,7 @@ class SimLowSettings(LikelihoodSettings):
 
 class FitSimLow(Method):
     method, Settings, layouts = "simlow", SimLowSettings, {"simlow": SIMLOW}
-    pooled = True
+    pooled = piecemeal = True
     sizes: Sizes
 
     def cost(self, target: Target) -> Cost:
