@@ -15,7 +15,7 @@ from taumpi.report.summaries import cleaning_table
 from taumpi.stages.prepare.cleaning import cleaned
 from taumpi.stages.prepare.simulations import BLOCK, Simulations
 from taumpi.stages.prepare.treatment import Treatment
-from taumpi.stages.shared import FIELDS, FLOPS, WINDOW, Made, Selection, Sharing, Sizes, Sky, Templates
+from taumpi.stages.shared import FIELDS, FLOPS, WINDOW, Made, Selection, Sharing, Sky, Templates
 from taumpi.stages.shared.base import Cost, Held, Page, Recipe, Stage, Summary, Target, Tree, makes
 from taumpi.stages.shared.kinds import DEGRADED, MAP, NOISE, SIMULATED
 
@@ -34,7 +34,6 @@ class Prepare(Stage):
     made: Made
     templates: Templates
     sharing: Sharing
-    sizes: Sizes
 
     def _treated(self, kind: str, name: str, **settings: Any) -> Recipe:
         if (source := self.config.source(kind, name)).prepared:
@@ -75,7 +74,8 @@ class Prepare(Stage):
     def cost(self, target: Target) -> Cost:
         npix = 12 * self.config.sky.nside**2
         if target.product == MAP:
-            pixels = self.sizes.pixels * self.config.maps[target.key[0]].is_weighted
+            is_weighted = self.config.maps[target.key[0]].is_weighted
+            pixels = 2 * int(self.sky.mask("cleaning").sum()) if is_weighted else 0
             return Cost(1, 0.02 + 4 * pixels**3 / FLOPS, 48 * pixels**2, disk=64 * npix)
         own: Any = self.config.source(*target.key)
         spec = own.file if target.product == DEGRADED else own.noise.simulations
