@@ -19,7 +19,7 @@ def main():
     direct = np.array([Cosmology(1.870, {}).spectra(tau, lensed=True)[2, 2:30] for tau in grid["tau"][::EVERY]])
     baseline = (time.process_time() - start) / len(direct) * len(grid["tau"])
     error = np.abs(grid["spectra"]["EE"][::EVERY, 2:30] / direct - 1).max()
-    work = f"The theory at 191 values of τ, within {error:.2%} in EE at ℓ ≤ 29"
+    work = f"The theory at 191 values of τ, within {np.ceil(1e4 * error) / 1e4:.2%} in EE at ℓ ≤ 29 at one in {EVERY}"
     row(work, f"{ours.cpu:.0f} s", f"191 lensed calls, {baseline:.0f} s", f"{baseline / ours.cpu:.0f}×")
 
 
