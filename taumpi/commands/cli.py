@@ -3,9 +3,10 @@
 bin/tau-NAME calls NAME from here. The command of a stage is made from its entry in the list of stages.
 """
 
+import gc
 import sys
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -20,6 +21,7 @@ from taumpi.version import __version__
 
 if TYPE_CHECKING:
     from taumpi.analysis import Analysis
+    from taumpi.commands.in_command import AnalysisInCommand
 
 _repeatable = partial(click.option, multiple=True)
 SHARED = [
@@ -47,6 +49,17 @@ def _command(name: str, *options: Any, help: str | None = None) -> Callable[[Cal
     return make
 
 
+@cache
+def _imported() -> type["AnalysisInCommand"]:
+    """Imports leave no garbage, and searching all that they make for it is a tenth of a command's start."""
+    gc.disable()
+    from taumpi.commands.in_command import AnalysisInCommand
+
+    gc.freeze()
+    gc.enable()
+    return AnalysisInCommand
+
+
 def _analyse(action: Callable[["Analysis", World], object], options: dict[str, Any], *, mpi: bool = True) -> None:
     words = [options["config"], *(["--output", options["output"]] if options["output"] else [])]
     words += [word for override in options["overrides"] for word in ("--set", override)]
@@ -54,9 +67,7 @@ def _analyse(action: Callable[["Analysis", World], object], options: dict[str, A
     output, strict = Output(words, as_json=options.pop("as_json", False)), options.pop("strict", False)
 
     def work(world: World) -> None:
-        from taumpi.commands.in_command import AnalysisInCommand
-
-        action(AnalysisInCommand.open(world, **options), world)
+        action(_imported().open(world, **options), world)
         if strict and any(world.gather(output.failed)):
             sys.exit(3)
 

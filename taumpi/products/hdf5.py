@@ -6,7 +6,6 @@ contiguous, so the ranks of a node can map one copy of a large one.
 
 import json
 import os
-import zlib
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import cache
@@ -16,6 +15,7 @@ from typing import Any
 
 import h5py
 import numpy as np
+from zlib_ng.zlib_ng import crc32  # zlib's own is five times slower, and every command starts by checking its inputs
 
 from taumpi.arrays import Array
 from taumpi.errors import UserError
@@ -87,7 +87,7 @@ def write_product(path: Path, tree: Mapping[str, Any]) -> None:
 
 
 def checksum(array: Array, start: int = 0) -> int:
-    return zlib.crc32(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data, start)
+    return crc32(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data, start)
 
 
 def stored_checksum(path: Path, spans: Iterable[tuple[int, int]]) -> int:
@@ -96,7 +96,7 @@ def stored_checksum(path: Path, spans: Iterable[tuple[int, int]]) -> int:
     with open(path, "rb", buffering=0) as file:
         for offset, size in spans:
             for start in range(0, size, PIECE):
-                value = zlib.crc32(os.pread(file.fileno(), min(PIECE, size - start), offset + start), value)
+                value = crc32(os.pread(file.fileno(), min(PIECE, size - start), offset + start), value)
     return value
 
 

@@ -8,7 +8,7 @@ from functools import cached_property
 from itertools import combinations_with_replacement
 
 import numpy as np
-from scipy.linalg.blas import saxpy, sgemm, ssyrk, strmm
+from scipy.linalg.blas import ssyrk, strmm
 from scipy.linalg.lapack import spotrf
 
 from taumpi.arrays import Array, Matrix, Spectra, Vector, add_to_diagonal
@@ -23,7 +23,7 @@ JITTERS = (1e-5, 1e-4, 1e-3)
 # A multipole's departure from the fiducial is skipped if all those skipped change no mode's variance by more
 # than this fraction. That moves a spectrum by under 10⁻³ of its error, and halves the cost of the covariance.
 NEGLIGIBLE = 1e-4
-ROWS = 64  # realisations that are summed over m at a time, in cache
+ROWS = 64  # of a matrix, that are worked on at a time, in cache
 PANEL = 384  # sky modes that are scaled at a time: enough for a matrix product's full rate, and no large copy
 
 
@@ -57,37 +57,41 @@ class Simulator:
     from_b: Matrix  # and from the fiducial BB, which changes little but in amplitude
     unmixing: Unmixing
 
-    def factorise(self, theory: Spectra) -> Matrix:
-        """Return the lower Cholesky factor of R C Rᵀ + WᵀNW."""
+    def factorise(self, theory: Spectra, out: Matrix | None = None) -> Matrix:
+        """Return the lower Cholesky factor of R C Rᵀ + WᵀNW. It overwrites `out`, a float32 Fortran matrix."""
         for jitter in JITTERS:
-            covariance = self.covariance(theory)
+            covariance = self.covariance(theory, out)
             add_to_diagonal(covariance, np.float32(jitter) * np.diag(covariance))
             factor, failure = spotrf(covariance, lower=True, overwrite_a=True, clean=False)
             if not failure:
                 return factor
         raise UserError("signal plus noise is not a valid covariance. Check the maps' noise and theory.camb.")
 
-    def covariance(self, theory: Spectra) -> Matrix:
+    def covariance(self, theory: Spectra, out: Matrix | None = None) -> Matrix:
         """Return the lower triangle of the scaled modes' covariance, in Fortran order."""
-        band_limit, split = len(self.e.fiducial) + 1, self.t.shape[1]
-        if not split:
-            return self._polarised({name: cl[2 : band_limit + 1] for name, cl in theory.items()})
-        tt, te = (theory[name][mode_ells(band_limit), None].astype(np.float32) for name in ("TT", "TE"))
-        covariance = np.zeros((len(self.scale),) * 2, np.float32, order="F")
-        covariance[:split, :split] = ssyrk(1, (self.t * np.sqrt(tt)).T, lower=True)
-        if split < len(covariance):
-            covariance[split:, :split] = sgemm(1, self.e.response.T, (self.t * te).T, trans_b=True)
-            covariance[split:, split:] = self._polarised({name: cl[2 : band_limit + 1] for name, cl in theory.items()})
+        band_limit, split, polarised = len(self.e.fiducial) + 1, self.t.shape[1], len(self.from_b)
+        covariance = np.zeros((len(self.scale),) * 2, np.float32, order="F") if out is None else out
+        if polarised:
+            # BLAS updates only a contiguous matrix in place, so this block is formed at the end of the memory.
+            block = covariance.ravel("F")[-(polarised**2) :].reshape(polarised, polarised, order="F")
+            self._fill_polarised(block, {name: cl[2 : band_limit + 1] for name, cl in theory.items()})
+            for column in range(polarised if split else 0):
+                covariance[split + column :, split + column] = block[column:, column]
+        if split:
+            tt, te = (theory[name][mode_ells(band_limit), None].astype(np.float32) for name in ("TT", "TE"))
+            covariance[:split, :split] = ssyrk(1, (self.t * np.sqrt(tt)).T, lower=True)
+            np.matmul((self.t * te).T, self.e.response, out=covariance[split:, :split].T)
         return covariance
 
-    def _polarised(self, theory: Spectra) -> Matrix:
-        amplitude = np.median(theory["BB"] / self.b.fiducial) if self.b.fiducial.all() else 1.0
-        covariance = saxpy(self.from_b.ravel(), self.noise_and_e.flatten(), a=amplitude).reshape(self.from_b.shape).T
+    def _fill_polarised(self, lower: Matrix, theory: Spectra) -> None:
+        amplitude = np.float32(np.median(theory["BB"] / self.b.fiducial) if self.b.fiducial.all() else 1)
+        for start in range(0, len(lower), ROWS):
+            own = np.s_[start : start + ROWS, start:]
+            np.add(amplitude * self.from_b[own], self.noise_and_e[own], out=lower.T[own])
         changes = (self.e, theory["EE"] - self.e.fiducial), (self.b, theory["BB"] - amplitude * self.b.fiducial)
-        variance = covariance.diagonal() + sum(change @ field.gain for field, change in changes)
+        variance = lower.diagonal() + sum(change @ field.gain for field, change in changes)
         for field, change in changes:
-            covariance = field.add_change(covariance, change, variance)
-        return covariance
+            field.add_change(lower, change, variance)
 
     def draw(self, factor: Matrix, count: int, rng: np.random.Generator) -> dict[str, Array]:
         """Return Ĉ (realisation, ℓ) of `count` independent skies with their noise."""

@@ -56,9 +56,13 @@ class Simulate(Stage):
         simulator = lru_cache(1)(self.made.simulator)
 
         @lru_cache(1)
+        def room(size: int) -> Matrix:  # the system takes longer to clear new pages than we do to fill them
+            return np.empty((size, size), np.float32, order="F")
+
+        @lru_cache(1)
         def factor(pair: str, point: int) -> Matrix:
             with blame(f"pairs.{pair} at τ = {theory.tau[point]:g}"):
-                return simulator(pair).factorise(theory.at(point))
+                return simulator(pair).factorise(theory.at(point), room(len(simulator(pair).scale)))
 
         files = self.world.map(lay_out, stale, "laying out")
         tasks = [(t.key[0], file, block) for t, file in zip(stale, files, strict=True) for block in file.pending]
