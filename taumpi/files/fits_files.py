@@ -68,9 +68,7 @@ class Extension:
 
     def columns(self) -> Any:
         with _astropy(self.path) as fits:
-            columns = fits.BinTableHDU.fromstring(self.raw_header).columns
-            columns.dtype  # noqa: B018  (it is parsed on first use)
-            return columns
+            return _columns(fits, self.raw_header)
 
     def column_header(self, place: int) -> Header:
         return self.header.with_first(("TUNIT", self.header.get(f"TUNIT{place + 1}")))
@@ -98,6 +96,14 @@ def _raw_header(file: Any, path: File) -> bytes:
     return b"".join(blocks)
 
 
+@lru_cache(16)  # a map's hundreds of simulations often have one header
+def _columns(fits: Any, raw: bytes) -> Any:
+    columns = fits.BinTableHDU.fromstring(raw).columns
+    columns.dtype  # noqa: B018  (it is parsed on first use)
+    return columns
+
+
+@lru_cache(16)
 def _parsed(fits: Any, raw: bytes) -> Header:
     cards, remarks = [], []
     for card in fits.Header.fromstring(raw.decode("ascii", "replace").replace("\ufffd", "?")).cards:

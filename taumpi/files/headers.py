@@ -7,6 +7,7 @@ in that order, and keeps the record that is logged.
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,7 @@ TEXT_CARD = re.compile(r"\b([A-Za-z][\w-]{0,30}) *[=:] *([^\n]{1,80}?)(?= *[,;]|
 UNSEEN = 1e29  # HEALPix's mark is −1.6375e30, and no data come near it
 
 
+@lru_cache(1024)
 def bare(name: str) -> str:
     return re.sub("[^A-Z0-9]", "", name.upper())
 

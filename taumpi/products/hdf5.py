@@ -15,7 +15,7 @@ from typing import Any
 
 import h5py
 import numpy as np
-from zlib_ng.zlib_ng import crc32  # zlib's own is five times slower, and every command starts by checking its inputs
+from zlib_ng.zlib_ng import crc32  # several times quicker than zlib's, and every command starts by checking its inputs
 
 from taumpi.arrays import Array
 from taumpi.errors import UserError
