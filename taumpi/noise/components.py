@@ -62,7 +62,7 @@ class Components:
         from_e, from_b = (sky.isotropic_covariance(self.harmonics, cl) for cl in spectra)
         return from_e + turned(from_b)
 
-    def _traces(self, kernel: Matrix) -> Array:
+    def _isotropic_traces(self, kernel: Matrix) -> Array:
         if self.cut_sky:
             return self.cut_sky.traces(kernel)[:, 2:]
         modes = [np.einsum("pm,pm->m", k @ self.harmonics, self.harmonics) for k in (kernel, turned(kernel))]
@@ -86,8 +86,11 @@ class Components:
 
     def expected(self, inverse: Matrix, white: float) -> Vector:
         """Return the mean of `seen` if the samples have covariance M. `inverse` is that of M plus the white noise."""
-        kernel = inverse - white * (inverse @ inverse.T)
-        return np.concatenate([[np.vdot(kernel, matrix) for matrix in self.matrices], *self._traces(kernel)])
+        return self.traces(inverse - white * (inverse @ inverse.T))
+
+    def traces(self, kernel: Matrix) -> Vector:
+        """Return tr(K P) for each component. For many samples, that of M⁻¹N̂M⁻¹ is the quicker way to `seen`."""
+        return np.concatenate([[np.vdot(kernel, matrix) for matrix in self.matrices], *self._isotropic_traces(kernel)])
 
     def applied(self, maps: Matrix) -> Array:
         """Return P x for each component, (component, pixel, map)."""

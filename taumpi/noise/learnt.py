@@ -36,7 +36,8 @@ def fit_components(components: Components, root: Matrix, count: int, white: floa
     theta, covariance = level * theta, level * covariance
     for attempt in range(MAX_STEPS):
         inverse = regularised_inverse(covariance, white)
-        gradient = components.seen(inverse @ root) - components.expected(inverse, white)
+        weighted = inverse @ root
+        gradient = components.traces(weighted @ weighted.T) - components.expected(inverse, white)
         responses = components.applied(np.linalg.cholesky(inverse) @ probes).transpose(0, 2, 1).reshape(-1, len(root))
         fisher = (responses @ inverse).reshape(len(theta), -1) @ responses.reshape(len(theta), -1).T / PROBES
         # Far from the answer a free step would leave M indefinite, so the first keeps every amplitude positive.
