@@ -94,15 +94,14 @@ class Builder(Service):
         self._done, self._shown, world = set(), set(), self.world
         if world.size > 1:
             memory = world.once(lambda: node_memory(world.node_size) / world.node_size)
-            self._overlap = Overlap(self.plan, self.staleness.problems(targets), memory)
+            self._overlap = Overlap(self.plan, self.agenda, self.staleness.problems(targets), memory)
 
     def _make_beside_others(self, name: str, work: dict[str, list[Target]], shown: list[Target]) -> None:
         """If a stage's targets would leave ranks idle, make them as errands beside whatever else is ready."""
         if not (overlap := self._overlap) or not self.plan.stages[name].piecemeal:
             return
         host = self.world.once(lambda: overlap.host({other: own for other, own in work.items() if other != name}))
-        waiting = [target for target in work.get(host or "", ()) if target in overlap.waiting]
-        errands = self.world.once(lambda: overlap.errands(waiting))
+        errands = self.world.once(lambda: overlap.errands(host))
         own = [target for target in errands if target.stage == name]
         if not len(own) % self.world.size:
             return
@@ -113,7 +112,7 @@ class Builder(Service):
 
         if host:
             self.pool.watchers.append(show_when_made)
-            self._bring_up_to_date(host, work[host])
+            self._bring_up_to_date(host[0].stage, work[host[0].stage])
             self.pool.watchers.clear()
         elif errands != own:
             with self._offering_errands([]):

@@ -89,8 +89,11 @@ class TrainDelfi(Method):
         """Return the seconds that training spends on one sample, once."""
         return net.mades * (4.5e-7 + 4 * net.units * (net.units * net.layers + 3 * self._dimensions(target)) / FLOPS)
 
+    def _samples(self, target: Target) -> int:
+        return self._per_tau(target) * len(self.config.theory.tau.values)
+
     def _seconds(self, target: Target, net: NetworkSettings) -> float:
-        samples = self._per_tau(target) * len(self.config.theory.tau.values)
+        samples = self._samples(target)
         epochs = 3.5 + (1e5 + 7e3 * self._dimensions(target)) / samples
         return min(self.settings(target).training.epochs, epochs) * samples * self._step(target, net)
 
@@ -100,7 +103,7 @@ class TrainDelfi(Method):
 
     def cost(self, target: Target) -> Cost:
         settings, count = self.settings(target), len(self.multipoles(target)) * len(self.settings(target).spectra)
-        samples = self._per_tau(target) * len(self.config.theory.tau.values)
+        samples = self._samples(target)
         size = sum(net.mades * net.units * (net.units * net.layers + 3 * count) for net in settings.networks)
         seconds = 0.3 + 1.5e-7 * samples * count + sum(self._seconds(target, net) for net in settings.networks)
         memory = 1e8 + 9e8 * may_have_gpu() + 40 * samples * count

@@ -1,6 +1,7 @@
 """Measure each likelihood's bias, width and coverage on simulated skies."""
 
-from functools import cache, lru_cache
+from collections import Counter
+from functools import cache, cached_property, lru_cache
 from itertools import product
 
 import numpy as np
@@ -94,6 +95,11 @@ class Validate(Stage):
     def _of_likelihoods(self) -> list[Target]:
         return [self.plan(VALIDATION, *target.key) for target in self.selection.likelihood_targets()]
 
+    @cached_property
+    def _per_pair(self) -> Counter[str]:
+        """The number of likelihoods that share each pair's skies."""
+        return Counter(target.key[0] for target in self._of_likelihoods())
+
     def targets(self) -> list[Target]:
         grid = self.config.theory.tau
         if outside := [tau for tau in self.settings.tau if not grid.min <= tau <= grid.max]:
@@ -112,11 +118,12 @@ class Validate(Stage):
         count, memory = len(self.blocks), 8 * n.pixels * ((2 * n.maps + 1) * n.pixels + 2000 * n.maps)
         drawn = sum(not (self.settings.held_out and self._is_fitted(m)) for m in self.config.maps_of(target.key[0]))
         common = count * n.seconds_to_draw(BLOCK) + drawn * 3 * n.pixels**3 / FLOPS
-        sharers = sum(other.key[0] == target.key[0] for other in self._of_likelihoods())
         # With r, most of a scan is set-up, which a rank keeps for its later blocks.
         scans, likelihood = 1 + (count - 1) * (0.1 if self.config.theory.r else 1), target.parents[0]
         memory += self.plan.stage_of(likelihood).cost(likelihood).memory if self.config.theory.r else 0
-        return Cost(count, scans * each + common / sharers, memory, n.mapped, 1e5, group=target.key[0])
+        return Cost(
+            count, scans * each + common / self._per_pair[target.key[0]], memory, n.mapped, 1e5, group=target.key[0]
+        )
 
     def _is_fitted(self, name: str) -> bool:
         return bool((noise := self.config.maps[name].noise) and noise.simulations)

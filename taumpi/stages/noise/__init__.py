@@ -66,7 +66,7 @@ class FitNoise(Stage):
 
     def cost(self, target: Target) -> Cost:
         pixels = self.sizes.pixels
-        if target.product == NOISE and self._is_isotropic(*target.key):
+        if target.product == NOISE and self.templates.is_isotropic(*target.key):
             return Cost(1, 0.1, 6e7, disk=8 * pixels * (2 + pixels * (self.config.sky.nside <= SMALL_NSIDE)))
         memory, disk = 8 * pixels * (4 * pixels + self.sizes.signal), 8 * pixels**2
         if target.light or self._settings(*target.key).is_given:
@@ -75,15 +75,9 @@ class FitNoise(Stage):
         seconds = 1e-6 * pixels**2 + 25 * pixels**3 / FLOPS
         return Cost(1, seconds / (3 if own.from_maps else 2 if own.model == "paper" else 1), 12 * disk, disk=disk)
 
-    def _is_isotropic(self, name: str) -> bool:
-        """Say whether a map's noise is a spectrum, with whatever its templates add to it."""
-        own, cleaning = self._settings(name), self.config.maps[name].clean_with
-        added: list[Any] = [self.config.templates[t].noise for t in cleaning if own.raw and self.templates.has_noise(t)]
-        return all(noise.is_given and not noise.covariance for noise in (own, *added))
-
     def _given(self, name: str, mask: Mask) -> Tree:
         """A raw channel's noise is cleaned as its map is: (1 + Σα)² N + Σ α² N_template."""
-        own, is_isotropic = self._settings(name), self._is_isotropic(name)
+        own, is_isotropic = self._settings(name), self.templates.is_isotropic(name)
         alpha = self.templates.coefficients(name) if own.raw else {}
         with blame(f"maps.{name}.noise"):
             total = self.sky.checked_spectrum(own, mask) if is_isotropic else self.sky.noise(own, mask)

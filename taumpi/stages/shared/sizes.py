@@ -7,12 +7,12 @@ from typing import Self
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from taumpi.config.maps import Map
 from taumpi.sky.harmonics import mode_count
 from taumpi.spectra.tensors import r_nodes
 from taumpi.spectra.terms import slots_of
 from taumpi.stages.shared.base import Service
 from taumpi.stages.shared.sky import Sky
+from taumpi.stages.shared.templates import Templates
 
 FLOPS = 5e10  # one core in float64; twice this in float32
 
@@ -28,13 +28,9 @@ def slowness() -> float:
     return min(times) * FLOPS / 2e9
 
 
-def _is_spectrum(settings: Map) -> bool:
-    noise = settings.noise
-    return not noise or (noise.is_given and not (noise.covariance or noise.raw or settings.marginalise))
-
-
 class Sizes(Service):
     sky: Sky
+    templates: Templates
 
     def __init__(self, **received: object) -> None:
         super().__init__(**received)
@@ -51,8 +47,9 @@ class Sizes(Service):
     def of(self, pair: str) -> Self:
         """Return the sizes for one pair or combination."""
         own = copy(self)
-        maps = [self.config.maps[name] for name in self.config.maps_of(pair)]
-        own.maps, own.dense = len(maps), sum(not _is_spectrum(settings) for settings in maps)
+        maps = self.config.maps_of(pair)
+        is_dense = [bool(self.config.maps[name].marginalise) or not self.templates.is_isotropic(name) for name in maps]
+        own.maps, own.dense = len(maps), sum(is_dense)
         return own
 
     @property

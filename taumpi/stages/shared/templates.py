@@ -35,6 +35,13 @@ class Templates(Service):
     def has_noise(self, name: str) -> bool:
         return bool((noise := self.config.templates[name].noise) and (noise.is_given or noise.simulations))
 
+    def is_isotropic(self, map_name: str) -> bool:
+        """Say whether a map's noise is a spectrum, with whatever its templates add to it."""
+        if (own := self.config.maps[map_name].noise) is None:
+            return True
+        added = [self.config.templates[t].noise for t in self.config.maps[map_name].clean_with if self.has_noise(t)]
+        return all(noise and noise.is_given and not noise.covariance for noise in (own, *added * own.raw))
+
     def given(self, names: Iterable[str]) -> dict[str, TemplateNoise]:
         return {name: noise for name in names if (noise := self.config.templates[name].noise) and noise.is_given}
 
