@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.stats import skew
@@ -5,6 +7,7 @@ from textbook import DenseEstimator, draw_skies
 
 from taumpi.spectra.estimator import build_estimator, slots_in
 from taumpi.spectra.simulation import build_simulator
+from taumpi.spectra.terms import slots_of
 from taumpi.spectra.theory import SPECTRA
 
 
@@ -72,4 +75,17 @@ def test_the_float32_covariance_is_the_exact_one(cut_sky, theory, tau):
     )
     exact = np.block([[blocks[first, second] for second in slots] for first in slots])
     root = np.tril(simulator.factorise(cl)) * simulator.scale[:, None]
+    assert np.abs((root @ root.T - exact) / np.sqrt(np.outer(exact.diagonal(), exact.diagonal()))).max() < 3e-4
+
+
+@pytest.mark.parametrize("spectra", [["TT"], ["EE"], ["TE"], ["EE", "BB"], ["TT", "TE", "EE", "BB"]])
+def test_a_factor_is_made_in_place_whatever_the_memory_held(cut_sky, theory, spectra):
+    modes, cl, slots = cut_sky.estimator.modes, theory.interpolate(0.15), slots_of(spectra)
+    modes = replace(modes, response={slot: modes.response[slot] for slot in slots})
+    simulator, blocks = build_simulator(modes, cut_sky.estimator.unmixing, theory.fiducial), modes.covariance(cl)
+    exact = np.block([[blocks[first, second] for second in slots] for first in slots])
+    room = np.full(exact.shape, np.nan, np.float32, order="F")
+    assert simulator.factorise(cl, room) is room
+    np.testing.assert_array_equal(np.tril(room), np.tril(simulator.factorise(cl)))
+    root = np.tril(room) * simulator.scale[:, None]
     assert np.abs((root @ root.T - exact) / np.sqrt(np.outer(exact.diagonal(), exact.diagonal()))).max() < 3e-4

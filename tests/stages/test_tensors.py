@@ -1,7 +1,6 @@
 """r with τ, from maps to Cobaya, on quiet mock maps at Nside 4."""
 
 import json
-import re
 import shutil
 
 import numpy as np
@@ -45,7 +44,7 @@ def test_intervals_in_tau_and_r_cover(quiet):
 def test_validation_finds_noise_that_only_r_feels(quiet):
     validation = {"validation": {"tau": [0.06], "r": [0.0], "noise_scale": 2.0}}
     found = quiet(0, QUIET | validation).analysis.run_stage("validate").validation()
-    assert re.search(r"r's \d\d% intervals cover", str(found)) and found.verdict == "miscalibrated"
+    assert "r's 95% intervals cover" in str(found) and found.verdict == "miscalibrated"
 
 
 def test_tensors_are_found_and_fail_the_null_only_where_r_is_not_free(quiet):
