@@ -41,12 +41,12 @@ def model():
     tree = read_product(product(config, "pairs/100x143/estimator.h5"), ["simulator"], mapped=True)
     simulator = layouts.SIMULATOR.unpack(tree["simulator"])
     factor = simulator.factorise(theory.fiducial)
-    factorise = np.mean([seconds(lambda i=i: simulator.factorise(theory.at(i))) for i in (1, 7, 12, 18)])
+    factorise = np.mean([seconds(lambda i=i: simulator.factorise(theory.at(i), factor)) for i in (1, 7, 12, 18)])
     block = seconds(lambda: simulator.draw(factor, 1000, generator(0)), 10)
     # A command with nothing to do measures the start-up and the check of the inputs.
-    fixed = np.median([child("tau-spectra", config).wall for _ in range(3)])
+    fixed = np.median([child("tau-spectra", config).wall for _ in range(9)])
     one, many = modelled(factorise, block, fixed)
-    parts = f"{factorise:.2f} s a factorisation, {block:.2f} s a block and {fixed:.1f} s to start"
+    parts = f"{factorise:.2f} s a factorisation, {block:.2f} s a block and {fixed:.2f} s to start"
     row(
         f"A **model** of seven pairs on 256 ranks, from {parts}",
         f"{many:.1f} s",

@@ -2,6 +2,8 @@
 
 from common import all_four, child, ee_alone, product, row, seconds  # isort: skip
 
+from functools import partial
+
 import healpy as hp
 import numpy as np
 
@@ -55,21 +57,20 @@ def product_rate() -> float:
     return 2 * 3000**3 / np.median([seconds(lambda: matrix @ other) for _ in range(3)])
 
 
-def profile(theory, simulator) -> str:
-    """Say where the time of one τ goes, over the grid, without start-up or writing."""
-    points, rng, size = range(0, len(theory.tau), 3), np.random.default_rng(0), len(simulator.scale)
-    covariance = np.mean([seconds(lambda i=i: simulator.covariance(theory.at(i))) for i in points])
-    factorise = np.mean([seconds(lambda i=i: simulator.factorise(theory.at(i))) for i in points])
-    factor, blocks = simulator.factorise(theory.fiducial), REALISATIONS / 1000
-    normals = blocks * seconds(lambda: unit_normals(1000, size, rng), 5)
-    spectra = blocks * seconds(lambda: simulator.draw(factor, 1000, rng), 5)
-    parts = {"product and sums": spectra - normals, "Cholesky": factorise - covariance}
-    parts |= {"covariance": covariance, "random numbers": normals}
-    return ", ".join(f"{name} {time / (factorise + spectra):.0%}" for name, time in parts.items())
+def profile(theory, simulator) -> dict[str, float]:
+    """Return the seconds of each part of one τ, over the grid, without start-up or writing."""
+    rng, size, blocks, found = np.random.default_rng(0), len(simulator.scale), REALISATIONS / 1000, []
+    room = simulator.factorise(theory.fiducial)
+    for cl in map(theory.at, range(0, len(theory.tau), 2)):
+        covariance, factorise = (seconds(partial(f, cl, room)) for f in (simulator.covariance, simulator.factorise))
+        normals = blocks * seconds(lambda: unit_normals(1000, size, rng))
+        spectra = blocks * seconds(lambda: simulator.draw(room, 1000, rng))
+        found.append([spectra - normals, factorise - covariance, covariance, normals])
+    return dict(zip(("product and sums", "Cholesky", "covariance", "random numbers"), np.mean(found, 0), strict=True))
 
 
 def main():
-    for label, config, repeats in (("EE", ee_alone(), 5), ("TT, TE, EE and BB", all_four(), 1)):
+    for label, config, repeats in (("EE", ee_alone(), 5), ("TT, TE, EE and BB", all_four(), 3)):
         runs = [(product_rate(), simulate(config), product_rate()) for _ in range(repeats)]
         # The machine's speed drifts, so each run has its own rate, and the run with the median share is shown.
         before, ours, after = sorted(runs, key=lambda run: run[1].wall * (run[0] + run[2]))[repeats // 2]
@@ -81,8 +82,11 @@ def main():
         cost = f"{1e3 * each:.3f} ms, {ours.gigabytes:.2f} GB"
         row(f"One realisation of {label}", cost, f"map by map, {1e3 * baseline:.0f} ms", f"{baseline / each:.0f}×")
         rates = f"{useful / 1e9:.1f} GFLOP/s", f"a float32 matrix product, {peak / 1e9:.1f}"
-        row("its draws and factorisations", *rates, f"{useful / peak:.0%}")
-        row("its profile", profile(theory, layouts.SIMULATOR.unpack(tree["simulator"])), "", "")
+        shares = [2 * useful * ours.wall / run.wall / (first + last) for first, run, last in runs]
+        spread = f"{min(shares):.0%} to {max(shares):.0%} in {repeats} runs"
+        row("its draws and factorisations", *rates, f"{useful / peak:.0%} ({spread})")
+        parts = profile(theory, layouts.SIMULATOR.unpack(tree["simulator"]))
+        row("its profile", ", ".join(f"{name} {own / sum(parts.values()):.0%}" for name, own in parts.items()), "", "")
 
 
 if __name__ == "__main__":
