@@ -10,7 +10,7 @@ from taumpi.files.held import HeldArray, HeldArrays
 class Section(BaseModel):
     """A table of the config. Unknown keys and values of the wrong type are errors."""
 
-    model_config = ConfigDict(extra="forbid", strict=True, frozen=True, allow_inf_nan=False, defer_build=True)
+    model_config = ConfigDict(extra="forbid", strict=True, frozen=True, allow_inf_nan=False)
     shorthand: ClassVar[str | None] = None  # the key that a bare string stands for
     added_later: ClassVar[tuple[str, ...]] = ()  # switches that enter a fingerprint only when on, so old ones hold
 

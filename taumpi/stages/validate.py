@@ -121,9 +121,8 @@ class Validate(Stage):
         # With r, most of a scan is set-up, which a rank keeps for its later blocks.
         scans, likelihood = 1 + (count - 1) * (0.1 if self.config.theory.r else 1), target.parents[0]
         memory += self.plan.stage_of(likelihood).cost(likelihood).memory if self.config.theory.r else 0
-        return Cost(
-            count, scans * each + common / self._per_pair[target.key[0]], memory, n.mapped, 1e5, group=target.key[0]
-        )
+        seconds = scans * each + common / self._per_pair[target.key[0]]
+        return Cost(count, seconds, memory, n.mapped, 1e5, group=target.key[0])
 
     def _is_fitted(self, name: str) -> bool:
         return bool((noise := self.config.maps[name].noise) and noise.simulations)
