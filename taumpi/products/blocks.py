@@ -5,7 +5,9 @@ each block its checksum, which marks it finished. The file keeps a hidden name u
 """
 
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
@@ -113,6 +115,24 @@ class BlockFile:
         if not read_product(partial, ["block_checksums"])["block_checksums"].all():
             raise UserError(f"some blocks of {self.path} did not reach it. The output must be on a shared file system.")
         partial.replace(self.path)
+
+
+@contextmanager
+def writing_behind() -> Iterator[Callable[[BlockFile, int, Mapping[str, Array]], None]]:
+    """Yield a function that writes a block while the next is made. A failure is raised at the next, or at the end."""
+    last: list[Future[None]] = []
+
+    def wait() -> None:
+        if last:
+            last.pop().result()
+
+    def write(file: BlockFile, block: int, arrays: Mapping[str, Array]) -> None:
+        wait()
+        last.append(thread.submit(file.write, block, arrays))
+
+    with ThreadPoolExecutor(1) as thread:
+        yield write
+        wait()
 
 
 def _salvage(path: Path, partial: Path, fingerprint: str) -> list[int] | None:

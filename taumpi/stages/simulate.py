@@ -6,7 +6,7 @@ import numpy as np
 
 from taumpi.arrays import Matrix, generator
 from taumpi.errors import blame
-from taumpi.products.blocks import BlockFile
+from taumpi.products.blocks import BlockFile, writing_behind
 from taumpi.stages.shared import FLOPS, Made, Selection, Sizes
 from taumpi.stages.shared.base import Cost, Effort, Recipe, Stage, Summary, Target, makes
 from taumpi.stages.shared.kinds import ESTIMATOR, SIMULATIONS, THEORY
@@ -73,10 +73,12 @@ class Simulate(Stage):
             Effort(seconds[pair][0] * file.rows(block), seconds[pair][1], (pair, block // len(starts)))
             for pair, file, block in tasks
         ]
-        for pair, file, block in self.pool.take(tasks, "simulate", efforts):
-            point, place = divmod(block, len(starts))
-            rng = generator(config.seed, "simulate", pair, theory.tau[point], place)
-            file.write(block, simulator(pair).draw(factor(pair, point), file.rows(block), rng))
+        with writing_behind() as write:
+            for pair, file, block in self.pool.take(tasks, "simulate", efforts):
+                point, place = divmod(block, len(starts))
+                rng = generator(config.seed, "simulate", pair, theory.tau[point], place)
+                write(file, block, simulator(pair).draw(factor(pair, point), file.rows(block), rng))
+        self.world.barrier()
         self.world.map(BlockFile.finish, files, "finishing")
 
     def summary(self, targets: list[Target]) -> Summary:
