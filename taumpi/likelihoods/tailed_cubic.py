@@ -17,14 +17,16 @@ LEGENDRE = np.polynomial.legendre.leggauss(32)
 LAGUERRE = np.polynomial.laguerre.laggauss(2)  # exact for a linear tail's first two moments
 
 
+def _powers(x: Array, low: Array, high: Array) -> list[Array]:
+    inside = np.minimum(np.maximum(x, low), high)
+    beyond = x - inside
+    return [inside + beyond, inside * (inside + 2 * beyond), inside**2 * (inside + 3 * beyond)]
+
+
 def basis(x: Array, low: Array, high: Array) -> Array:
     """Return 1, x, x² and x³ on a new last axis, each continued linearly beyond the knots."""
-    inside = np.clip(x, low, high)
-    beyond = x - inside
-    return np.stack(
-        [np.ones_like(inside), inside + beyond, inside * (inside + 2 * beyond), inside**2 * (inside + 3 * beyond)],
-        axis=-1,
-    )
+    powers = _powers(x, low, high)
+    return np.stack([np.ones_like(powers[0]), *powers], axis=-1)
 
 
 @dataclass(frozen=True)
@@ -49,50 +51,48 @@ class TailedCubic:
         return TailedCubic(**{name: np.stack([vars(fit)[name] for fit in fits]) for name in vars(fits[0])})
 
 
-def _quadrature(theta: Array, low: Array, high: Array) -> tuple[Array, Array]:
-    """Return the basis at quadrature nodes, and the mass that exp(θ · basis) gives each node.
+def _moments(theta: Matrix, low: Vector, high: Vector) -> tuple[Vector, Matrix, Array]:
+    """Return ln Z, and the mean and covariance of the basis, under each density exp(θ · basis) / Z.
 
-    The mass is infinite where a tail does not fall.
+    `theta` is (density, 3). Z is infinite where a tail does not fall.
     """
-    theta, low, high = theta[..., None, :], low[..., None], high[..., None]
-    nodes, weights = [(low + high) / 2 + (high - low) / 2 * LEGENDRE[0]], [(high - low) / 2 * LEGENDRE[1]]
-    falls = True
+    nodes, weights = [(low + high) / 2 + np.outer(LEGENDRE[0], high - low) / 2], [np.outer(LEGENDRE[1], high - low) / 2]
+    (linear, square, cube), falls = theta.T.copy(), True
     for knot, side in ((low, -1), (high, 1)):
-        rate = -side * (theta[..., 0] + 2 * theta[..., 1] * knot + 3 * theta[..., 2] * knot**2)
+        rate = -side * (linear + 2 * square * knot + 3 * cube * knot**2)
         falls = falls & (rate > 0)
         rate = np.where(rate > 0, rate, 1)
-        nodes.append(knot + side * LAGUERRE[0] / rate)
-        weights.append(LAGUERRE[1] * np.exp(LAGUERRE[0]) / rate)
-    functions = basis(np.concatenate(nodes, axis=-1), low, high)[..., 1:]
-    mass = np.concatenate(weights, axis=-1) * np.exp(np.minimum((functions * theta).sum(axis=-1), 300))
-    return functions, np.where(falls, mass, np.inf)
+        nodes.append(knot + side * LAGUERRE[0][:, None] / rate)
+        weights.append((LAGUERRE[1] * np.exp(LAGUERRE[0]))[:, None] / rate)
+    functions = np.array(_powers(np.concatenate(nodes), low, high))  # (3, node, density)
+    mass = np.concatenate(weights) * np.exp(np.minimum(np.einsum("knd,kd->nd", functions, (linear, square, cube)), 300))
+    total = mass.sum(axis=0)
+    mean = np.einsum("knd,nd->kd", functions, probability := mass / total)
+    functions -= mean[:, None]
+    covariance = np.einsum("jnd,knd->jkd", functions * probability, functions)
+    return np.where(falls, np.log(total), np.inf), mean.T, covariance.T
 
 
-def _maximise(means: Array, low: Array, high: Array) -> tuple[Array, Array]:
-    """Return θ and ln Z that maximise θ · means − ln Z(θ), by Newton's method with step halving."""
-    theta = np.broadcast_to([0.0, -0.5, 0.0], means.shape).copy()
+def _maximise(means: Matrix, low: Vector, high: Vector) -> tuple[Matrix, Vector]:
+    """Return θ and ln Z that maximise θ · means − ln Z(θ) for each row, by Newton's method with step halving."""
+    theta, active = np.tile([0.0, -0.5, 0.0], (len(means), 1)), np.arange(len(means))
+    log_z, expected, hessian = _moments(theta, low, high)
     for _ in range(100):
-        functions, mass = _quadrature(theta, low, high)
-        objective = (theta * means).sum(axis=-1) - np.log(mass.sum(axis=-1))
-        probability = (mass / mass.sum(axis=-1, keepdims=True))[..., None]
-        expected = (probability * functions).sum(axis=-2)
-        spread = functions - expected[..., None, :]
-        hessian = (probability * spread).swapaxes(-1, -2) @ spread + 1e-12 * np.eye(3)
-        step = np.linalg.solve(hessian, (means - expected)[..., None])[..., 0]
-        active = (step * (means - expected)).sum(axis=-1) > 1e-10
-        if not active.any():
+        slope = means[active] - expected[active]
+        step = np.linalg.solve(hessian[active] + 1e-12 * np.eye(3), slope[..., None])[..., 0]
+        gains = (step * slope).sum(axis=1) > 1e-10
+        trying, step = (active := active[gains]), step[gains]
+        if not len(active):
             break
         for _ in range(30):
-            trial = theta[active] + step[active]
-            total = _quadrature(trial, low[active], high[active])[1].sum(axis=-1)
-            better = np.zeros_like(active)
-            better[active] = (trial * means[active]).sum(axis=-1) - np.log(total) >= objective[active]
-            theta[better] += step[better]
-            active &= ~better
-            step /= 2
-            if not active.any():
+            found = _moments(trial := theta[trying] + step, low[trying], high[trying])
+            better = (step * means[trying]).sum(axis=1) >= found[0] - log_z[trying]
+            for kept, new in zip((theta, log_z, expected, hessian), (trial, *found), strict=True):
+                kept[trying[better]] = new[better]
+            trying, step = trying[~better], step[~better] / 2
+            if not len(trying):
                 break
-    return theta, np.log(_quadrature(theta, low, high)[1].sum(axis=-1))
+    return theta, log_z
 
 
 def _sample_means(x: Matrix, first: Vector, last: Vector) -> Array:
@@ -118,7 +118,8 @@ def fit_density(samples: Matrix) -> tuple[TailedCubic, Vector]:
     x = (ordered - centre[:, None]) / width[:, None]
     first, last = np.clip((KNOTS.T * count).astype(int), 2, count - 3)  # each tail keeps some samples
     means = _sample_means(x, first, last)
-    theta, log_z = _maximise(means, x[:, first], x[:, last])
+    theta, log_z = _maximise(means.reshape(-1, 3), x[:, first].ravel(), x[:, last].ravel())
+    theta, log_z = theta.reshape(means.shape), log_z.reshape(len(rows), -1)
     best = np.argmax((theta * means).sum(axis=-1) - log_z, axis=1)
     coefficients = np.column_stack([-log_z[rows, best] - np.log(width), theta[rows, best]])
     fit = TailedCubic(centre, width, x[rows, first[best]], x[rows, last[best]], coefficients)

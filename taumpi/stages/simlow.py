@@ -34,7 +34,7 @@ class FitSimLow(Method):
 
     def cost(self, target: Target) -> Cost:
         count, column = len(self.multipoles(target)), self.sizes.simulations / self.sizes.estimates
-        each = 0.01 + (0 if self.ranges.wider(*target.key) else 1.4e-3 * self.sizes.taus + 1e-8 * column)
+        each = 0.01 + (0 if self.ranges.wider(*target.key) else 3e-4 * self.sizes.taus + 1e-8 * column)
         return Cost(count, count * each, 1e8 + 14 * column, self.sizes.simulations, 1e6)
 
     def seconds_to_scan(self, target: Target) -> float:

@@ -111,11 +111,13 @@ def test_a_mistake_in_an_errand_is_one_message(small, tmp_path):
     assert refused(folder, "tau-run", ranks=2, env=env).startswith("error: pairs.axb: no")
 
 
-@pytest.mark.parametrize(("networks", "beside"), [("{mades=6}", True), ("{mades=1, units=5}," * 9, False)])
-def test_simlow_is_fitted_beside_networks_only_if_each_takes_as_long(small, tmp_path, networks, beside):
+@pytest.mark.parametrize(
+    ("networks", "epochs", "beside"), [("{mades=6}", 10, True), ("{mades=1, units=5}," * 9, 1, False)]
+)
+def test_simlow_is_fitted_beside_networks_only_if_each_takes_as_long(small, tmp_path, networks, epochs, beside):
     folder = copy_of(small, tmp_path)
     (folder / "run/pairs/axb/simlow.h5").unlink()
-    words = settings(f'likelihoods.nets={{method="delfi", networks=[{networks}]}}')
+    words = settings(f'likelihoods.nets={{method="delfi", networks=[{networks}], training.epochs={epochs}}}')
     log = run(folder, "tau-run", "--until", "train", *words, ranks=2).stderr
     assert ("simlow: making 1 of 1 products beside other work" in log) == beside
     assert_same_product(small / "run/pairs/axb/simlow.h5", folder / "run/pairs/axb/simlow.h5")
