@@ -15,6 +15,13 @@ MEMORIES = 0.9, 0.999  # Adam's β₁ and β₂
 EPSILON = 1e-8
 
 
+def _tanh_of_half(x: Matrix) -> Matrix:
+    """Return tanh(x/2) = 1 − 2/(eˣ + 1) in place. Without AVX-512 that takes two thirds of np.tanh's time."""
+    np.exp(x, out=x)
+    x += 1
+    return np.subtract(1, np.divide(2, x, out=x), out=x)
+
+
 class Gradient:
     """Of the loss, the mean of −ln P over a batch. Its working arrays are made once."""
 
@@ -56,8 +63,7 @@ class Gradient:
         *inner, last = self._matrices[made]
         before = x = self._x[made]
         for layer, (matrix, hidden) in enumerate(zip(inner, self._hidden[made], strict=True)):
-            units = np.matmul(matrix.T, before, out=hidden[:-1])
-            np.tanh(units, out=units)
+            units = _tanh_of_half(np.matmul(2 * matrix.T, before, out=hidden[:-1]))
             if kept is not None:
                 units *= kept[made, layer]
             before = hidden

@@ -14,6 +14,7 @@ from taumpi.stages.shared.base import Cost, Effort, Recipe, Stage, Summary, Targ
 from taumpi.stages.shared.kinds import FINE_THEORY, TENSORS, THEORY
 
 UNLENSED, LENSED, CACHED = 0.5, 2.4, 0.01  # seconds a call
+REDSHIFTS = 50  # values of z_re to a task
 
 
 class ComputeTheory(Stage):
@@ -84,7 +85,8 @@ class ComputeTheory(Stage):
             return {"cl": cosmology.spectra(value, lensed=lensed)}
 
         with blame("theory"):
-            z_re = self.world.once(lambda: cosmology.redshifts([*tau, settings.fiducial_tau])[:-1])
+            pieces = [tau[start : start + REDSHIFTS] for start in range(0, len(tau), REDSHIFTS)]
+            found = self.world.map(cosmology.redshifts, [*pieces, [settings.fiducial_tau]], "redshifts")
             efforts = list(map(Effort, self.world.once(lambda: self._seconds(target))))
         for index in self.pool.take(range(len(calls)), "theory", efforts):
             with blame("theory"):
@@ -92,7 +94,7 @@ class ComputeTheory(Stage):
         if self.world.is_root:
             *results, last = (part["cl"] for part in target.checkpoints.read(range(len(calls))))
             spectra, fiducial = assemble(calls[:-1], results, np.array(tau)), dict(zip(SPECTRA, last, strict=True))
-            grid = TheoryGrid(np.array(tau), np.array(z_re), spectra, settings.fiducial_tau, fiducial)
+            grid = TheoryGrid(np.array(tau), np.concatenate(found[:-1]), spectra, settings.fiducial_tau, fiducial)
             for tensors in (layouts.THEORY.unpack(parent.read()) for parent in target.parents):
                 grid = grid.plus(tensors.only(np.searchsorted(tensors.tau, grid.tau - 1e-9)), settings.fiducial_r)
             target.write(layouts.THEORY.pack(grid))
