@@ -8,15 +8,22 @@ import release
 
 from taumpi.products.hdf5 import read_product
 
+REPEATS = 3  # the machine's speed drifts, so the run with the median ratio is shown
+
 
 def main():
     if not find_spec("tensorflow"):
         skip("the first release trains on TensorFlow, from the `delfi` extra")
-    folder, output = release.checked_out(), fresh(WORK / "demo")
+    folder, runs = release.checked_out(), []
     config, (words, env) = folder / "configs/planck-ee.toml", release.command(folder, "tau-run")
-    theirs = child(*words, config, "--output", output / "theirs", ranks=2, env=env).wall
-    ours = child("tau-run", config, "--output", output / "ours", ranks=2, env=empty_cache()).wall
-    row("The demo, on two ranks", f"{ours:.0f} s", f"{release.COMMIT}, {theirs:.0f} s", f"{theirs / ours:.2f}×")
+    for _ in range(REPEATS):
+        output = fresh(WORK / "demo")
+        theirs = child(*words, config, "--output", output / "theirs", ranks=2, env=env).wall
+        ours = child("tau-run", config, "--output", output / "ours", ranks=2, env=empty_cache()).wall
+        runs.append((theirs / ours, ours, theirs))
+    ratio, ours, theirs = sorted(runs)[REPEATS // 2]
+    spread = f"{min(runs)[0]:.2f} to {max(runs)[0]:.2f} in {REPEATS} runs"
+    row("The demo, on two ranks", f"{ours:.0f} s", f"{release.COMMIT}, {theirs:.0f} s", f"{ratio:.2f}× ({spread})")
     new, old = (read_product(output / name / "scan.h5")["curves"]["100x143"] for name in ("ours", "theirs"))
     means = (", ".join(f"{curves[name]['mean']:.4f}" for name in new) for curves in (new, old))
     row(f"its τ from {', '.join(new)}", *means, "")
