@@ -71,6 +71,8 @@ class Simulator:
         """Return the lower triangle of the scaled modes' covariance, in Fortran order."""
         band_limit, split, polarised = len(self.e.fiducial) + 1, self.t.shape[1], len(self.from_b)
         covariance = np.zeros((len(self.scale),) * 2, np.float32, order="F") if out is None else out
+        if not (covariance.flags.f_contiguous and covariance.dtype == np.float32):
+            raise ValueError("out must be a float32 matrix in Fortran order, or BLAS would update a copy")
         if polarised:
             # BLAS updates only a contiguous matrix in place, so this block is formed at the end of the memory.
             block = covariance.ravel("F")[-(polarised**2) :].reshape(polarised, polarised, order="F")

@@ -85,6 +85,8 @@ def test_a_factor_is_made_in_place_whatever_the_memory_held(cut_sky, theory, spe
     simulator, blocks = build_simulator(modes, cut_sky.estimator.unmixing, theory.fiducial), modes.covariance(cl)
     exact = np.block([[blocks[first, second] for second in slots] for first in slots])
     room = np.full(exact.shape, np.nan, np.float32, order="F")
+    with pytest.raises(ValueError, match="Fortran order"):
+        simulator.factorise(cl, room.T)
     assert simulator.factorise(cl, room) is room
     np.testing.assert_array_equal(np.tril(room), np.tril(simulator.factorise(cl)))
     root = np.tril(room) * simulator.scale[:, None]
