@@ -18,7 +18,8 @@ def test_blocks_written_behind_are_kept_when_the_work_fails(tmp_path):
         write(file, 2, {"x": ROWS[2]})
         write(file, 0, {"x": ROWS[0]})
         raise ZeroDivisionError
-    assert (file := started(file.path)).pending == [1]
+    file = started(file.path)
+    assert file.pending == [1]
     with writing_behind() as write:
         write(file, 1, {"x": ROWS[1]})
     file.finish()
