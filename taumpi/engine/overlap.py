@@ -32,7 +32,7 @@ class Overlap:
         if not all(map(self._fits, host)):
             return []
         name, cost = host[0].stage if host else None, self.agenda.cost(host)
-        longest = 1.5 * cost.seconds / max(cost.tasks, 1)
+        longest = 1.5 * cost.seconds / cost.tasks
         return [
             target
             for target, problem in self.waiting.items()

@@ -65,29 +65,28 @@ def test_harmonic_draws_match_maps_in_mean_covariance_and_skewness(cut_sky, theo
     assert np.abs(pulls(cl | {"TE": 0.9 * cl["TE"]})).max() > 6
 
 
+def assert_exact(factor, simulator, modes, cl):
+    blocks, slots = modes.covariance(cl), slots_in(modes)
+    exact = np.block([[blocks[first, second] for second in slots] for first in slots])
+    root = np.tril(factor) * simulator.scale[:, None]
+    assert np.abs((root @ root.T - exact) / np.sqrt(np.outer(exact.diagonal(), exact.diagonal()))).max() < 3e-4
+
+
 @pytest.mark.parametrize("tau", [0.01, 0.065, 0.2])
 def test_the_float32_covariance_is_the_exact_one(cut_sky, theory, tau):
     modes, cl = cut_sky.estimator.modes, theory.interpolate(tau)
-    simulator, blocks, slots = (
-        build_simulator(modes, cut_sky.estimator.unmixing, theory.fiducial),
-        modes.covariance(cl),
-        slots_in(modes),
-    )
-    exact = np.block([[blocks[first, second] for second in slots] for first in slots])
-    root = np.tril(simulator.factorise(cl)) * simulator.scale[:, None]
-    assert np.abs((root @ root.T - exact) / np.sqrt(np.outer(exact.diagonal(), exact.diagonal()))).max() < 3e-4
+    simulator = build_simulator(modes, cut_sky.estimator.unmixing, theory.fiducial)
+    assert_exact(simulator.factorise(cl), simulator, modes, cl)
 
 
 @pytest.mark.parametrize("spectra", [["TT"], ["EE"], ["TE"], ["EE", "BB"], ["TT", "TE", "EE", "BB"]])
 def test_a_factor_is_made_in_place_whatever_the_memory_held(cut_sky, theory, spectra):
     modes, cl, slots = cut_sky.estimator.modes, theory.interpolate(0.15), slots_of(spectra)
     modes = replace(modes, response={slot: modes.response[slot] for slot in slots})
-    simulator, blocks = build_simulator(modes, cut_sky.estimator.unmixing, theory.fiducial), modes.covariance(cl)
-    exact = np.block([[blocks[first, second] for second in slots] for first in slots])
-    room = np.full(exact.shape, np.nan, np.float32, order="F")
+    simulator = build_simulator(modes, cut_sky.estimator.unmixing, theory.fiducial)
+    room = np.full((len(simulator.scale),) * 2, np.nan, np.float32, order="F")
     with pytest.raises(ValueError, match="Fortran order"):
         simulator.factorise(cl, room.T)
     assert simulator.factorise(cl, room) is room
     np.testing.assert_array_equal(np.tril(room), np.tril(simulator.factorise(cl)))
-    root = np.tril(room) * simulator.scale[:, None]
-    assert np.abs((root @ root.T - exact) / np.sqrt(np.outer(exact.diagonal(), exact.diagonal()))).max() < 3e-4
+    assert_exact(room, simulator, modes, cl)

@@ -39,8 +39,9 @@ class Templates(Service):
         """Say whether a map's noise is a spectrum, with whatever its templates add to it."""
         if (own := self.config.maps[map_name].noise) is None:
             return True
-        added = [self.config.templates[t].noise for t in self.config.maps[map_name].clean_with if self.has_noise(t)]
-        return all(noise and noise.is_given and not noise.covariance for noise in (own, *added * own.raw))
+        cleaning = self.config.maps[map_name].clean_with if own.raw else []
+        added = [self.config.templates[name].noise for name in cleaning if self.has_noise(name)]
+        return all(noise and noise.is_given and not noise.covariance for noise in (own, *added))
 
     def given(self, names: Iterable[str]) -> dict[str, TemplateNoise]:
         return {name: noise for name in names if (noise := self.config.templates[name].noise) and noise.is_given}
