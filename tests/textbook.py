@@ -3,6 +3,8 @@
 import healpy as hp
 import numpy as np
 
+from taumpi.spectra.estimator import slots_in
+
 
 def unit_covariances(nside, window, keep):
     """Return ∂C/∂C_ℓ for each spectrum and ℓ, on the T, Q, U pixels `keep`."""
@@ -73,3 +75,11 @@ def draw_skies(theory, geometry, noise, count, rng):
     polarisation = maps[:, 1:, geometry.polarisation_mask].reshape(count, -1)
     noisy = [polarisation + rng.multivariate_normal(np.zeros(len(n)), n, count, method="eigh") for n in noise]
     return maps[:, 0, geometry.temperature_mask], *noisy
+
+
+def assert_exact(factor, simulator, modes, cl):
+    """A simulator's float32 factor must give the modes' covariance, as it is formed directly in float64."""
+    blocks, slots = modes.covariance(cl), slots_in(modes)
+    exact = np.block([[blocks[first, second] for second in slots] for first in slots])
+    root = np.tril(factor) * simulator.scale[:, None]
+    assert np.abs((root @ root.T - exact) / np.sqrt(np.outer(exact.diagonal(), exact.diagonal()))).max() < 3e-4

@@ -1,8 +1,10 @@
 """Simulated spectra without maps: the weighted modes are Gaussian, so they are drawn directly.
 
-The cost is one factorisation at each τ and one triangular product a realisation, all in float32.
+The cost is one factorisation at each τ and one triangular product a realisation, all in float32. Forming the covariance
+would cost as much as factorising it, so a grid of τ has expansions.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations_with_replacement
@@ -15,6 +17,7 @@ from taumpi.arrays import Array, Matrix, Spectra, Vector, add_to_diagonal
 from taumpi.errors import UserError
 from taumpi.sky.harmonics import mode_count, mode_ells, modes_of
 from taumpi.spectra.estimator import Modes, Unmixing, slots_in
+from taumpi.spectra.expansion import ROWS, Block, Expansion, Shapes, quickest_shapes
 from taumpi.spectra.normals import unit_normals
 
 # A cut sky leaves combinations of modes with no variance, which float32 cannot factorise. Each mode gets
@@ -23,8 +26,8 @@ JITTERS = (1e-5, 1e-4, 1e-3)
 # A multipole's departure from the fiducial is skipped if all those skipped change no mode's variance by more
 # than this fraction. That moves a spectrum by under 10⁻³ of its error, and halves the cost of the covariance.
 NEGLIGIBLE = 1e-4
-ROWS = 64  # of a matrix, that are worked on at a time, in cache
 PANEL = 384  # sky modes that are scaled at a time: enough for a matrix product's full rate, and no large copy
+Expansions = Mapping[str, Expansion]  # by spectrum. They save time, and are right for any theory
 
 
 @dataclass(frozen=True)
@@ -37,11 +40,7 @@ class Field:
 
     def add_change(self, covariance: Matrix, change: Vector, variance: Vector) -> Matrix:
         """Add R ΔC Rᵀ to a lower triangle. `variance` is the diagonal that the whole covariance will have."""
-        effect = np.abs(change)[:, None] * self.gain / variance
-        order = np.argsort(effect.max(axis=1))
-        change = change.copy()
-        change[order[np.cumsum(effect[order], axis=0).max(axis=1) < NEGLIGIBLE]] = 0
-        return _with_sky(covariance, self.response, change[mode_ells(len(change) + 1) - 2])
+        return _with_sky(covariance, self.response, _worth_adding(change, self.gain, variance))
 
 
 @dataclass(frozen=True)
@@ -57,43 +56,87 @@ class Simulator:
     from_b: Matrix  # and from the fiducial BB, which changes little but in amplitude
     unmixing: Unmixing
 
-    def factorise(self, theory: Spectra, out: Matrix | None = None) -> Matrix:
+    def factorise(self, theory: Spectra, out: Matrix | None = None, expansions: Expansions | None = None) -> Matrix:
         """Return the lower Cholesky factor of R C Rᵀ + WᵀNW. It overwrites `out`, a float32 Fortran matrix."""
         for jitter in JITTERS:
-            covariance = self.covariance(theory, out)
+            covariance = self.covariance(theory, out, expansions)
             add_to_diagonal(covariance, np.float32(jitter) * np.diag(covariance))
             factor, failure = spotrf(covariance, lower=True, overwrite_a=True, clean=False)
             if not failure:
                 return factor
         raise UserError("signal plus noise is not a valid covariance. Check the maps' noise and theory.camb.")
 
-    def covariance(self, theory: Spectra, out: Matrix | None = None) -> Matrix:
+    def covariance(self, theory: Spectra, out: Matrix | None = None, expansions: Expansions | None = None) -> Matrix:
         """Return the lower triangle of the scaled modes' covariance, in Fortran order."""
         band_limit, split, polarised = len(self.e.fiducial) + 1, self.t.shape[1], len(self.from_b)
         covariance = np.zeros((len(self.scale),) * 2, np.float32, order="F") if out is None else out
         if not (covariance.flags.f_contiguous and covariance.dtype == np.float32):
             raise ValueError("out must be a float32 matrix in Fortran order, or BLAS would update a copy")
+        theory = {name: cl[2 : band_limit + 1] for name, cl in theory.items()}
         if polarised:
             # BLAS updates only a contiguous matrix in place, so this block is formed at the end of the memory.
             block = covariance.ravel("F")[-(polarised**2) :].reshape(polarised, polarised, order="F")
-            self._fill_polarised(block, {name: cl[2 : band_limit + 1] for name, cl in theory.items()})
+            self._fill_polarised(block, theory, expansions or {})
             for column in range(polarised if split else 0):
                 covariance[split + column :, split + column] = block[column:, column]
         if split:
-            tt, te = (theory[name][mode_ells(band_limit), None].astype(np.float32) for name in ("TT", "TE"))
-            covariance[:split, :split] = ssyrk(1, (self.t * np.sqrt(tt)).T, lower=True)
-            np.matmul((self.t * te).T, self.e.response, out=covariance[split:, :split].T)
+            self._fill_temperature(covariance, theory, expansions or {})
         return covariance
 
-    def _fill_polarised(self, lower: Matrix, theory: Spectra) -> None:
+    def _fill_polarised(self, lower: Matrix, theory: Spectra, expansions: Expansions) -> None:
         amplitude = np.float32(np.median(theory["BB"] / self.b.fiducial) if self.b.fiducial.all() else 1)
-        for start in range(0, len(lower), ROWS):
-            own = np.s_[start : start + ROWS, start:]
+        for own in self.blocks["EE"].strips:
             np.add(amplitude * self.from_b[own], self.noise_and_e[own], out=lower.T[own])
-        changes = (self.e, theory["EE"] - self.e.fiducial), (self.b, theory["BB"] - amplitude * self.b.fiducial)
-        variance = lower.diagonal() + sum(change @ field.gain for field, change in changes)
-        for field, change in changes:
-            field.add_change(lower, change, variance)
+        ee, bb = theory["EE"] - self.e.fiducial, theory["BB"] - amplitude * self.b.fiducial
+        variance = lower.diagonal() + ee @ self.e.gain + bb @ self.b.gain
+        if "EE" in expansions:
+            expansions["EE"].add(lower.T, ee)
+            ee = expansions["EE"].shapes.rest(ee)
+        self.e.add_change(lower, ee, variance)
+        self.b.add_change(lower, bb, variance)
+
+    def _fill_temperature(self, lower: Matrix, theory: Spectra, expansions: Expansions) -> None:
+        split = self.t.shape[1]
+        variance = np.append(theory["TT"] @ self._gains["TT"], lower.diagonal()[split:])
+
+        def power(name: str) -> Vector:
+            if name not in expansions:
+                return theory[name][mode_ells(len(theory[name]) + 1) - 2]
+            gain = self._gains[name]
+            return _worth_adding(expansions[name].shapes.rest(theory[name]), gain, variance[: gain.shape[1]])
+
+        places = {"TT": lower.T[:split, :split], "TE": lower.T[:split, split:]}
+        lower[:split, :split] = _with_sky(np.zeros((split, split), np.float32, order="F"), self.t, power("TT"))
+        rows = np.flatnonzero(te := power("TE").astype(np.float32))
+        np.matmul((self.t[rows] * te[rows, None]).T, self.e.response[rows], out=places["TE"])
+        for name in places.keys() & expansions.keys():
+            expansions[name].add(places[name], theory[name])
+
+    @cached_property
+    def blocks(self) -> dict[str, Block]:
+        """Those that change with τ in more than amplitude, by spectrum."""
+        t, e = self.t, self.e.response
+        blocks = {"TT": Block(t, t, True), "TE": Block(t, e, False), "EE": Block(e, e, True)}
+        return {name: block for name, block in blocks.items() if block.strips and block.right.size}
+
+    @cached_property
+    def _gains(self) -> dict[str, Matrix]:
+        """By spectrum. TE's is over all the modes, and bounds its effect on correlations by Cauchy's inequality."""
+        gains = {"TT": _gain(self.t), "EE": self.e.gain}
+        if "TE" in self.blocks:
+            t, e = (np.sqrt(gain.max(axis=1, keepdims=True) + np.finfo(np.float32).tiny) for gain in gains.values())
+            gains["TE"] = np.hstack([gains["TT"] / t * e, gains["EE"] / e * t])
+        return gains
+
+    def shapes_for(self, grid: Spectra) -> dict[str, Shapes]:
+        """Return the shapes that are worth their terms, for a covariance at every theory of `grid` (τ, ℓ)."""
+        found = {}
+        for name in self.blocks:
+            change = grid[name][:, 2 : len(self.e.fiducial) + 2] - self.e.fiducial * (name == "EE")
+            # About three multipoles share in each mode's variance.
+            if shapes := quickest_shapes(change, 3 * self._gains[name].max(axis=1) / NEGLIGIBLE):
+                found[name] = shapes
+        return found
 
     def draw(self, factor: Matrix, count: int, rng: np.random.Generator) -> dict[str, Array]:
         """Return Ĉ (realisation, ℓ) of `count` independent skies with their noise."""
@@ -129,6 +172,15 @@ class Simulator:
 def _correlated(factor: Matrix, count: int, rng: np.random.Generator) -> Matrix:
     """Return scaled modes (mode, realisation)."""
     return strmm(1, factor, unit_normals(count, len(factor), rng).T, lower=True, overwrite_b=True)
+
+
+def _worth_adding(change: Vector, gain: Matrix, variance: Vector) -> Vector:
+    """Return `change` by sky mode, with zero for the multipoles that together are negligible."""
+    effect = np.abs(change)[:, None] * gain / variance
+    order = np.argsort(effect.max(axis=1))
+    change = change.copy()
+    change[order[np.cumsum(effect[order], axis=0).max(axis=1) < NEGLIGIBLE]] = 0
+    return change[mode_ells(len(change) + 1) - 2]
 
 
 def _with_sky(covariance: Matrix, response: Matrix, power: Vector) -> Matrix:

@@ -3,9 +3,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy.stats import skew
-from textbook import DenseEstimator, draw_skies
+from textbook import DenseEstimator, assert_exact, draw_skies
 
-from taumpi.spectra.estimator import build_estimator, slots_in
+from taumpi.spectra.estimator import build_estimator
 from taumpi.spectra.simulation import build_simulator
 from taumpi.spectra.terms import slots_of
 from taumpi.spectra.theory import SPECTRA
@@ -63,13 +63,6 @@ def test_harmonic_draws_match_maps_in_mean_covariance_and_skewness(cut_sky, theo
     found = pulls(cl)
     assert np.abs(found).max() < 4.5 and abs(found.std() - 1) < 0.2  # 348 comparisons
     assert np.abs(pulls(cl | {"TE": 0.9 * cl["TE"]})).max() > 6
-
-
-def assert_exact(factor, simulator, modes, cl):
-    blocks, slots = modes.covariance(cl), slots_in(modes)
-    exact = np.block([[blocks[first, second] for second in slots] for first in slots])
-    root = np.tril(factor) * simulator.scale[:, None]
-    assert np.abs((root @ root.T - exact) / np.sqrt(np.outer(exact.diagonal(), exact.diagonal()))).max() < 3e-4
 
 
 @pytest.mark.parametrize("tau", [0.01, 0.065, 0.2])

@@ -7,9 +7,12 @@ import numpy as np
 from taumpi.arrays import Matrix, generator
 from taumpi.errors import blame
 from taumpi.products.blocks import BlockFile, writing_behind
+from taumpi.spectra.expansion import MOST_TERMS, ROWS
+from taumpi.spectra.simulation import Expansions
 from taumpi.stages.shared import FLOPS, Made, Selection, Sizes
 from taumpi.stages.shared.base import Cost, Effort, Recipe, Stage, Summary, Target, makes
 from taumpi.stages.shared.kinds import ESTIMATOR, SIMULATIONS, THEORY
+from taumpi.stages.simulate.expanding import Expanding
 
 
 class Simulate(Stage):
@@ -17,6 +20,7 @@ class Simulate(Stage):
     selection: Selection
     made: Made
     sizes: Sizes
+    expanding: Expanding
 
     @makes(SIMULATIONS)
     def simulations(self, pair: str) -> Recipe:
@@ -29,18 +33,21 @@ class Simulate(Stage):
     def wanted(self) -> bool:
         return False
 
-    def _seconds(self, pair: str) -> tuple[float, float]:
-        """Return the time of one realisation, and that of one factorisation."""
+    def _seconds(self, pair: str) -> tuple[float, float, float]:
+        """Return the time of one realisation, of one factorisation, and of the covariance's terms if they pay."""
         n = self.sizes.of(pair)
-        factorising = n.stacked**2 * (n.signal / 2 + n.stacked / 3) / (1.7 * FLOPS)
-        return n.stacked * (n.stacked + 400) / (2 * FLOPS), factorising
+        routes = (n.signal / 2, 0), (260, 5500 + n.signal)  # in sky modes that are added, at each τ and once
+        each, once = min(routes, key=lambda route: n.taus * route[0] + route[1])
+        mode = n.stacked**2 / (1.7 * FLOPS)
+        return n.stacked * (n.stacked + 400) / (2 * FLOPS), (each + n.stacked / 3) * mode, once * mode
 
     def cost(self, target: Target) -> Cost:
-        n, settings, (each, set_up) = self.sizes.of(*target.key), self.config.simulations, self._seconds(*target.key)
-        count, block = settings.realisations, settings.block
-        work = n.taus * (count * each + set_up)
+        n, settings = self.sizes.of(*target.key), self.config.simulations
+        count, block, (each, set_up, once) = settings.realisations, settings.block, self._seconds(*target.key)
         private = 4 * n.stacked * (2 * n.stacked + n.signal / 2 + 2 * min(block, count))
-        return Cost(n.taus * -(-count // block), work, private, 4 * n.stacked * (n.signal + n.stacked), n.simulations)
+        terms = 2 * min(MOST_TERMS, n.taus) * n.stacked * (n.stacked + ROWS)
+        shared, work = 4 * n.stacked * (n.signal + n.stacked) + terms, n.taus * (count * each + set_up) + once
+        return Cost(n.taus * -(-count // block), work, private, shared, n.simulations + terms)
 
     def build(self, stale: list[Target]) -> None:
         config, settings, theory = self.config, self.config.simulations, self.world.once(lambda: self.made.theory)
@@ -60,14 +67,20 @@ class Simulate(Stage):
             return np.empty((size, size), np.float32, order="F")
 
         @lru_cache(1)
+        def expansions(pair: str) -> Expansions:
+            return terms[pair].expansions(simulator(pair)) if pair in terms else {}
+
+        @lru_cache(1)
         def factor(pair: str, point: int) -> Matrix:
             with blame(f"pairs.{pair} at τ = {theory.tau[point]:g}"):
-                return simulator(pair).factorise(theory.at(point), room(len(simulator(pair).scale)))
+                return simulator(pair).factorise(theory.at(point), room(len(simulator(pair).scale)), expansions(pair))
 
         files = self.world.map(lay_out, stale, "laying out")
         tasks = [(t.key[0], file, block) for t, file in zip(stale, files, strict=True) for block in file.pending]
         if len(tasks) < len(stale) * len(edges):
             self.console.log(f"simulate: continuing, with {len(tasks)} of {len(stale) * len(edges)} blocks to go")
+        unfinished = [target for target, file in zip(stale, files, strict=True) if file.pending]
+        terms = self.expanding.terms(unfinished, theory, simulator)
         seconds = {target.key[0]: self._seconds(*target.key) for target in stale}
         efforts = [
             Effort(seconds[pair][0] * file.rows(block), seconds[pair][1], (pair, block // len(starts)))
