@@ -27,6 +27,14 @@ def add_to_diagonal(matrix: Matrix, value: float | Vector) -> Matrix:
     return matrix
 
 
+def mirrored(lower: Matrix) -> Matrix:
+    """Copy the lower triangle of a Fortran matrix over its upper one, and return the matrix in C order."""
+    for own in (slice(start, start + 128) for start in range(0, len(lower), 128)):
+        lower[: own.start, own] = lower[own, : own.start].T
+        lower[own, own] = np.tril(lower[own, own]) + np.tril(lower[own, own], -1).T
+    return lower.T
+
+
 def dl_factor(ell: Array) -> Array:
     """Return ℓ(ℓ+1)/2π, which turns C_ℓ into D_ℓ."""
     return ell * (ell + 1) / (2 * np.pi)

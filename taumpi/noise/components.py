@@ -8,22 +8,33 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf, dpotri
+from scipy.linalg.blas import dsyrk
+from scipy.linalg.lapack import dlauum, dpotrf, dpotri, dtrtri
 
-from taumpi.arrays import Array, Mask, Matrix, Vector, add_to_diagonal
+from taumpi.arrays import Array, Mask, Matrix, Vector, add_to_diagonal, mirrored
 from taumpi.errors import UserError
 from taumpi.noise.models import turned
 from taumpi.sky import harmonics as sky
 from taumpi.sky.cut_sky import CutSky
 
 
-def regularised_inverse(covariance: Matrix, white: float, ignored: Matrix | None = None) -> Matrix:
-    """Return (M + white)⁻¹, in the limit of infinite variance in the `ignored` maps (map, pixel)."""
+def _factor(covariance: Matrix, white: float) -> Matrix:
     factor, failure = dpotrf(add_to_diagonal(covariance.copy(), white).T, lower=True, overwrite_a=True)
     if failure:
         raise UserError("the noise covariance is singular. Raise sky.regularisation_uk.polarisation.")
-    lower = dpotri(factor, lower=True, overwrite_c=True)[0]
-    inverse = lower + np.tril(lower, -1).T
+    return factor
+
+
+def inverse_and_root(covariance: Matrix, white: float) -> tuple[Matrix, Matrix]:
+    """Return (M + white)⁻¹ and its lower Cholesky factor. One factorisation, with the pixels reversed, gives both."""
+    lower = dtrtri(_factor(np.flip(covariance), white), lower=True, overwrite_c=True)[0]
+    root = np.flip(lower.T).copy()
+    return np.flip(mirrored(dlauum(lower, lower=True, overwrite_c=True)[0])).copy(), root
+
+
+def regularised_inverse(covariance: Matrix, white: float, ignored: Matrix | None = None) -> Matrix:
+    """Return (M + white)⁻¹, in the limit of infinite variance in the `ignored` maps (map, pixel)."""
+    inverse = mirrored(dpotri(_factor(covariance, white), lower=True, overwrite_c=True)[0])
     if ignored is not None and len(ignored):
         weighted = ignored @ inverse
         inverse -= weighted.T @ np.linalg.pinv(weighted @ ignored.T, 1e-10, hermitian=True) @ weighted
@@ -88,8 +99,13 @@ class Components:
         """Return the mean of `seen` if the samples have covariance M. `inverse` is that of M plus the white noise."""
         return self.traces(inverse - white * (inverse @ inverse.T))
 
+    def excess(self, weighted: Matrix, inverse: Matrix, white: float) -> Vector:
+        """Return `seen` less `expected`, from one kernel, which for many samples is the quicker way."""
+        kernel = dsyrk(white, inverse.T, beta=-1, c=inverse.T, lower=True)
+        return self.traces(mirrored(dsyrk(1, weighted.T, beta=1, c=kernel, trans=True, lower=True, overwrite_c=True)))
+
     def traces(self, kernel: Matrix) -> Vector:
-        """Return tr(K P) for each component. For many samples, that of M⁻¹N̂M⁻¹ is the quicker way to `seen`."""
+        """Return tr(K P) for each component."""
         return np.concatenate([[np.vdot(kernel, matrix) for matrix in self.matrices], *self._isotropic_traces(kernel)])
 
     def applied(self, maps: Matrix) -> Array:

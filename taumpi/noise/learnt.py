@@ -11,9 +11,10 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy
+from scipy.linalg.blas import dtrmm
 
 from taumpi.arrays import Matrix, Vector
-from taumpi.noise.components import Components, regularised_inverse
+from taumpi.noise.components import Components, inverse_and_root, regularised_inverse
 from taumpi.noise.fit import NoiseFit
 from taumpi.noise.models import is_positive, square_root
 from taumpi.sky.harmonics import mode_count
@@ -35,11 +36,7 @@ def fit_components(components: Components, root: Matrix, count: int, white: floa
     level = np.vdot(root, root) / np.trace(covariance)
     theta, covariance = level * theta, level * covariance
     for attempt in range(MAX_STEPS):
-        inverse = regularised_inverse(covariance, white)
-        weighted = inverse @ root
-        gradient = components.traces(weighted @ weighted.T) - components.expected(inverse, white)
-        responses = components.applied(np.linalg.cholesky(inverse) @ probes).transpose(0, 2, 1).reshape(-1, len(root))
-        fisher = (responses @ inverse).reshape(len(theta), -1) @ responses.reshape(len(theta), -1).T / PROBES
+        gradient, fisher = _scores(components, covariance, white, root, probes)
         # Far from the answer a free step would leave M indefinite, so the first keeps every amplitude positive.
         step = _newton_step(fisher, gradient, -theta if attempt == 0 else None)
         change = components.covariance(step)
@@ -55,6 +52,16 @@ def fit_components(components: Components, root: Matrix, count: int, white: floa
         values, vectors = np.linalg.eigh(covariance)
         covariance = (vectors * np.maximum(values, 0)) @ vectors.T
     return theta, covariance
+
+
+def _scores(
+    components: Components, covariance: Matrix, white: float, root: Matrix, probes: Matrix
+) -> tuple[Vector, Matrix]:
+    """Return the gradient of ln L in θ, and its Fisher matrix as the probes estimate it."""
+    inverse, lower = inverse_and_root(covariance, white)
+    responses = components.applied(lower @ probes).transpose(0, 2, 1).reshape(-1, len(root))
+    whitened = dtrmm(1, lower.T, responses.T, overwrite_b=True).T.reshape(-1, probes.size)
+    return components.excess(inverse @ root, inverse, white), whitened @ whitened.T / PROBES
 
 
 def _newton_step(fisher: Matrix, gradient: Vector, at_least: Vector | None) -> Vector:

@@ -78,15 +78,18 @@ def from_variance(density: Array, mask: Mask, window: Vector) -> Matrix:
     nside, fine, lmax = sky.nside_of(len(mask)), sky.nside_of(density.shape[-1]), len(window) - 1
     smoothing, pixels = window[sky.alm_ells(lmax)] * (sky.alm_ells(lmax) >= 2), np.flatnonzero(mask)
     qq, qu, uu = density
-    rows = []
-    for batch in np.array_split(np.arange(2 * len(pixels)), -(-len(pixels) // 32)):
+    rows = np.empty((2, len(pixels), 2 * len(pixels)))
+    for batch in np.array_split(np.arange(len(pixels)), -(-len(pixels) // 32)):
         # Each row is the response to one pixel: smooth it, weight it by the variance, and smooth it back.
         impulses = np.zeros((len(batch), 2, len(mask)))
-        impulses[np.arange(len(batch)), batch // len(pixels), pixels[batch % len(pixels)]] = len(mask) / (4 * np.pi)
-        q, u = sky.synthesise(sky.analyse(impulses, lmax) * smoothing, fine).transpose(1, 0, 2)
-        weighted = np.stack([qq * q + qu * u, qu * q + uu * u], axis=1)
-        rows.append(sky.synthesise(sky.analyse(weighted, lmax) * smoothing, nside)[..., mask].reshape(len(batch), -1))
-    return np.concatenate(rows)
+        impulses[np.arange(len(batch)), 0, pixels[batch]] = len(mask) / (4 * np.pi)
+        first, second = sky.synthesise(sky.analyse(impulses, lmax) * smoothing, fine).transpose(1, 0, 2)
+        for own, (q, u) in zip(rows, ((first, second), (-second, first)), strict=True):  # U's is Q's, turned by 45°
+            weighted = np.stack([qq * q + qu * u, qu * q + uu * u], axis=1)
+            own[batch] = sky.synthesise(sky.analyse(weighted, lmax) * smoothing, nside)[..., mask].reshape(
+                len(batch), -1
+            )
+    return rows.reshape(2 * len(pixels), -1)
 
 
 def is_positive(covariance: Matrix, regularisation: float) -> bool:

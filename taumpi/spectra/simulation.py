@@ -13,7 +13,7 @@ import numpy as np
 from scipy.linalg.blas import ssyrk, strmm
 from scipy.linalg.lapack import spotrf
 
-from taumpi.arrays import Array, Matrix, Spectra, Vector, add_to_diagonal
+from taumpi.arrays import Array, Matrix, Spectra, Vector, add_to_diagonal, mirrored
 from taumpi.errors import UserError
 from taumpi.sky.harmonics import mode_count, mode_ells, modes_of
 from taumpi.spectra.estimator import Modes, Unmixing, slots_in
@@ -194,15 +194,6 @@ def _with_sky(covariance: Matrix, response: Matrix, power: Vector) -> Matrix:
     return covariance
 
 
-def _mirrored(lower: Matrix) -> Matrix:
-    """Fill in the other triangle, and return the matrix in C order."""
-    for start in range(0, len(lower), PANEL):
-        own = slice(start, start + PANEL)
-        lower[:start, own] = lower[own, :start].T
-        lower[own, own] = np.tril(lower[own, own]) + np.tril(lower[own, own], -1).T
-    return lower.T
-
-
 def build_simulator(modes: Modes, unmixing: Unmixing, fiducial: Spectra) -> Simulator:
     slots, ell, count = slots_in(modes), mode_ells(modes.band_limit), mode_count(unmixing.lmax)
     place = {slot: slice(i * count, (i + 1) * count) for i, slot in enumerate(slot for slot in slots if slot != "T")}
@@ -228,8 +219,8 @@ def build_simulator(modes: Modes, unmixing: Unmixing, fiducial: Spectra) -> Simu
         t=t,
         e=e,
         b=b,
-        noise_and_e=_mirrored(_with_sky(noise, e.response, fiducial["EE"][ell])),
-        from_b=_mirrored(_with_sky(nothing, b.response, fiducial["BB"][ell])),
+        noise_and_e=mirrored(_with_sky(noise, e.response, fiducial["EE"][ell])),
+        from_b=mirrored(_with_sky(nothing, b.response, fiducial["BB"][ell])),
         unmixing=unmixing,
     )
 
