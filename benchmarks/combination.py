@@ -1,6 +1,6 @@
 """Simulating a combination of four maps against one of its pairs, and ten variants against their main analysis."""
 
-from common import CONFIG, ROOT, WORK, analysis, child, fresh, product, row  # isort: skip
+from common import ROOT, WORK, analysis, child, config_text, fresh, product, row  # isort: skip
 
 from itertools import combinations
 
@@ -27,7 +27,7 @@ def four_maps():
 def ten_variants():
     """Whole runs from a warm cache, the report included. The variants change both likelihoods."""
     methods, wall = ("momento", "simlow"), []
-    text = CONFIG + 'spectra.estimate = ["EE"]\n' + "".join(f'likelihoods.{m}.method = "{m}"\n' for m in methods)
+    text = config_text() + 'spectra.estimate = ["EE"]\n' + "".join(f'likelihoods.{m}.method = "{m}"\n' for m in methods)
     variants = "".join(
         f"variants.l{low}_{high}.likelihoods.{name} = {{ lmin = {low}, lmax = {high} }}\n"
         for low, high in RANGES

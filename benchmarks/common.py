@@ -9,6 +9,7 @@ import subprocess
 import sys
 import time
 from dataclasses import dataclass
+from itertools import pairwise
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -17,8 +18,7 @@ BIN = Path(sys.executable).parent
 os.environ["TAUMPI_CACHE"] = str(WORK / "cache")
 
 # Nside 16, ℓ ≤ 31, a sky fraction of 0.54, and Planck's noise.
-CONFIG = f"""
-theory.tau = {{ min = 0.01, max = 0.2, step = 0.01 }}
+MAPS = f"""
 maps.100.noise.spectrum = {{ path = "{ROOT}/configs/planck-100x143-ee.txt", column = "noise_100" }}
 maps.143.noise.spectrum = {{ path = "{ROOT}/configs/planck-100x143-ee.txt", column = "noise_143" }}
 pairs.100x143 = {{ maps = ["100", "143"], measured = "{ROOT}/configs/planck-100x143-ee.txt" }}
@@ -109,11 +109,15 @@ def two_maps(name: str, nside: int, lmax: int) -> Path:
     return folder / "taumpi.toml"
 
 
-def analysis(name: str, extra: str) -> Path:
+def config_text(step: float = 0.01) -> str:
+    return f"theory.tau = {{ min = 0.01, max = 0.2, step = {step} }}{MAPS}"
+
+
+def analysis(name: str, extra: str, step: float = 0.01) -> Path:
     """Return a config that has been run as far as the spectra."""
     config = WORK / name / "taumpi.toml"
     config.parent.mkdir(parents=True, exist_ok=True)
-    config.write_text(CONFIG + extra)
+    config.write_text(config_text(step) + extra)
     child("tau-run", config, "--until", "spectra")
     return config
 
@@ -124,6 +128,33 @@ def all_four() -> Path:
 
 def ee_alone() -> Path:
     return analysis("ee", 'spectra.estimate = ["EE"]')
+
+
+def with_terms(config: Path):
+    """Return a run's theory and simulator, the covariance's expansions, and the times of the steps that make those."""
+    from taumpi.engine.checkpoints import Checkpoints
+    from taumpi.products import layouts
+    from taumpi.products.hdf5 import read_product
+    from taumpi.stages.simulate.terms import Terms
+
+    theory = layouts.THEORY.unpack(read_product(product(config, "theory.h5")))
+    tree = read_product(product(config, "pairs/100x143/estimator.h5"), ["simulator"], mapped=True)
+    simulator, scratch = (
+        layouts.SIMULATOR.unpack(tree["simulator"]),
+        Checkpoints(fresh(WORK / "terms"), {"fingerprint": ""}),
+    )
+    room, clock = simulator.covariance(theory.fiducial), [time.perf_counter()]
+    terms = Terms.start(scratch, simulator, theory.spectra)
+    for block in terms.file.pending:
+        clock.append(time.perf_counter())
+        terms.file.write(block, terms.form(simulator, block))
+    clock.append(time.perf_counter())
+    terms.file.finish()
+    expansions = terms.expansions(simulator)
+    clock.append(time.perf_counter())
+    first, later = (seconds(lambda: simulator.covariance(theory.at(0), room, expansions)) for _ in range(2))
+    starting, *blocks, finishing = (after - before for before, after in pairwise(clock))
+    return theory, simulator, expansions, {"once": starting + finishing + first - later, "blocks": blocks}
 
 
 def product(config: Path, name: str) -> Path:

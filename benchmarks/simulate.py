@@ -1,6 +1,6 @@
 """tau-simulate against the paper's procedure of one map at a time, and against a bare matrix product."""
 
-from common import all_four, child, ee_alone, product, row, seconds  # isort: skip
+from common import all_four, analysis, child, ee_alone, product, row, seconds, with_terms  # isort: skip
 
 from functools import partial
 
@@ -57,36 +57,45 @@ def product_rate() -> float:
     return 2 * 3000**3 / np.median([seconds(lambda: matrix @ other) for _ in range(3)])
 
 
-def profile(theory, simulator) -> dict[str, float]:
+def profile(theory, simulator, expansions) -> dict[str, float]:
     """Return the seconds of each part of one τ, over the grid, without start-up or writing."""
     rng, size, blocks, found = np.random.default_rng(0), len(simulator.scale), REALISATIONS / 1000, []
-    room = simulator.factorise(theory.fiducial)
-    for cl in map(theory.at, range(0, len(theory.tau), 2)):
-        covariance, factorise = (seconds(partial(f, cl, room)) for f in (simulator.covariance, simulator.factorise))
+    room, steps = simulator.factorise(theory.fiducial), (simulator.covariance, simulator.factorise)
+    for cl in map(theory.at, np.linspace(0, len(theory.tau) - 1, 10, dtype=int)):
+        covariance, factorise = (seconds(partial(step, cl, room, expansions)) for step in steps)
         normals = blocks * seconds(lambda: unit_normals(1000, size, rng))
         spectra = blocks * seconds(lambda: simulator.draw(room, 1000, rng))
         found.append([spectra - normals, factorise - covariance, covariance, normals])
     return dict(zip(("product and sums", "Cholesky", "covariance", "random numbers"), np.mean(found, 0), strict=True))
 
 
+def share(config, label, repeats):
+    """Time the whole command. The machine's speed drifts, so each run has its own rate; the median run is returned."""
+    theory, simulator, *_ = with_terms(config)
+    size, runs = len(simulator.scale), []
+    useful = len(theory.tau) * (REALISATIONS * size**2 + size**3 / 3)
+    for _ in range(repeats):
+        before, usage, after = product_rate(), simulate(config), product_rate()
+        runs.append((useful / usage.wall / (peak := (before + after) / 2), peak, usage))
+    (least, *_), (median, peak, usage), (most, *_) = (sorted(runs)[place] for place in (0, repeats // 2, -1))
+    rates = f"{median * peak / 1e9:.1f} GFLOP/s", f"a float32 matrix product, {peak / 1e9:.1f}"
+    spread = f"{least:.0%} to {most:.0%} in {repeats} runs"
+    row(f"Draws and factorisations of {label}, at {len(theory.tau)} values of τ", *rates, f"{median:.0%} ({spread})")
+    return usage
+
+
 def main():
+    share(analysis("ee on the default grid", 'spectra.estimate = ["EE"]', step=0.001), "EE", 3)
     for label, config, repeats in (("EE", ee_alone(), 5), ("TT, TE, EE and BB", all_four(), 3)):
-        runs = [(product_rate(), simulate(config), product_rate()) for _ in range(repeats)]
-        # The machine's speed drifts, so each run has its own rate, and the run with the median share is shown.
-        before, ours, after = sorted(runs, key=lambda run: run[1].wall * (run[0] + run[2]))[repeats // 2]
-        theory = layouts.THEORY.unpack(read_product(product(config, "theory.h5")))
-        tree = read_product(product(config, "pairs/100x143/estimator.h5"), mapped=True)
-        baseline, size = map_by_map(config, theory, layouts.ESTIMATOR.unpack(tree)), len(tree["simulator"]["scale"])
-        each, peak = ours.wall / len(theory.tau) / REALISATIONS, (before + after) / 2
-        useful = (size**2 + size**3 / 3 / REALISATIONS) / each
+        ours, (theory, simulator, expansions, _) = share(config, label, repeats), with_terms(config)
+        parts = profile(theory, simulator, expansions)
+        row(
+            "their profile", ", ".join(f"{name} {own / sum(parts.values()):.0%}" for name, own in parts.items()), "", ""
+        )
+        estimator = layouts.ESTIMATOR.unpack(read_product(product(config, "pairs/100x143/estimator.h5"), mapped=True))
+        baseline, each = map_by_map(config, theory, estimator), ours.wall / len(theory.tau) / REALISATIONS
         cost = f"{1e3 * each:.3f} ms, {ours.gigabytes:.2f} GB"
-        row(f"One realisation of {label}", cost, f"map by map, {1e3 * baseline:.0f} ms", f"{baseline / each:.0f}×")
-        rates = f"{useful / 1e9:.1f} GFLOP/s", f"a float32 matrix product, {peak / 1e9:.1f}"
-        shares = [2 * useful * ours.wall / run.wall / (first + last) for first, run, last in runs]
-        spread = f"{min(shares):.0%} to {max(shares):.0%} in {repeats} runs"
-        row("its draws and factorisations", *rates, f"{useful / peak:.0%} ({spread})")
-        parts = profile(theory, layouts.SIMULATOR.unpack(tree["simulator"]))
-        row("its profile", ", ".join(f"{name} {own / sum(parts.values()):.0%}" for name, own in parts.items()), "", "")
+        row("one realisation", cost, f"map by map, {1e3 * baseline:.0f} ms", f"{baseline / each:.0f}×")
 
 
 if __name__ == "__main__":

@@ -105,7 +105,9 @@ def simlow_fits(
     for row, top, bottom in zip(rows, axes, axes[len(rows) :], strict=False):
         ell, densities = likelihood.ell[row], likelihood.densities[row]
         factor, cl = dl_factor(ell), likelihood.theory[row]
-        heights, edges, _ = top.hist(simulated[point, :, ell - 2] * factor, 50, density=True, log=True, color="0.8")
+        heights, edges = np.histogram(simulated[point, :, ell - 2] * factor, 50, density=True)
+        top.stairs(heights, edges, fill=True, color="0.8")
+        top.set_yscale("log")
         top.yaxis.set(major_formatter="{x:g}", minor_formatter="")
         x = np.linspace(edges[0], edges[-1], 200)
         top.plot(x, np.exp(densities[point](x / factor)) / factor, color="C0")

@@ -12,7 +12,7 @@ from taumpi.spectra.simulation import Expansions
 from taumpi.stages.shared import FLOPS, Made, Selection, Sizes
 from taumpi.stages.shared.base import Cost, Effort, Recipe, Stage, Summary, Target, makes
 from taumpi.stages.shared.kinds import ESTIMATOR, SIMULATIONS, THEORY
-from taumpi.stages.simulate.expanding import Expanding
+from taumpi.stages.simulate.terms import make_terms
 
 
 class Simulate(Stage):
@@ -20,7 +20,6 @@ class Simulate(Stage):
     selection: Selection
     made: Made
     sizes: Sizes
-    expanding: Expanding
 
     @makes(SIMULATIONS)
     def simulations(self, pair: str) -> Recipe:
@@ -80,7 +79,7 @@ class Simulate(Stage):
         if len(tasks) < len(stale) * len(edges):
             self.console.log(f"simulate: continuing, with {len(tasks)} of {len(stale) * len(edges)} blocks to go")
         unfinished = [target for target, file in zip(stale, files, strict=True) if file.pending]
-        terms = self.expanding.terms(unfinished, theory, simulator)
+        terms = make_terms(self.world, unfinished, simulator, theory.spectra)
         seconds = {target.key[0]: self._seconds(*target.key) for target in stale}
         efforts = [
             Effort(seconds[pair][0] * file.rows(block), seconds[pair][1], (pair, block // len(starts)))
