@@ -41,7 +41,7 @@ def train(
     history: list[tuple[float, float]] = []
     lowest, stalled, tolerance = np.inf, 0, schedule.least_gain(len(samples), samples.shape[1] - 1)
     while stalled < schedule.patience and len(history) < schedule.epochs:
-        batches = training[rng.permutation(len(training))[: steps * batch].reshape(steps, batch)]
+        batches = training.take(rng.permutation(len(training))[: steps * batch].reshape(steps, batch), axis=0)
         with np.errstate(all="ignore"):
             loss, weights = adam.epoch(batches, rate, averaging)
             flow = Flow(architecture, weights)

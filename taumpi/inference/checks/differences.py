@@ -61,7 +61,7 @@ def difference(first: Replicas, second: Replicas) -> Difference:
     # The draws show a heavy tail, and Student's t allows for a scatter that few noise realisations have given.
     dof = min(len(drawn), first.noise_realisations, second.noise_realisations)
     by_draws = upper_tail(np.abs(drawn)[:, None], np.abs([value]), TAIL)[0]
-    return Difference(value, width, scatter, float(max(by_draws, 2 * scipy.stats.t.sf(abs(value) / scatter, dof))))
+    return Difference(value, width, scatter, float(max(by_draws, 2 * scipy.special.stdtr(dof, -abs(value) / scatter))))
 
 
 def discordant(differences: Sequence[Difference]) -> tuple[Vector, list[bool]]:
