@@ -11,6 +11,7 @@ from taumpi.engine.dealing import Effort, balance
 from taumpi.engine.pool import deal
 
 PAIRS, POINTS, BLOCKS, RANKS = 7, 191, 10, 256
+ROUNDS = 5
 
 
 def two_ranks():
@@ -35,23 +36,30 @@ def modelled(factorise, block, fixed, terms):
     return alone + fixed, slowest + forming + fixed, forming
 
 
-def model():
-    theory, simulator, expansions, terms = with_terms(config := all_four())
-    factor, points = simulator.factorise(theory.fiducial), [theory.at(i) for i in (1, 7, 12, 18)]
-    factorise = np.mean([seconds(partial(simulator.factorise, cl, factor, expansions)) for cl in points])
-    block = seconds(lambda: simulator.draw(factor, 1000, generator(0)), 10)
-    # A command with nothing to do measures the start-up and the check of the inputs.
-    fixed = np.median([child("tau-spectra", config).wall for _ in range(9)])
+def one_model(config):
+    theory, simulator, expansions, terms = with_terms(config)
+    factor, times = simulator.factorise(theory.fiducial), []
+    for cl in map(theory.at, (1, 7, 12, 18)):
+        steps = (
+            partial(simulator.factorise, cl, factor, expansions),
+            partial(simulator.draw, factor, 1000, generator(0)),
+        )
+        # A command with nothing to do measures the start-up and the check of the inputs.
+        times.append([seconds(steps[0]), seconds(steps[1], 3), child("tau-spectra", config).wall])
+    factorise, block, fixed = np.mean(times, axis=0)
     one, many, forming = modelled(factorise, block, fixed, terms)
     parts = (
         f"{factorise:.2f} s a factorisation, {block:.2f} s a block, {forming:.2f} s of terms and {fixed:.2f} s to start"
     )
-    row(
-        f"A **model** of seven pairs on 256 ranks, from {parts}",
-        f"{many:.1f} s",
-        f"one rank, {one:.0f} s",
-        f"{one / RANKS / many:.1%} efficient",
-    )
+    return one / RANKS / many, one, many, parts
+
+
+def model():
+    """The steps are timed in turn, so that drift affects all alike, and the median of several rounds is shown."""
+    rounds = sorted(one_model(all_four()) for _ in range(ROUNDS))
+    efficiency, one, many, parts = rounds[ROUNDS // 2]
+    found = f"{efficiency:.1%} efficient ({rounds[0][0]:.1%} to {rounds[-1][0]:.1%} in {ROUNDS} rounds)"
+    row(f"A **model** of seven pairs on 256 ranks, from {parts}", f"{many:.1f} s", f"one rank, {one:.0f} s", found)
 
 
 if __name__ == "__main__":
