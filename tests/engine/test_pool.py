@@ -63,7 +63,7 @@ if (every := world.gather(mine)) and world.is_root:
 def with_patch(folder, source):
     (folder / "sitecustomize.py").write_text(
         "import os, pathlib, time\nif 'PMI_RANK' in os.environ:\n"
-        "    from taumpi.stages.check import CheckPairs\n    from taumpi.products.blocks import BlockFile\n" + source
+        "    from taumpi.stages.check import CheckPairs\n    from taumpi.spectra.simulation import Simulator\n" + source
     )
     return {"PYTHONPATH": f"{folder}:{ROOT / 'tests'}"}
 
@@ -85,7 +85,7 @@ def test_simulation_goes_on_while_one_rank_checks(small, tmp_path):
             raise TimeoutError
         return waiting
     CheckPairs._check = meet("checking", "simulating", CheckPairs._check)
-    BlockFile.write = meet("simulating", "checking", BlockFile.write)
+    Simulator.draw = meet("simulating", "checking", Simulator.draw)
 """,
     )
     result = run(folder, "tau-run", "--until", "scan", ranks=2, env=env)

@@ -39,7 +39,7 @@ def test_a_long_grid_gets_as_many_shapes_as_it_has_and_a_short_one_none():
 
 @pytest.mark.parametrize("spectra", [["TT"], ["EE"], ["TE"], ["TT", "TE", "EE", "BB"]])
 def test_the_covariance_is_the_exact_one_on_the_grid_and_far_from_it(cut_sky, theory, spectra, monkeypatch):
-    for cost in ("READING", "STORING", "FORMING"):  # at Nside 4 no term would pay
+    for cost in ("READING", "STORING", "FORMING"):  # so that every spectrum has terms, even at Nside 4
         monkeypatch.setattr(expansion, cost, 0)
     modes = cut_sky.estimator.modes
     modes = replace(modes, response={slot: modes.response[slot] for slot in slots_of(spectra)})

@@ -1,4 +1,4 @@
-"""The covariance's terms, which Nside 8 is large enough to have."""
+"""The covariance's terms, in tau-simulate."""
 
 import numpy as np
 import pytest
