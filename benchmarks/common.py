@@ -130,19 +130,22 @@ def ee_alone() -> Path:
     return analysis("ee", 'spectra.estimate = ["EE"]')
 
 
+def theory_and_simulator(config: Path):
+    from taumpi.products import layouts
+    from taumpi.products.hdf5 import read_product
+
+    tree = read_product(product(config, "pairs/100x143/estimator.h5"), ["simulator"], mapped=True)
+    theory = layouts.THEORY.unpack(read_product(product(config, "theory.h5")))
+    return theory, layouts.SIMULATOR.unpack(tree["simulator"])
+
+
 def with_terms(config: Path):
     """Return a run's theory and simulator, the covariance's expansions, and the times of the steps that make those."""
     from taumpi.engine.checkpoints import Checkpoints
-    from taumpi.products import layouts
-    from taumpi.products.hdf5 import read_product
     from taumpi.stages.simulate.terms import Terms
 
-    theory = layouts.THEORY.unpack(read_product(product(config, "theory.h5")))
-    tree = read_product(product(config, "pairs/100x143/estimator.h5"), ["simulator"], mapped=True)
-    simulator, scratch = (
-        layouts.SIMULATOR.unpack(tree["simulator"]),
-        Checkpoints(fresh(WORK / "terms"), {"fingerprint": ""}),
-    )
+    theory, simulator = theory_and_simulator(config)
+    scratch = Checkpoints(fresh(WORK / "terms"), {"fingerprint": ""})
     room, clock = simulator.covariance(theory.fiducial), [time.perf_counter()]
     terms = Terms.start(scratch, simulator, theory.spectra)
     for block in terms.file.pending:

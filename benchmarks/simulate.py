@@ -1,6 +1,6 @@
 """tau-simulate against the paper's procedure of one map at a time, and against a bare matrix product."""
 
-from common import all_four, analysis, child, ee_alone, product, row, seconds, with_terms  # isort: skip
+from common import all_four, analysis, child, ee_alone, product, row, seconds, theory_and_simulator, with_terms  # isort: skip
 
 from functools import partial
 
@@ -71,7 +71,7 @@ def profile(theory, simulator, expansions) -> dict[str, float]:
 
 def share(config, label, repeats):
     """Time the whole command. The machine's speed drifts, so each run has its own rate; the median run is returned."""
-    theory, simulator, *_ = with_terms(config)
+    theory, simulator = theory_and_simulator(config)
     size, runs = len(simulator.scale), []
     useful = len(theory.tau) * (REALISATIONS * size**2 + size**3 / 3)
     for _ in range(repeats):
