@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import eigh
 from scipy.linalg.lapack import dpocon, dpotrf, dpotri
 
-from taumpi.arrays import Mask, Matrix, Vector
+from taumpi.arrays import Mask, Matrix, Vector, mirrored
 from taumpi.config.files import MatrixFile
 from taumpi.errors import UserError
 from taumpi.files import keywords
@@ -187,8 +187,7 @@ def _invert(inverse: Matrix, rows: Vector, path: File, missing: list[float]) -> 
     _check_symmetric(inverse, path)
     factor, failure = dpotrf(inverse, lower=True)
     if not failure and dpocon(factor, np.abs(inverse).sum(axis=0).max(), uplo="L")[0] > 1e-8:
-        lower = dpotri(factor, lower=True, overwrite_c=True)[0]
-        return (lower + np.tril(lower, -1).T)[np.ix_(rows, rows)]
+        return mirrored(dpotri(factor, lower=True, overwrite_c=True)[0])[np.ix_(rows, rows)]
     weights, vectors = eigh(inverse, driver="evd", overwrite_a=True)
     if weights[0] < -1e-5 * weights[-1]:
         raise UserError(f"{path} is not positive definite, so it is not an inverse covariance.")
