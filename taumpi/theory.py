@@ -10,9 +10,10 @@ from numpy.typing import ArrayLike
 from taumpi.arrays import Vector
 from taumpi.errors import UserError
 from taumpi.products.camb_cache import CachedCosmology
+from taumpi.spectra.camb_settings import impossible_values
 from taumpi.spectra.class_theory import ClassTheory, require_class
 from taumpi.spectra.reionization import History
-from taumpi.spectra.theory import AMPLITUDE, SPECTRA
+from taumpi.spectra.theory import AMPLITUDE, AMPLITUDE_RANGE, SPECTRA
 
 LENSING_TAU = 0.01, 0.4  # CAMB's tanh has no τ far outside these. Lensing scales from there as A_s does, nearly
 
@@ -36,20 +37,27 @@ def theory_spectra(
 
     Give either `tau`, for CAMB's tanh, or a table of `xe` = n_e / n_H at the redshifts `z`, which needs CLASS. It is
     linear between its points, and neutral above the last. `r` adds tensors with no tilt. `amplitude`, which is
-    10⁹ A_s e^(−2τ), and `camb` are the keys of [theory].
+    10⁹ A_s e^(−2τ), and `camb` are the keys of [theory]. With a table, a key of `camb` that matters and that CLASS
+    cannot be given is refused.
     """
     if (tau is None) == (z is None and xe is None) or (z is None) != (xe is None):
         raise UserError("give either tau, or both z and xe.")
     r, settings = _number("r", r, zero=True), dict(camb or {})
     for key in {"tau", "zrei", "As", "r", "At"} & set(settings):
         raise UserError(f"camb[{key!r}] is set by the arguments tau, r and amplitude.")
-    cosmology = CachedCosmology(_number("amplitude", amplitude), settings)
+    for key, fault in impossible_values(settings):
+        raise UserError(f"camb[{key!r}] {fault}")
+    lowest, highest = AMPLITUDE_RANGE
+    if not lowest <= _number("amplitude", amplitude) <= highest:
+        raise UserError(f"amplitude is 10⁹ A_s e^(−2τ), and must lie between {lowest:g} and {highest:g}.")
+    cosmology = CachedCosmology(float(amplitude), settings)
     if z is None or xe is None:
         cosmology.redshifts([tau := _number("tau", tau)])
         spectra = cosmology.spectra(tau, lensed=True) + (r * cosmology.tensors(tau) if r else 0)
     else:
         history, theory = History.checked(z, xe), ClassTheory(cosmology.with_r(r))
         require_class()
+        theory.refuse_lost_settings()
         tau = theory.background.optical_depth(history)
         nearest = float(np.clip(tau, *LENSING_TAU))
         spectra = theory.unlensed(history) + np.exp(2 * (tau - nearest)) * cosmology.lensing(nearest)

@@ -22,6 +22,7 @@ BIN = Path(sys.executable).parent
 if "PYTEST_XDIST_WORKER" not in os.environ:
     _CACHE = tempfile.TemporaryDirectory()
     os.environ["TAUMPI_CACHE"] = os.environ.get("TAUMPI_TEST_FIXTURES", _CACHE.name)
+os.environ["TAUMPI_ENFORCE_RECIPES"] = "1"  # a stage that reads what it has not declared fails its test
 ENV = {**os.environ, "PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}", "OMP_NUM_THREADS": "1"}
 ENV.pop("PYTHONDONTWRITEBYTECODE", None)  # hundreds of commands would each compile the package
 GRID = "tau = { min = 0.01, max = 0.2, step = 0.005 }"  # tau-mock --quick has the same

@@ -6,6 +6,7 @@ from itertools import combinations, permutations
 
 from taumpi.config.likelihoods import LikelihoodSettings, TableSettings
 from taumpi.config.schema import Config
+from taumpi.spectra.camb_settings import impossible_values
 
 PRODUCTS = ("spectra", "estimator", "simulations", "validation")  # they share a folder with the likelihoods
 MOST_MAPS = 26  # in a combination, each with a letter
@@ -23,8 +24,12 @@ def problems(config: Config) -> Iterator[str]:
         yield f"sky.band_limit is at most 4 × nside = {4 * sky.nside}."
     if config.lmax > min(sky.lmax, 3 * sky.nside - 1):
         yield f"spectra.lmax = {config.lmax} is more than maps of nside {sky.nside} hold. Lower it, or raise sky.nside."
+    if config.spectra.project_below > config.lmax:
+        yield f"spectra.project_below leaves no multipole, since spectra.lmax = {config.lmax}."
     for key in {"tau", "zrei", "As"} & set(theory.camb):
         yield f"theory.camb.{key} is set by theory.tau and theory.amplitude."
+    for key, fault in impossible_values(theory.camb):
+        yield f"theory.camb.{key} {fault}"
     yield from _tensor_problems(config)
     for name, settings in config.maps.items():
         yield from unknown(f"maps.{name}.clean_with", settings.clean_with, "[templates]", config.templates)

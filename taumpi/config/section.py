@@ -1,10 +1,12 @@
 """What every table of the config has in common, and the types of its values."""
 
-from typing import Annotated, Any, ClassVar, Literal
+from collections.abc import Generator
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 from taumpi.files.held import HeldArray, HeldArrays
+from taumpi.tracing import KeyRead, note_read
 
 
 class Section(BaseModel):
@@ -25,12 +27,49 @@ class Section(BaseModel):
     def from_text(cls, text: str) -> Any:
         return {cls.shorthand: text} if cls.shorthand else text
 
+    if not TYPE_CHECKING:  # to mypy, this method would make every misspelt key valid
+
+        def __getattribute__(self, name: str) -> Any:
+            """Report the read of a key. Stepping into an inner table reads nothing yet."""
+            value = object.__getattribute__(self, name)
+            is_key = name in object.__getattribute__(self, "__dict__")
+            if is_key and not _inner_tables(value):
+                note_read(KeyRead(id(self), name))
+            return value
+
+    def __iter__(self) -> Generator[tuple[str, Any], None, None]:
+        yield from self.without().items()
+
+    def without(self, *left_out: str) -> dict[str, Any]:
+        """Return the values of all the keys but some. A recipe that takes these does not declare the keys left out."""
+        return {key: getattr(self, key) for key in type(self).model_fields if key not in left_out}
+
     def for_fingerprint(self) -> dict[str, Any]:
         return {key: value for key, value in self if value or key not in self.added_later}
+
+    def table_names(self, prefix: str = "") -> dict[int, str]:
+        """Return what starts the dotted keys of this table and of each table within it, by the table's id()."""
+        names = {id(self): prefix}
+        for key, value in self:
+            for suffix, table in _inner_tables(value).items():
+                names |= table.table_names(f"{prefix}{key}{suffix}.")
+        return names
 
     def require_one(self, *keys: str) -> None:
         if sum(getattr(self, key) is not None and getattr(self, key) is not False for key in keys) != 1:
             raise ValueError(f"give exactly one of {', '.join(keys)}")
+
+
+def _inner_tables(value: Any) -> dict[str, Section]:
+    """Return the tables that a key holds, each by what follows the key in its dotted name."""
+    if isinstance(value, dict):
+        items = {f".{name}": item for name, item in value.items()}
+    elif type(value) is list:
+        items = {f".{place}": item for place, item in enumerate(value)}
+    else:
+        items = {"": value}
+    # isinstance is slow for pydantic's classes, and this runs at every read of a key.
+    return {suffix: item for suffix, item in items.items() if Section in type(item).__mro__}
 
 
 def _name(name: str) -> str:

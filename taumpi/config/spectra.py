@@ -21,6 +21,7 @@ class Combination(Section):
 class SpectraSettings(Section):
     estimate: SpectrumList = Field(default_factory=lambda: ["TT", "TE", "EE", "BB"])  # type: ignore[arg-type]
     lmax: Multipole | None = None
+    project_below: Multipole = 2
 
 
 class Simulations(Section):

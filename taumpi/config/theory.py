@@ -1,13 +1,19 @@
 """[theory]."""
 
 import math
-from typing import Any, Self
+from pathlib import Path
+from typing import Annotated, Any, Self
 
 from pydantic import Field, model_validator
 
 from taumpi.config.section import NonNegative, Positive, Section
 from taumpi.products.camb_cache import CachedCosmology
-from taumpi.spectra.theory import AMPLITUDE, FINE_STEP, Cosmology
+from taumpi.spectra.camb_settings import files_named_in
+from taumpi.spectra.theory import AMPLITUDE, AMPLITUDE_RANGE, FINE_STEP, HIGHEST_R, HIGHEST_TAU, Cosmology
+
+Tau = Annotated[Positive, Field(le=HIGHEST_TAU)]
+TensorRatio = Annotated[NonNegative, Field(le=HIGHEST_R)]
+Amplitude = Annotated[float, Field(ge=AMPLITUDE_RANGE[0], le=AMPLITUDE_RANGE[1])]
 
 
 class Grid(Section):
@@ -31,6 +37,14 @@ class TauGrid(Grid):
     max: Positive = 0.2
     step: Positive = 0.001
 
+    @model_validator(mode="after")
+    def _is_an_optical_depth(self) -> Self:
+        if self.max > HIGHEST_TAU:
+            raise ValueError(
+                f"max is {self.max:g}, which no history of reionization gives. Give τ as in 0.06, not in per cent"
+            )
+        return self
+
     @property
     def subdivisions(self) -> int:
         """The parts into which each step must be cut for ln L to be interpolated."""
@@ -43,7 +57,7 @@ class TauGrid(Grid):
 
 class RGrid(Grid):
     min: NonNegative = 0.0
-    max: Positive = 0.5
+    max: Annotated[Positive, Field(le=HIGHEST_R)] = 0.5
     step: Positive = 0.005
 
     @model_validator(mode="after")
@@ -54,17 +68,25 @@ class RGrid(Grid):
 
 
 class Theory(Section):
-    fiducial_tau: Positive = 0.06
+    fiducial_tau: Tau = 0.06
     tau: TauGrid = TauGrid()
-    amplitude: Positive = AMPLITUDE
+    amplitude: Amplitude = AMPLITUDE
     camb: dict[str, Any] = Field(default_factory=dict)
     r: RGrid | None = None
-    fiducial_r: NonNegative = 0.0
+    fiducial_r: TensorRatio = 0.0
 
     @property
-    def along_tau(self) -> dict[str, Any]:
-        """The settings of the grid in τ. Freeing r leaves it, and the simulations on it, as they are."""
-        return dict(self) | {"r": None, "fiducial_r": self.fiducial_r or None}
+    def camb_files(self) -> dict[str, Path] | None:
+        """The files that values in `camb` name, by key, or None if there are none."""
+        return files_named_in(self.camb) or None
+
+    @property
+    def of_fiducial(self) -> dict[str, Any]:
+        """The settings of the fiducial spectra. Freeing r leaves them, and the grid in τ, as they are."""
+        return self.without("tau", "r") | {"fiducial_r": self.fiducial_r or None, "camb_files": self.camb_files}
+
+    def for_fingerprint(self) -> dict[str, Any]:
+        return super().for_fingerprint() | {"camb_files": self.camb_files}
 
     @property
     def cosmology(self) -> Cosmology:

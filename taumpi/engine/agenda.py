@@ -7,7 +7,7 @@ from taumpi.engine.plan import Plan
 from taumpi.engine.ranks import World
 from taumpi.engine.services import Service
 from taumpi.engine.stage import View
-from taumpi.engine.staleness import Staleness
+from taumpi.engine.staleness import Fault, Staleness
 from taumpi.engine.targets import Target, with_ancestors
 from taumpi.errors import UserError
 
@@ -40,7 +40,12 @@ class Agenda(Service):
         targets = with_ancestors([*self.own_targets(until), *self.of_variants(names)])
         work = {name: [target for target in targets if target.stage == name] for name in stages}
         views = [name for name in names if isinstance(stages[name], View) and stages[name].wanted()]
-        return {name: own for name, own in work.items() if own or name in views}
+        order = [name for name in stages if work[name] or name in views]
+        for view in views:
+            last_place = max(order.index(name) for name in (view, *stages[view].awaits) if name in order)
+            order.remove(view)
+            order.insert(last_place, view)
+        return {name: work[name] for name in order}
 
     def by_plan(self, targets: Sequence[Target]) -> dict[Plan, list[Target]]:
         """Elders come first, since a variant's target may be made from theirs."""
@@ -51,6 +56,15 @@ class Agenda(Service):
         """Say what the making of these targets takes from each of the user's files. Collective."""
         lines = (line for plan, own in self.by_plan(targets).items() for line in plan.files_read(own))
         return self.world.once(lambda: list(dict.fromkeys(lines)))
+
+    def corrections(self, targets: Sequence[Target]) -> list[str]:
+        """Return a line for each of these targets that is stale because a release has corrected it. Collective."""
+
+        def lines() -> list[str]:
+            problems = [self.staleness.problem(target, thorough=False) for target in targets]
+            return [problem.message for problem in problems if problem and problem.fault is Fault.CORRECTED]
+
+        return self.world.once(lines)
 
     def cost(self, targets: Sequence[Target]) -> Cost:
         return total([self.plan.stage_of(target).cost(target) for target in targets])

@@ -9,6 +9,7 @@ from taumpi.engine.agenda import Agenda
 from taumpi.engine.allocation import node_memory
 from taumpi.engine.console import Console
 from taumpi.engine.costs import Cost, check_memory
+from taumpi.engine.declarations import only_declared_reads
 from taumpi.engine.lock import locked
 from taumpi.engine.overlap import Overlap
 from taumpi.engine.plan import Plan
@@ -143,12 +144,14 @@ class Builder(Service):
 
     def _announce(self, message: str, stale: list[Target]) -> None:
         self.console.log(message)
+        for line in self.agenda.corrections(stale):
+            self.console.log(line)
         for line in self.agenda.files_read(stale):
             self.console.log_once(f"reading {line}")
 
     def _build(self, stale: list[Target]) -> None:
         for plan, own in self.agenda.by_plan(stale).items():
-            with blame(f"variants.{plan.name}") if plan.name else nullcontext():
+            with blame(f"variants.{plan.name}") if plan.name else nullcontext(), only_declared_reads(plan, own):
                 plan.stage_of(own[0]).build(own)
             self.world.barrier()
             self.staleness.sound.update(own)
@@ -183,7 +186,15 @@ class Builder(Service):
             self.console.log(f"{name}: done in {time.monotonic() - start:.1f} s")
         elif name not in self._done:
             self.console.log(f"{name}: up to date")
-        for target in targets if self.world.is_root else ():
+        self.world.once(lambda: self._tidy_up(targets))
+
+    def _tidy_up(self, targets: list[Target]) -> None:
+        """Leave all that surrounds up-to-date products as a clean run would, and repeat their warnings."""
+        for target in targets:
             clear_temporaries(target.path)
+            target.checkpoints.drop()  # a run that was killed just after it wrote the product has left them
+            stage = self.plan.stage_of(target)
+            if not all(path.is_file() for path in stage.exported_files(target)):
+                stage.export_again(target)
             for warning in read_stamp(target.path).get("warnings", ()):
                 self.console.warn(target.owner_prefix + warning)

@@ -7,12 +7,14 @@ from pathlib import Path
 from typing import Any
 
 from taumpi.products.hdf5 import DamagedProduct, Tree, read_product, write_product
+from taumpi.products.stamps import Identity
 
 
 @dataclass(frozen=True)
 class Checkpoints:
     folder: Path
     stamp: Tree
+    identity: Identity
 
     def find(self, part: object) -> Tree | None:
         path = self.folder / f"{part}.h5"
@@ -20,7 +22,7 @@ class Checkpoints:
             tree = read_product(path) if path.exists() else {}
         except DamagedProduct:
             return None
-        return tree if tree.get("fingerprint") == self.stamp["fingerprint"] else None
+        return None if self.identity.mismatch(tree) else tree
 
     def keep(self, part: object, compute: Callable[..., Tree], *arguments: Any) -> Tree:
         """Return a part, computing it only if no earlier run has."""

@@ -6,18 +6,23 @@ Settings are dicts, lists, paths, patterns and plain values, or objects whose `f
 import glob
 import hashlib
 import json
+import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from taumpi.errors import UserError
+from taumpi.tracing import FileRead, note_read
 
 # Files up to this size are known by their contents, so a copied analysis stays up to date. Larger ones,
-# and the files of a pattern, are known by name, size and time of change.
+# and the files of a pattern, are known by name, size, time of change and a sample of their contents.
 HASHED_BYTES = 1 << 27
+PIECE_BYTES = 4096  # a sample is made of pieces of this size
+PIECES_OF_A_MATCH, PIECES_OF_A_LARGE_FILE = 4, 64
+GOLDEN_RATIO = (1 + 5**0.5) / 2
 MOCK_MARK = b"TAUMOCK ="  # near the start of a file of mock data
 
 
@@ -49,6 +54,24 @@ def metadata(path: Path) -> tuple[str, int, int]:
     return path.name, status.st_size, status.st_mtime_ns
 
 
+def sample_of(paths: Sequence[Path], pieces: int) -> str:
+    """Return a digest of so many pieces of each file. It tells apart files whose names, sizes and times are equal.
+
+    The pieces lie elsewhere in each file, so that a masked part of the sky cannot hide them all.
+    """
+    sample = hashlib.sha256()
+    for number, path in enumerate(paths):
+        if not path.is_file():
+            continue  # its reader will say what is wrong with it
+        with open(path, "rb", buffering=0) as file:
+            size = os.fstat(file.fileno()).st_size
+            stride = max(size // pieces, PIECE_BYTES)
+            shift = int((number + 1) * GOLDEN_RATIO % 1 * (stride - PIECE_BYTES))
+            for offset in range(shift, size, stride):
+                sample.update(os.pread(file.fileno(), PIECE_BYTES, offset))
+    return sample.hexdigest()
+
+
 def digest(value: Any) -> str:
     def plain(item: Any) -> Any:
         return item.for_fingerprint() if hasattr(item, "for_fingerprint") else str(item)
@@ -62,6 +85,7 @@ class Inputs:
 
     digests: dict[str, str] = field(default_factory=dict)
     matches: dict[str, list[Path]] = field(default_factory=dict)  # of each glob
+    samples: dict[str, str] = field(default_factory=dict)  # of each glob and large file
     problems: dict[str, str] = field(default_factory=dict)  # raised only if the file turns out to be needed
     mock: bool = False
 
@@ -84,11 +108,19 @@ class Inputs:
             self.matches[location] = [Path(match) for match in sorted(glob.glob(location), key=_natural_order)]
             if not self.matches[location]:
                 raise UserError(f"{location} matches no file.")
+            self.samples[location] = sample_of(self.matches[location], PIECES_OF_A_MATCH)
             return digest([metadata(match) for match in self.matches[location]])
         with open(location, "rb") as file:
             self.mock |= MOCK_MARK in file.peek(8192)
-            small = location.stat().st_size <= HASHED_BYTES
-            return hashlib.file_digest(file, "sha256").hexdigest() if small else digest(metadata(location))
+            if location.stat().st_size <= HASHED_BYTES:
+                return hashlib.file_digest(file, "sha256").hexdigest()
+        self.samples[str(location)] = sample_of([location], PIECES_OF_A_LARGE_FILE)
+        return digest(metadata(location))
+
+    def samples_in(self, settings: Any) -> dict[str, str]:
+        """Return the sample of each glob and large file that the settings name, by its key."""
+        locations = {key: str(location) for key, location in _files_in(settings, "")}
+        return {key: self.samples[location] for key, location in locations.items() if location in self.samples}
 
     def files(self, pattern: Any) -> list[Any]:
         """Return the matches of a Pattern, or whatever list is given in its place."""
@@ -100,5 +132,7 @@ class Inputs:
         if isinstance(value := _plain(value), Path | Pattern):
             if str(value) in self.problems:
                 raise UserError(self.problems[str(value)])
+            for path in self.matches.get(str(value), [value]):
+                note_read(FileRead(str(path)))
             return self.digests[str(value)]
         return {name: self.describe(item) for name, item in value.items()} if isinstance(value, dict) else value

@@ -5,9 +5,11 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
-from taumpi.engine.fingerprints import Inputs, digest
+from taumpi.engine.fingerprints import Inputs
+from taumpi.engine.identities import identity_of
 from taumpi.engine.targets import Product, Recipe, Target
 from taumpi.errors import UserError
+from taumpi.tracing import Read, listening
 
 F = TypeVar("F", bound=Callable[..., Recipe | Target | None])
 
@@ -38,6 +40,8 @@ class Plan:
         self._found: dict[tuple[Product, tuple[str, ...]], Target | None] = {}
         self.stages: dict[str, Any] = {}  # by name, in the order in which they run
         self.files_read: Callable[[Sequence[Target]], list[str]] = lambda _: []  # a line on each of the user's files
+        self.table_names: dict[int, str] = {}  # what starts the keys of each table of the config, by the table's id()
+        self._consulted: dict[tuple[Product, tuple[str, ...]], set[Read]] = {}
         self._recipes: dict[Product, list[tuple[str, Callable[..., Recipe | Target | None]]]] = {}
 
     def add(self, name: str, stage: object) -> None:
@@ -64,15 +68,38 @@ class Plan:
 
     def _own(self, product: Product, key: tuple[str, ...]) -> Target | None:
         for stage, recipe_of in self._recipes.get(product, ()):
-            if isinstance(recipe := recipe_of(*key), Recipe):
-                mock, parents = self.mock and product.of_data, [parent.fingerprint for parent in recipe.parents]
-                fingerprint = digest([product.name, self.inputs.describe(recipe.settings), parents, mock])
-                path, needed = self.output / product.path.format(*key), (*recipe.parents, *recipe.reads)
-                details = recipe.light, needed, recipe.settings, self.name
-                return Target(stage, product, key, path, fingerprint, mock, *details)
+            consulted: set[Read] = set()
+            with listening(consulted.add):
+                recipe = recipe_of(*key)
+                if isinstance(recipe, Recipe):
+                    target = self._target(stage, product, key, recipe)
+                    self._consulted[product, key] = consulted.union(*map(self.consulted_for, recipe.parents))
+                    return target
             if recipe:
                 return recipe
         return None
+
+    def _target(self, stage: str, product: Product, key: tuple[str, ...], recipe: Recipe) -> Target:
+        mock = self.mock and product.of_data
+        identity = identity_of(product, recipe, self.inputs, mock=mock)
+        return Target(
+            stage,
+            product,
+            key,
+            path=self.output / product.path.format(*key),
+            fingerprint=identity.fingerprint,
+            mock=mock,
+            light=recipe.light,
+            parents=(*recipe.parents, *recipe.reads),
+            identity=identity,
+            settings=recipe.settings,
+            owner=self.name,
+        )
+
+    def consulted_for(self, target: Target) -> set[Read]:
+        """Return the config keys and files that a target's recipe, and those of its ancestors, have consulted."""
+        self.find(target.product, *target.key)  # a target may have come from another rank
+        return self._consulted[target.product, target.key]
 
     def __call__(self, product: Product, *key: str) -> Target:
         if target := self.find(product, *key):

@@ -17,6 +17,7 @@ from taumpi.engine.plan import Plan
 from taumpi.engine.ranks import World
 from taumpi.engine.services import Service
 from taumpi.products.writing import writing
+from taumpi.tracing import untraced
 
 T = TypeVar("T")
 NEIGHBOURS = 8  # the ranks whose shares one may take from
@@ -105,5 +106,6 @@ class Pool(Service):
                 with world.alone():
                     errands[place - len(tasks)].run()
             for watcher in self.watchers if world.is_root else ():
-                watcher()
+                with untraced():
+                    watcher()
         world.once(self._clear)

@@ -1,5 +1,8 @@
 """What the engine asks of a stage."""
 
+from pathlib import Path
+from typing import ClassVar
+
 from taumpi.engine.console import Console, Summary
 from taumpi.engine.costs import Cost
 from taumpi.engine.plan import Plan
@@ -39,6 +42,14 @@ class Stage(Service):
         """Write these targets, whose parents in earlier stages are up to date. Collective."""
         raise NotImplementedError
 
+    def exported_files(self, target: Target) -> list[Path]:
+        """Return the files that stand beside a product, in a form for other programs."""
+        return []
+
+    def export_again(self, target: Target) -> None:
+        """Write a product's `exported_files` from what it has stored. On the root alone."""
+        raise NotImplementedError
+
     def finish(self) -> None:
         """Do what must follow the stage even if nothing was stale. On the root alone."""
 
@@ -48,6 +59,8 @@ class Stage(Service):
 
 class View(Stage):
     """A stage that only presents products. It runs on one rank, every time, and takes no lock."""
+
+    awaits: ClassVar[tuple[str, ...]] = ()  # later stages that change what it presents, and so go first in a whole run
 
     def present(self) -> None:
         raise NotImplementedError

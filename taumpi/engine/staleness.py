@@ -12,10 +12,11 @@ from taumpi.engine.targets import Target
 from taumpi.errors import UserError
 from taumpi.products.blocks import verify
 from taumpi.products.hdf5 import DamagedProduct, read_stamp
+from taumpi.products.stamps import Mismatch
 
 
 class Fault(Enum):
-    MISSING, STALE, DAMAGED = range(3)
+    MISSING, STALE, CORRECTED, DAMAGED = range(4)
 
 
 @dataclass(frozen=True)
@@ -41,9 +42,10 @@ class Staleness(Service):
         if not target.path.exists():
             return Problem(Fault.MISSING, f"{target.path} has not been made.")
         try:
-            if read_stamp(target.path).get("fingerprint") != target.fingerprint:
-                cause = "the settings or inputs have changed since it was made"
-                return Problem(Fault.STALE, f"{target.path} is stale: {cause}.")
+            mismatch = target.identity.mismatch(read_stamp(target.path))
+            if mismatch:
+                fault = Fault.CORRECTED if mismatch is Mismatch.CORRECTED else Fault.STALE
+                return Problem(fault, f"{target.path} is stale: {mismatch.value}.")
             if thorough:
                 verify(target.path)
         except DamagedProduct as error:

@@ -6,7 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from taumpi.engine.checkpoints import Checkpoints
+from taumpi.errors import UserError
 from taumpi.products.hdf5 import Tree, read_product, write_product
+from taumpi.products.stamps import FIRST_REVISION, Identity
+from taumpi.tracing import ProductRead, note_read
 
 
 @dataclass(frozen=True)
@@ -16,20 +19,45 @@ class Product:
     name: str  # enters the fingerprint
     path: str  # in the output folder, with {} for each part of the key
     of_data: bool = True  # so it is mock if the data are
+    revision: int = FIRST_REVISION  # raised by one when a release corrects this kind's result
+
+
+@dataclass(frozen=True)
+class SidePart:
+    """A part of a product that most of its children do not read, and what that part alone depends on.
+
+    A change to it makes the product stale and leaves the children as they are. A child that does read the part must
+    declare the same settings and corrections itself.
+    """
+
+    settings: Mapping[str, Any]
+    revisions: Collection[int] = ()  # those that corrected nothing but this part
 
 
 @dataclass(frozen=True)
 class Recipe:
-    """What a product is made from. `reads` are needed too, but only the part that `settings` describes matters."""
+    """What a product is made from. Its stage may read nothing else while it makes the product.
+
+    `settings` are the values and files that the product depends on, and `parents` the products. Both enter the
+    fingerprint. `reads` are products that are needed too, but of which only the part that those two fix matters.
+
+    A new revision makes every earlier product of its kind stale, unless it is listed in `unaffected_by`. A recipe lists
+    it there when the corrected fault cannot arise with these settings.
+    """
 
     settings: Mapping[str, Any]
     parents: Sequence["Target"] = ()
     reads: Sequence["Target"] = ()
     light: bool = False  # it only converts users' files, so a later stage makes it unasked
+    unaffected_by: Collection[int] = ()
+    side_part: SidePart | None = None
+    superseded: "Recipe | None" = None  # that of 1bc0f9e, if a6b2680 corrected its result
 
 
 @dataclass(frozen=True)
 class Target:
+    """One product that a run needs: where it lies, and what it must have been made from."""
+
     stage: str
     product: Product
     key: tuple[str, ...]
@@ -37,7 +65,8 @@ class Target:
     fingerprint: str
     mock: bool
     light: bool
-    parents: tuple["Target", ...] = field(compare=False, repr=False)
+    parents: tuple["Target", ...] = field(compare=False, repr=False)  # the recipe's parents, and then its reads
+    identity: Identity = field(compare=False, repr=False)
     settings: Mapping[str, Any] = field(default_factory=dict, compare=False, repr=False)
     owner: str = ""  # the variant whose plan makes it, or "" for the main one
 
@@ -48,18 +77,29 @@ class Target:
 
     @property
     def stamp(self) -> Tree:
-        return {"stage": self.stage, "fingerprint": self.fingerprint, "mock": self.mock}
+        """The attributes that every product has."""
+        return {"stage": self.stage, "mock": self.mock} | self.identity.stamp
 
     def read(self, only: Collection[str] | None = None) -> Tree:
-        """Return a product that has been checked. Large arrays are mapped, so a node holds one copy."""
-        return read_product(self.path, only, mapped=True, verify=False)
+        """Return the stored product, or its attributes and the members in `only`. A stale one is refused.
+
+        The checksums are not read again. Large arrays are mapped, so a node holds one copy.
+        """
+        note_read(ProductRead(self.path))
+        tree = read_product(self.path, only, mapped=True, verify=False)
+        mismatch = self.identity.mismatch(tree)
+        if mismatch:
+            raise UserError(f"{self.path} is stale: {mismatch.value}.\nMake it with tau-{self.stage}.")
+        return tree
 
     def write(self, tree: Mapping[str, Any]) -> None:
+        """Store the product, with its stamp."""
         write_product(self.path, {**tree, **self.stamp})
 
     @property
     def checkpoints(self) -> Checkpoints:
-        return Checkpoints(self.path.with_name(f".{self.path.name}.parts"), self.stamp)
+        """The finished parts of the work on this product."""
+        return Checkpoints(self.path.with_name(f".{self.path.name}.parts"), self.stamp, self.identity)
 
 
 def with_ancestors(targets: Sequence[Target], *, same_stage: bool = False) -> list[Target]:

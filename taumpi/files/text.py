@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from taumpi.errors import UserError
 from taumpi.files.held import File, HeldArray
 from taumpi.files.limits import check_size
+from taumpi.tracing import FileRead, note_read
 
 KINDS = {b"SIMPLE": "fits", b"\x93NUMPY": "npy", b"\x89HDF": "hdf5"}
 FOREIGN = {
@@ -42,6 +43,7 @@ def open_binary(path: File) -> Iterator[io.BufferedIOBase]:
         if isinstance(path, HeldArray):
             yield io.BytesIO(path.npy)
             return
+        note_read(FileRead(str(path)))
         with open(path, "rb") as file:
             yield gzip.GzipFile(fileobj=file) if file.peek(3)[:3] == b"\x1f\x8b\x08" else file
     except (EOFError, zlib.error, gzip.BadGzipFile):

@@ -31,6 +31,8 @@ BELIEVABLE = {
     ("maps", "P"): (2e-3, 100.0),
     ("templates", "T"): (3.0, 1e5),
     ("templates", "P"): (0.05, 3e3),
+    ("noise of maps", "P"): (2e-3, 100.0),
+    ("noise of templates", "P"): (2e-3, 3e3),  # a template may be as quiet as any map
 }
 
 

@@ -20,14 +20,13 @@ from scipy.linalg.lapack import dpotri
 from taumpi.arrays import Array, Matrix, Spectra, Vector, add_to_diagonal
 from taumpi.errors import UserError
 from taumpi.likelihoods.base import Likelihood, is_covariance, through_nodes
-from taumpi.likelihoods.pixel import IGNORED, SINGULAR, MeanMap
+from taumpi.likelihoods.pixel import SINGULAR, MeanMap
 from taumpi.noise.shared import SharedNoise
 from taumpi.sky import harmonics as sky
-from taumpi.spectra.estimator import Geometry
+from taumpi.spectra.estimator import IGNORED, IGNORED_T, Geometry
 from taumpi.spectra.tensors import Plane
 from taumpi.spectra.theory import TheoryGrid
 
-IGNORED_T = 1e7  # µK², the variance of a temperature mode that gets no weight
 KEPT_BYTES = 1e9  # of eigenvectors, for the next skies
 
 

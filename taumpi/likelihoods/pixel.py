@@ -6,7 +6,7 @@ added to the data in expectation, bbᵀ → bbᵀ + Cov(b_white), so that no ran
 
 A map holds every multipole, and τ changes them all, so a scan varies EE up to the band limit. A caller gives EE
 only up to lmax. The rest then follows the τ of the grid that has as much power in the given multipoles.
-Multipoles below lmin get no weight.
+Multipoles below lmin get no weight, in E or in B.
 """
 
 from collections.abc import Mapping, Sequence
@@ -25,10 +25,9 @@ from taumpi.errors import UserError
 from taumpi.likelihoods.base import Likelihood, is_covariance, through_nodes
 from taumpi.noise.shared import SharedNoise, covariance_between
 from taumpi.sky import harmonics as sky
-from taumpi.spectra.estimator import Geometry
+from taumpi.spectra.estimator import IGNORED, Geometry
 from taumpi.spectra.theory import TheoryGrid
 
-IGNORED = 100.0  # µK², the C_ℓ of a multipole below lmin
 SINGULAR = "the maps' covariance is singular. Raise sky.regularisation_uk.polarisation."
 
 
@@ -139,10 +138,13 @@ def _reduce(geometry: Geometry, mean: MeanMap, theory: TheoryGrid, pixels: Vecto
     """Return the likelihood of EE at `ell`, with the multipoles above them at the fiducial."""
     e_modes, b_modes = sky.polarised_harmonics(geometry.polarisation_mask, geometry.window[1])
     varied = e_modes[:, sky.mode_count(ell[0] - 1) : sky.mode_count(ell[-1])]
-    rest = theory.fiducial["EE"].copy()
-    rest[: ell[0]], rest[ell] = IGNORED, 0
-    fixed = mean.noise + sky.isotropic_covariance(e_modes, rest)
-    weighted = cho_solve(cho_factor(fixed + sky.isotropic_covariance(b_modes, theory.fiducial["BB"])), varied).T
+    fixed_ee = theory.fiducial["EE"].copy()
+    fixed_bb = theory.fiducial["BB"].copy()
+    fixed_ee[ell] = 0
+    fixed_ee[: ell[0]] = IGNORED
+    fixed_bb[: ell[0]] = IGNORED  # a cut sky would take these B modes for E
+    fixed = mean.noise + sky.isotropic_covariance(e_modes, fixed_ee)
+    weighted = cho_solve(cho_factor(fixed + sky.isotropic_covariance(b_modes, fixed_bb)), varied).T
     projection = mean.of_each_map(weighted)
     return PixelLikelihood(
         spectra=["EE"],

@@ -19,6 +19,7 @@ import numpy as np
 from taumpi.arrays import Array
 from taumpi.errors import UserError
 from taumpi.products.hdf5 import DamagedProduct, checksum, creating, opened, read_product, read_stamp, stored_checksum
+from taumpi.products.stamps import Identity
 from taumpi.products.writing import writing
 
 FINISHED = 1 << 32  # set in each stored checksum, so that zero means unfinished
@@ -74,13 +75,22 @@ class BlockFile:
 
     @classmethod
     def start(
-        cls, path: Path, tree: Mapping[str, Any], shapes: Mapping[str, tuple[int, ...]], edges: list[int]
+        cls,
+        path: Path,
+        tree: Mapping[str, Any],
+        shapes: Mapping[str, tuple[int, ...]],
+        edges: list[int],
+        identity: Identity | None = None,
     ) -> "BlockFile":
-        """Lay out float32 datasets of these `shapes`, or take up an earlier attempt with the same fingerprint."""
+        """Lay out float32 datasets of these `shapes`, or take up an earlier attempt that has this `identity`.
+
+        By default an earlier attempt need only have the fingerprint that `tree` holds.
+        """
+        identity = identity or Identity(tree["fingerprint"])
         partial = cls.partial_name(path)
-        pending = _salvage(partial, partial, tree["fingerprint"])
+        pending = _salvage(partial, partial, identity)
         if pending is None:
-            pending = _salvage(path, partial, tree["fingerprint"])
+            pending = _salvage(path, partial, identity)
         if pending is None:
             pending = list(range(len(edges) - 1))
             with creating(partial, {**tree, "blocked": list(shapes), "block_edges": np.array(edges)}) as file:
@@ -135,10 +145,10 @@ def writing_behind() -> Iterator[Callable[[BlockFile, int, Mapping[str, Array]],
         wait()
 
 
-def _salvage(path: Path, partial: Path, fingerprint: str) -> list[int] | None:
-    """Move a readable file of this fingerprint to `partial`, and return the blocks that it lacks."""
+def _salvage(path: Path, partial: Path, identity: Identity) -> list[int] | None:
+    """Move a readable file of this identity to `partial`, and return the blocks that it lacks."""
     try:
-        if not path.exists() or read_stamp(path).get("fingerprint") != fingerprint:
+        if not path.exists() or identity.mismatch(read_stamp(path)):
             return None
         pending = unfinished_blocks(path)
     except DamagedProduct:

@@ -20,6 +20,7 @@ from typing import Any
 import numpy as np
 
 from taumpi.arrays import Array, Vector
+from taumpi.spectra.camb_settings import files_named_in
 from taumpi.spectra.theory import LMAX, Cosmology
 
 REVISION = 1  # raise it if Cosmology comes to return something else for the same settings
@@ -49,7 +50,7 @@ def camb_build() -> list[str]:
 def _entry(what: str, settings: Sequence[dict[str, Any]]) -> Path | None:
     """Return None for settings that text cannot describe, such as a class of the user's."""
     with suppress(TypeError, ValueError, OSError, RuntimeError, ImportError, AttributeError):
-        named = [_contents(value) for value in settings[0].values() if isinstance(value, str) and os.path.isfile(value)]
+        named = [_contents(path) for path in files_named_in(settings[0]).values()]
         key = json.dumps([REVISION, LMAX, camb_build(), what, settings, named], sort_keys=True)
         return cache_folder() / "camb" / hashlib.sha256(key.encode()).hexdigest()
     return None

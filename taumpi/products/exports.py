@@ -24,6 +24,11 @@ def _label(name: str) -> str:
     return LABELS.get(name, name.replace("_", r"\_"))
 
 
+def getdist_files(root: Path) -> list[Path]:
+    """Return the files that `write_getdist` writes."""
+    return [root.with_suffix(suffix) for suffix in (".txt", ".paramnames", ".ranges")]
+
+
 def write_getdist(root: Path, chain: Chain, ranges: Mapping[str, tuple[float, float | None]], *, mock: bool) -> None:
     """Write ROOT.txt, ROOT.paramnames and ROOT.ranges. The burn-in is already removed."""
     samples, text = chain.samples(), io.StringIO()
@@ -39,11 +44,18 @@ def write_getdist(root: Path, chain: Chain, ranges: Mapping[str, tuple[float, fl
     )
 
 
+def table_files(packages_path: Path) -> list[Path]:
+    """Return the files that `export_table` writes: the version, and then the table."""
+    folder = packages_path / "data" / "planck_2018_lowE_native"
+    return [folder / "version.dat", folder / "prob_table.txt"]
+
+
 def export_table(likelihood: SimLow, packages_path: Path, *, mock: bool, failed: Collection[str] = ()) -> None:
     """Write SimLow where Cobaya's planck_2018_lowl.EE looks for its table."""
-    text, folder = io.StringIO(), packages_path / "data" / "planck_2018_lowE_native"
+    version_file, table_file = table_files(packages_path)
+    text = io.StringIO()
     label = "SimLow from taumpi, not Planck's table" + (". MOCK data" if mock else "")
     label += f". FAILED checks: {', '.join(failed)}" if failed else ""
     np.savetxt(text, tabulate(likelihood), fmt="%.6f", header=label)
-    write_whole(folder / "version.dat", "v1")
-    write_whole(folder / "prob_table.txt", text.getvalue())
+    write_whole(version_file, "v1")
+    write_whole(table_file, text.getvalue())

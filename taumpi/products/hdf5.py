@@ -116,7 +116,8 @@ def _store(group: h5py.Group, tree: Mapping[str, Any]) -> None:
 @contextmanager
 def opened(path: Path) -> Iterator[h5py.File]:
     try:
-        with h5py.File(path, "r", locking=False) as file:
+        # Through a Python file HDF5 takes no lock, and does not mind how the same process has opened the file already.
+        with open(path, "rb") as raw, h5py.File(raw, "r") as file:
             version = file.attrs["format_version"]
             if version > migrations.current_format():
                 raise UserError(f"{path} has format {version}, from a newer taumpi than this one. Upgrade taumpi.")
@@ -125,7 +126,7 @@ def opened(path: Path) -> Iterator[h5py.File]:
         raise
     except (FileNotFoundError, PermissionError, IsADirectoryError) as error:
         raise UserError(f"{path} cannot be read: {os.strerror(error.errno or 0)}.") from None
-    except (OSError, KeyError, RuntimeError, ValueError, TypeError):
+    except (OSError, KeyError, RuntimeError, ValueError, TypeError, OverflowError):
         raise DamagedProduct(f"{path} is damaged: it is truncated, or is not a taumpi product.") from None
 
 

@@ -4,7 +4,7 @@ At these multipoles lensing is power that leaks down from small scales, which kn
 runs unlensed, and CAMB's lensing of the same τ is added.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -22,6 +22,19 @@ SHARPEST = 0.1  # edge, in z. At a sharper one CLASS shortens its steps until it
 PRECISION = {"l_max_scalars": 200, "l_max_tensors": 300, "reionization_z_start_max": EARLIEST + 1}
 # At CLASS's own step in time, 0.1, EE jumps by up to 2% as the sharp end of a history moves between two samples.
 PRECISION |= {"perturbations_sampling_stepsize": 0.03, "reionization_sampling": 0.003, "l_max_pol_g": 20, "l_max_g": 20}
+
+# The keys of CAMB whose effect `_settings` hands on to CLASS.
+CARRIED = {
+    *("H0", "cosmomc_theta", "thetastar", "theta_H0_range", "ombh2", "omch2", "omk", "TCMB", "YHe", "bbn_predictor"),
+    *("mnu", "nnu", "num_massive_neutrinos", "w", "wa", "ns", "nrun", "pivot_scalar", "r", "nt", "ntrun"),
+}
+TENSOR_PIVOT = {"pivot_tensor", "parameterization"}  # these are handed on too, as r and its tilt at the scalar pivot
+# Those that need not be. They set CAMB's accuracy, its lensing, which is added, or its tanh, which a table replaces.
+CAMB_ALONE = {
+    *("lmax", "AccuracyBoost", "lAccuracyBoost", "lSampleBoost", "lens_potential_accuracy"),
+    *("deltazrei", "delta_redshift", "include_helium_fullreion", "helium_redshift", "helium_delta_redshift"),
+}
+NEGLIGIBLE = 3e-3  # a fractional change in C_ℓ, about as large as the two codes' own disagreement
 
 
 def require_class() -> Any:
@@ -67,7 +80,37 @@ class ClassTheory:
             settings |= {"Omega_Lambda": 0, "w0_fld": own.DarkEnergy.w, "wa_fld": own.DarkEnergy.wa}
         if not own.WantTensors:
             return settings | {key: value for key, value in PRECISION.items() if key != "l_max_tensors"}
-        return settings | PRECISION | {"modes": "s,t", "r": power.r, "n_t": power.nt, "alpha_t": power.ntrun}
+        # CLASS has one pivot, so the tensors' amplitude and tilt are moved to the scalars'.
+        pivot = power.pivot_scalar
+        ratio = float(own.tensor_power(pivot) / own.scalar_power(pivot))
+        tilt = power.nt + power.ntrun * np.log(pivot / power.pivot_tensor)
+        return settings | PRECISION | {"modes": "s,t", "r": ratio, "n_t": tilt, "alpha_t": power.ntrun}
+
+    def _changes_the_spectra(self, key: str) -> bool:
+        """Say whether CAMB's unlensed spectra change when one of its settings is left out."""
+        others = {name: value for name, value in self.cosmology.camb.items() if name != key}
+        if key == "dark_energy_model" and str(self.cosmology.camb[key]).lower() in ("ppf", "darkenergyppf"):
+            return False  # it is CLASS's own, and without it CAMB refuses a w that crosses −1
+        with_key = self.cosmology.spectra(0.06, lensed=False)
+        try:
+            without_key = replace(self.cosmology, camb=others).spectra(0.06, lensed=False)
+        except (UserError, ValueError):
+            return True
+        tt, _, ee, bb = with_key
+        scale = np.array([tt, np.sqrt(tt * ee), ee, bb])  # TE passes through zero
+        return bool((np.abs(without_key - with_key) > NEGLIGIBLE * scale).any())
+
+    def refuse_lost_settings(self) -> None:
+        """Stop if CAMB has a setting that changes the spectra, and that CLASS cannot be given."""
+        self.cosmology.z_re(0.06)  # this names a parameter that CAMB refuses
+        not_carried = sorted(set(self.cosmology.camb) - CARRIED - TENSOR_PIVOT - CAMB_ALONE)
+        lost = [key for key in not_carried if self._changes_the_spectra(key)]
+        if lost:
+            raise UserError(
+                f"CLASS computes the spectra of a table of x_e(z), and is not given CAMB's {', '.join(lost)}, which "
+                "would change them. Leave it out. CLASS is given the densities, H0, neutrinos, w, wa, YHe, and power "
+                "laws with their running and pivots."
+            )
 
     def unlensed(self, history: History) -> Array:
         """Return C_ℓ (spectrum, ℓ) in the order of SPECTRA from one call to CLASS.

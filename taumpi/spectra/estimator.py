@@ -34,6 +34,8 @@ from taumpi.spectra.terms import (
 from taumpi.spectra.terms import wick_pairs as wick_pairs
 
 PANEL = 2400  # sky modes at a time
+IGNORED = 100.0  # µK², the variance of a polarised mode that gets no weight
+IGNORED_T = 1e7  # µK², the same for temperature
 
 
 @dataclass(frozen=True)
@@ -172,12 +174,17 @@ class Weighing:
 
 @dataclass(frozen=True)
 class Weigher:
-    """It makes each map's Weighing. The one large matrix is C̃, which is factorised in place."""
+    """It makes each map's Weighing. The one large matrix is C̃, which is factorised in place.
+
+    The weights of the multipoles from `project_below` up are blind to all that a map holds below it, in T, E and B. The
+    lower multipoles keep their own weights, and so are still measured.
+    """
 
     geometry: Geometry
     fiducial: Spectra
     spectra: Sequence[str]
     lmax: int
+    project_below: int = 2
 
     def _spectra(self, *names: str) -> Matrix:
         return np.array([self.fiducial[name][: self.geometry.band_limit + 1] for name in names])
@@ -190,6 +197,10 @@ class Weigher:
         harmonics = sky.harmonics("T", mask, window[: self.lmax + 1])
         weights, weighted = _solved(signal, white, [harmonics, unwanted.copy()], "temperature")
         weights -= weighted @ np.linalg.solve(unwanted.T @ weighted, unwanted.T @ weights)
+        if self.project_below > 2:
+            low = sky.harmonics("T", mask, window[: self.project_below])
+            count = low.shape[1]
+            _project_out(weights[:, count:], low, weights[:, :count], IGNORED_T)
         return Weighing({"T": weights}, {"T": cut_sky.modes(weights.T)}, {})
 
     def _total(self, cut_sky: CutSky, noise: Covariance) -> Matrix:
@@ -204,7 +215,12 @@ class Weigher:
         cut_sky, fields = CutSky(mask, window), [slot[0] for slot in slots_of(self.spectra) if slot[1:] == "A"]
         harmonics = [sky.harmonics(field, mask, window[: self.lmax + 1]) for field in fields]
         white, couples = self.geometry.polarisation_regularisation, list(combinations_with_replacement(fields, 2))
-        weights = dict(zip(fields, _solved(self._total(cut_sky, noise), white, harmonics, "polarisation"), strict=True))
+        low = np.hstack(sky.polarised_harmonics(mask, window[: self.project_below]))
+        *solved, weighted_low = _solved(self._total(cut_sky, noise), white, [*harmonics, low.copy()], "polarisation")
+        weights = dict(zip(fields, solved, strict=True))
+        if self.project_below > 2:
+            for matrix in solved:
+                _project_out(matrix[:, sky.mode_count(self.project_below - 1) :], low, weighted_low, IGNORED)
         response = {f: cut_sky.modes(weights[f].T) for f in fields}
         if isinstance(noise, IsotropicNoise):  # WᵀNW = R N_ℓ Rᵀ
             power = np.tile(noise.spectrum[sky.mode_ells(cut_sky.lmax)], 2)
@@ -228,10 +244,16 @@ def in_slots(parts: Mapping[str, Weighing], band_limit: int) -> tuple[dict[str, 
 
 
 def build_estimator(
-    geometry: Geometry, noise: Sequence[Covariance], fiducial: Spectra, *, spectra: Sequence[str], lmax: int
+    geometry: Geometry,
+    noise: Sequence[Covariance],
+    fiducial: Spectra,
+    *,
+    spectra: Sequence[str],
+    lmax: int,
+    project_below: int = 2,
 ) -> Estimator:
     """Set up the estimator. `noise` holds A's and B's covariance, Q then U on the mask, unless only TT is wanted."""
-    weigher, slots = Weigher(geometry, fiducial, spectra, lmax), slots_of(spectra)
+    weigher, slots = Weigher(geometry, fiducial, spectra, lmax, project_below), slots_of(spectra)
     parts = {"": weigher.temperature()} if "T" in slots else {}
     if slots != ["T"]:
         parts |= dict(zip("AB", map(weigher.polarisation, noise), strict=True))
@@ -267,6 +289,15 @@ def _solved(covariance: Matrix, white: float, columns: Sequence[Matrix], field: 
     except np.linalg.LinAlgError:
         raise UserError(f"the {field} covariance is singular. Raise sky.regularisation_uk.{field}.") from None
     return [cho_solve(factor, own, overwrite_b=True, check_finite=False) for own in columns]
+
+
+def _project_out(weights: Matrix, modes: Matrix, weighted_modes: Matrix, variance: float) -> None:
+    """Turn `weights` = C⁻¹Y into (C + variance V Vᵀ)⁻¹Y in place, by Woodbury's identity.
+
+    `modes` is V (pixel, mode), and `weighted_modes` is C⁻¹V.
+    """
+    information = add_to_diagonal(modes.T @ weighted_modes, 1 / variance)
+    weights -= weighted_modes @ np.linalg.solve(information, modes.T @ weights)
 
 
 def _through(left: Matrix, power: Vector, right: Matrix) -> Matrix:

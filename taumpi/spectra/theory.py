@@ -13,11 +13,14 @@ import scipy
 
 from taumpi.arrays import Array, Vector
 from taumpi.errors import UserError
+from taumpi.spectra.camb_settings import files_named_in
 
 SPECTRA = ("TT", "TE", "EE", "BB")
 LMAX = 128  # stored; the band limit of Nside 32 is at most 4 × 32
 LENSED_LMAX = 2500  # lensing at low ℓ is fed by these scales
 AMPLITUDE = 1.870  # 10⁹ A_s e^(−2τ)
+AMPLITUDE_RANGE = 0.01, 100.0  # outside it, the value is surely A_s itself or a slip
+HIGHEST_TAU, HIGHEST_R = 10.0, 1e3  # above these a value is surely a slip
 COSMOLOGY = {"H0": 67.04, "ombh2": 0.0221, "omch2": 0.12, "mnu": 0.06, "ns": 0.96}
 FINE_STEP = 0.005  # in τ. Splines through such steps move the narrowest posterior by under 0.01 of its width
 GRID_NODES = 40  # ln L is smooth in ln τ, so over a longer grid it is splined through this many points
@@ -81,7 +84,11 @@ class Cosmology:
     def parameters(self, tau: float, *, lensed: bool) -> Any:
         import camb
 
-        return camb.set_params(**self.settings(tau, lensed=lensed))
+        settings = self.settings(tau, lensed=lensed)
+        if "bbn_predictor" in files_named_in(settings):
+            # Given a name, CAMB keeps the table for the life of the process, and would miss an edit.
+            settings["bbn_predictor"] = camb.bbn.BBN_table_interpolator(str(settings["bbn_predictor"]))
+        return camb.set_params(**settings)
 
     def z_re(self, tau: float) -> float:
         """Return the mid-point of reionization. This is quick, and fails wherever a full call would."""

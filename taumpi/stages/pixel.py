@@ -14,8 +14,8 @@ from taumpi.products.layouts import JOINT_PIXEL, PIXEL
 from taumpi.sky.harmonics import mode_count
 from taumpi.spectra.theory import GRID_NODES
 from taumpi.stages.shared import FLOPS, Method, Sharing, Sizes, Sky
-from taumpi.stages.shared.base import Config, Cost, Target
-from taumpi.stages.shared.kinds import FINE_THEORY
+from taumpi.stages.shared.base import Config, Cost, Recipe, Target, makes
+from taumpi.stages.shared.kinds import FINE_THEORY, LIKELIHOOD
 
 
 class PixelSettings(LikelihoodSettings):
@@ -49,8 +49,17 @@ class BuildPixel(Method):
     sizes: Sizes
     sharing: Sharing
 
+    @makes(LIKELIHOOD)
+    def recipe(self, pair: str, name: str) -> Recipe | None:
+        recipe = super().recipe(pair, name)
+        if recipe is None:
+            return None
+        # 1bc0f9e held EE above lmax at the fiducial, and so had no need of the fine theory.
+        return replace(recipe, superseded=replace(recipe, parents=recipe.parents[:3]))
+
     def also_needs(self, pair: str) -> tuple[list[Target], list[Target]]:
-        return [self.plan(FINE_THEORY)], [*self.made.noises(pair), *self.sharing.targets(pair)]
+        maps = self.made.maps(pair) if self.config.needs_temperature else []
+        return [self.plan(FINE_THEORY)], [*maps, *self.made.noises(pair), *self.sharing.targets(pair)]
 
     def as_one_sky(self, target: Target) -> dict[str, Array]:
         sky = super().as_one_sky(target)

@@ -2,6 +2,7 @@
 
 import json
 import warnings
+from pathlib import Path
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from taumpi.stages.shared import Choice
 from taumpi.stages.shared.base import Page, Target, View
 
 MANIFEST = ".files.json"  # what the last report wrote, so that only those files are ever removed
+SUFFIXES = (".pdf", ".csv", ".tex")  # of those files
 SECTIONS = (
     "τ",
     "Variants",
@@ -27,6 +29,20 @@ SECTIONS = (
     "Fits",
     "Validation",
 )  # any others follow
+
+
+def _earlier_files(folder: Path) -> list[Path]:
+    """Return the figures and tables in `folder` that its manifest lists. A damaged manifest lists none.
+
+    The folder may be a copy of someone else's, so a name is only matched against the folder's files, never followed.
+    """
+    try:
+        names = json.loads((folder / MANIFEST).read_bytes())
+    except (OSError, ValueError, RecursionError):
+        return []
+    if not isinstance(names, list):
+        return []
+    return [path for path in folder.iterdir() if path.name in names and path.suffix in SUFFIXES and path.is_file()]
 
 
 class Report(View):
@@ -68,10 +84,11 @@ class Report(View):
         with warnings.catch_warnings(), np.errstate(all="ignore"), styled():
             warnings.filterwarnings("ignore", "Glyph .* missing")  # a name in a script that the font lacks
             page = self._page()
-        earlier = json.loads((folder / MANIFEST).read_text()) if (folder / MANIFEST).exists() else []
+        earlier = _earlier_files(folder)
         for name, content in (page.files | {"index.html": page.html().encode()}).items():
             write_whole(folder / name, content)
-        for name in set(earlier) - set(page.files):
-            (folder / name).unlink(missing_ok=True)
+        for path in earlier:
+            if path.name not in page.files:
+                path.unlink(missing_ok=True)
         write_whole(folder / MANIFEST, json.dumps(list(page.files)))
         self.console.tell(f"Report: {folder / 'index.html'}")

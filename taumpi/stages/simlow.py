@@ -1,6 +1,7 @@
 """Fit SimLow to the simulations, and export it as a table for Cobaya."""
 
 from collections.abc import Collection
+from pathlib import Path
 from typing import Literal
 
 import numpy as np
@@ -9,7 +10,7 @@ from taumpi.arrays import Array
 from taumpi.config.likelihoods import LikelihoodSettings
 from taumpi.likelihoods.simlow import SimLow, build_simlow
 from taumpi.likelihoods.tailed_cubic import TailedCubic, fit_density
-from taumpi.products.exports import export_table
+from taumpi.products.exports import export_table, table_files
 from taumpi.products.layouts import CUBIC, SIMLOW
 from taumpi.report.diagnostics import simlow_fits
 from taumpi.report.tables import Table
@@ -78,6 +79,9 @@ class FitSimLow(Method):
             abscissa = self.settings(target).abscissa
             likelihood = build_simlow(ells, theory, densities, np.array(distance), data, abscissa=abscissa)
             self.write(target, likelihood, warnings=self._warnings(target, likelihood))
+
+    def exported_files(self, target: Target) -> list[Path]:
+        return table_files(target.path.with_suffix(EXPORT))
 
     def export(self, target: Target, likelihood: SimLow, failed: Collection[str]) -> None:
         export_table(likelihood, target.path.with_suffix(EXPORT), mock=target.mock, failed=failed)

@@ -21,9 +21,16 @@ class ComputeTheory(Stage):
     needs_data, pooled = False, True
     made: Made
 
-    def _recipe(self, grid: TauGrid) -> Recipe:
-        settings = self.config.theory
-        return Recipe(settings.along_tau | {"tau": grid}, [self.plan(TENSORS)] if settings.fiducial_r else [])
+    def _recipe(self, grid: TauGrid, *, of_tensors: bool = False) -> Recipe:
+        theory = self.config.theory
+        settings = theory.of_fiducial | {"tau": grid}
+        parents = []
+        if of_tensors:
+            settings["fiducial_r"] = None
+        elif theory.fiducial_r:
+            parents.append(self.plan(TENSORS))
+        # Revision 2 follows the contents of the files that theory.camb names.
+        return Recipe(settings, parents, unaffected_by=[] if theory.camb_files else [2])
 
     @makes(THEORY)
     def theory(self) -> Recipe:
@@ -37,7 +44,7 @@ class ComputeTheory(Stage):
 
     @makes(TENSORS)
     def tensors(self) -> Recipe:
-        return Recipe(self.config.theory.along_tau | {"tau": self.config.theory.tau.refined, "fiducial_r": None})
+        return self._recipe(self.config.theory.tau.refined, of_tensors=True)
 
     def targets(self) -> list[Target]:
         return [self.plan(THEORY), self.plan(FINE_THEORY), *self.made.tensors()]

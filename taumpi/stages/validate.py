@@ -9,11 +9,12 @@ import numpy as np
 from taumpi.arrays import Array, Matrix, Vector, generator
 from taumpi.config.validation import Validation
 from taumpi.errors import UserError
+from taumpi.inference.checks.verdicts import Trust
 from taumpi.inference.validation import draw_maps, summarise
 from taumpi.noise.models import square_root
 from taumpi.noise.shared import rest_of
 from taumpi.report import calibration, simulated
-from taumpi.stages.shared import FLOPS, Family, Made, Selection, Sharing, Sizes, Skies
+from taumpi.stages.shared import FLOPS, Family, Made, Selection, Sharing, Sizes, Skies, Templates, Verdicts
 from taumpi.stages.shared.base import Cost, Held, Page, Recipe, Stage, Summary, Target, Tree, makes
 from taumpi.stages.shared.kinds import ESTIMATOR, FINE_THEORY, LIKELIHOOD, THEORY, VALIDATION
 
@@ -75,6 +76,8 @@ class Validate(Stage):
     sizes: Sizes
     skies: Skies
     sharing: Sharing
+    templates: Templates
+    verdicts: Verdicts
     family: Family
 
     def __init__(self, **received: object) -> None:
@@ -90,7 +93,12 @@ class Validate(Stage):
     def validation(self, pair: str, name: str) -> Recipe:
         parents = [self.plan(LIKELIHOOD, pair, name), *[self.plan(FINE_THEORY)] * self.coarse, *self.made.tensors()]
         reads = [self.plan(THEORY), self.plan(ESTIMATOR, pair), *self.made.noises(pair), *self.sharing.targets(pair)]
-        return Recipe({"validation": self.settings, "seed": self.config.seed, "r": self.made.r_range()}, parents, reads)
+        settings = {"validation": self.settings, "seed": self.config.seed, "r": self.made.r_range()}
+        # Revision 2 takes held-out noise that has followed the seed.
+        is_affected = self.settings.held_out and any(
+            map(self.templates.draws_held_out_noise, self.config.maps_of(pair))
+        )
+        return Recipe(settings, parents, reads, unaffected_by=[] if is_affected else [2])
 
     def _of_likelihoods(self) -> list[Target]:
         return [self.plan(VALIDATION, *target.key) for target in self.selection.likelihood_targets()]
@@ -158,9 +166,16 @@ class Validate(Stage):
                 fixed |= {"tau": kept[0]["tau"], "log_likelihood": np.array([part["curves"] for part in kept])}
             target.write(fixed | {"prior_rank": rank[-1], "held_out": count})
 
+    def finish(self) -> None:
+        self.verdicts.restamp()
+
     def summary(self, targets: list[Target]) -> Summary:
         trees = {target.key: target.read() for target in targets}
         text = {title: table.text() for title, table in calibration.tables(trees).values() if table.rows}
+        for target in targets:
+            failures = self.verdicts.failed_validation(target.key)
+            if failures:
+                self.console.warn(Trust(failures=failures).warning(" ".join(target.key)))
         return Summary(text, text, calibration.entries(trees), aside=[*text.values()][-1])
 
     def illustrate(self, page: Page, held: Held) -> None:

@@ -19,7 +19,8 @@ from taumpi.spectra.estimator import Estimator
 # A channel that is the mean of two sets leaves a third of the expected power in its difference from either.
 # Each limit is the power over the expected, and the probability of so little.
 DEPENDENT, SUSPICIOUS = (0.7, 1e-6), (0.85, SIGNIFICANT)
-OF_ITS_OWN = ("fiducial", "drift", "grid_edge")  # a pair's failure of these says nothing of the combination
+# A pair's failure of these says nothing of the combination.
+OF_ITS_OWN = ("fiducial", "drift", "correlation", "grid_edge")
 
 
 @dataclass(frozen=True)
@@ -81,7 +82,7 @@ def consistency(reference: Reference, mixture: Mixture, measured: Mapping[str, S
     """Each pair's τ is taken as linear in its EE, so no likelihood is needed. One sky under all makes them agree."""
     if not len(ell := reference.known("EE")):
         return not_applicable("consistency", "EE was not measured.")
-    factor, batches = reference.simulator.factorise(reference.cl), []
+    factor, batches = reference.mode_factor, []
     for _ in range(8):
         modes = reference.simulator.draw_modes(factor, DRAWS // 8, reference.rng)
         batches.append([select(own.estimate(modes, modes), ["EE"], ell) for own in mixture.unmixings])

@@ -9,7 +9,7 @@ import scipy
 from taumpi.arrays import Array, Matrix, Vector, add_to_diagonal
 from taumpi.inference.checks.noise_modes import MapNoise, NoiseModes, effects, sized
 from taumpi.inference.checks.reference import Reference
-from taumpi.inference.checks.tails import DRAWS, upper_tail, with_trials
+from taumpi.inference.checks.tails import either_tail, upper_tail, with_trials
 from taumpi.inference.checks.verdicts import (
     MAX_SHIFT,
     MAX_WIDTH_ERROR,
@@ -18,10 +18,10 @@ from taumpi.inference.checks.verdicts import (
     judged,
     not_applicable,
 )
-from taumpi.noise.models import square_root
 
 # How well a map's share of the difference's noise is known, if it is described and if it is measured from the maps.
 SHARE_ERROR, MEASURED_SHARE_ERROR = 0.05, 0.25
+LEAST_RATIO = 1e-3  # of noise to its model. A measured ratio can fall below zero
 UNMEASURED = 1.0  # an error of the gain above which it says nothing
 
 
@@ -40,11 +40,8 @@ def difference(modes: NoiseModes, *, pixel: bool) -> tuple[Check, DifferenceSpec
     """A − B holds noise alone. Too much means understated noise or unequal gains; too little may mean shared noise."""
     reference, (first, second) = modes.reference, modes.maps
     covariance = modes.covariances[0] + modes.covariances[1]
-    sigma, expected = np.sqrt(covariance.diagonal()), modes.by_multipole(covariance.diagonal())
-    root = (square_root(covariance / np.outer(sigma, sigma)) * sigma[:, None]).astype(np.float32)
-    drawn = (
-        modes.by_multipole((reference.rng.standard_normal((DRAWS, root.shape[1]), np.float32) @ root.T) ** 2) / expected
-    )
+    expected = modes.by_multipole(covariance.diagonal())
+    drawn = modes.by_multipole(modes.drawn_differences**2) / expected
     ratios = modes.by_multipole(((first.pixels - second.pixels) @ modes.weights) ** 2) / expected
     slots = reference.estimator.modes
     model = np.array([slots.noise_spectrum(f + "A") + slots.noise_spectrum(f + "B") for f in modes.fields])[
@@ -52,8 +49,10 @@ def difference(modes: NoiseModes, *, pixel: bool) -> tuple[Check, DifferenceSpec
     ]
     quantiles = model * np.quantile(drawn, [0.025, 0.16, 0.84, 0.975], axis=0)
     spectrum = DifferenceSpectrum(list(modes.fields), reference.ell, model * ratios, model, quantiles)
-    if first.from_maps or second.from_maps:
+    if first.from_maps and second.from_maps:
         return not_applicable("difference", "The noise was measured from this difference."), spectrum
+    if first.from_maps or second.from_maps:
+        return _described_part(modes, pixel=pixel), spectrum
     if ratios.max() < 1e-6 and first.covariance.diagonal().any():
         advice = "Their noise is then taken for signal. Give two maps with independent noise."
         return judged(
@@ -80,6 +79,50 @@ def difference(modes: NoiseModes, *, pixel: bool) -> tuple[Check, DifferenceSpec
         )
     matters = width_error > MAX_WIDTH_ERROR or (shift > MAX_SHIFT and found[probabilities.argmin()] < 1)
     return sized("difference", finding, advice, pte, matters, pixel_shift * pixel), spectrum
+
+
+def _described_part(modes: NoiseModes, *, pixel: bool) -> Check:
+    """Test the one map whose noise is described, when the other's has been measured from a difference.
+
+    With B that map, the product B (B − A) has the mean N_B, whatever the sky and A's noise are.
+    """
+    reference = modes.reference
+    place = 1 if modes.maps[0].from_maps else 0
+    described, measured = modes.maps[place], modes.maps[1 - place]
+    described_noise, measured_noise = modes.covariances[place], modes.covariances[1 - place]
+    own_modes = described.pixels @ modes.weights
+    difference_modes = own_modes - measured.pixels @ modes.weights
+    expected = modes.by_multipole(described_noise.diagonal())
+    ratios = modes.by_multipole(own_modes * difference_modes) / expected
+
+    # The measured noise may have too small a share of the difference. The draws get all that the data show.
+    total_noise = described_noise + measured_noise
+    missing = max(np.mean(difference_modes**2 / total_noise.diagonal()) - 1, 0)
+    sky = modes.draw(modes.sky_covariance(modes.fields))
+    own_noise = modes.draw(described_noise)
+    other_noise = modes.draw(measured_noise + missing * total_noise)
+    drawn = modes.by_multipole((sky + own_noise) * (own_noise - other_noise)) / expected
+
+    # A multipole at which the sky is strong says little, so each counts by its inverse variance.
+    weights = modes.bands / drawn.var(axis=0)
+    weights /= weights.sum(axis=(1, 2), keepdims=True)
+    in_draws, in_data = (np.tensordot(values, weights, ((-2, -1), (1, 2))) for values in (drawn, ratios))
+    probabilities = with_trials(either_tail(in_draws, in_data))
+    pte = float(probabilities.min())
+    in_data = np.maximum(in_data, LEAST_RATIO)
+    finding = (
+        f"{described.name}'s part of {described.name} − {measured.name} has {modes.worst(in_data, probabilities)}."
+    )
+    if pte >= SIGNIFICANT:
+        return Check("difference", "passed", f"At its worst, {finding}", pte)
+
+    # The bands are too noisy to be told apart, so the most significant speaks for all.
+    true_noise = reference.noise.copy()
+    true_noise[place] *= in_data[probabilities.argmin()]
+    width_error, pixel_shift = effects(reference, true_noise)
+    finding += f" The errors that set τ's width are off by {width_error:.0%}."
+    advice = f"Mend the noise of {described.name}, or measure it too with noise.from_maps."
+    return sized("difference", finding, advice, pte, width_error > MAX_WIDTH_ERROR, pixel_shift * pixel)
 
 
 def gain(modes: NoiseModes) -> Check:

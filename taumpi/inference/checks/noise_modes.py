@@ -11,6 +11,7 @@ import numpy as np
 
 from taumpi.arrays import Array, Matrix, Vector, add_to_diagonal
 from taumpi.inference.checks.reference import Reference
+from taumpi.inference.checks.tails import DRAWS
 from taumpi.inference.checks.verdicts import (
     MAX_SHIFT,
     SIGNIFICANT,
@@ -18,7 +19,7 @@ from taumpi.inference.checks.verdicts import (
     judged,
     span,
 )
-from taumpi.noise.models import Covariance
+from taumpi.noise.models import Covariance, square_root
 from taumpi.sky.harmonics import mode_count, mode_ells
 
 CARRYING_TAU = 11  # the highest ℓ of the low band, in which an error of the noise is sized
@@ -72,14 +73,29 @@ class NoiseModes:
             add_to_diagonal(self.weights.T @ (m.covariance @ self.weights), 1e-9 * np.abs(signal)) for m in self.maps
         ]
 
+    def sky_covariance(self, fields: str) -> Matrix:
+        """Return the covariance of the sky in the modes of these fields: "E", or all of them."""
+        modes = self.reference.estimator.modes
+        means = [(modes.response[field + "A"] + modes.response[field + "B"])[self._rows] / 2 for field in fields]
+        ell = mode_ells(modes.band_limit)
+        response = np.vstack(means) * np.sqrt(np.concatenate([self.reference.cl[name][ell] for name in ("EE", "BB")]))
+        return response @ response.T
+
     @cached_property
     def signal(self) -> Matrix:
         """The covariance of the sky in the E modes."""
-        modes = self.reference.estimator.modes
-        response = (modes.response["EA"][self._rows] + modes.response["EB"][self._rows]) / 2
-        ell = mode_ells(modes.band_limit)
-        response = response * np.sqrt(np.concatenate([self.reference.cl[name][ell] for name in ("EE", "BB")]))
-        return response @ response.T
+        return self.sky_covariance("E")
+
+    def draw(self, covariance: Matrix) -> Matrix:
+        """Return Gaussian modes (draw, mode) with this covariance, in float32."""
+        sigma = np.sqrt(covariance.diagonal())
+        root = (square_root(covariance / np.outer(sigma, sigma)) * sigma[:, None]).astype(np.float32)
+        return self.reference.rng.standard_normal((DRAWS, root.shape[1]), np.float32) @ root.T
+
+    @cached_property
+    def drawn_differences(self) -> Matrix:
+        """The modes (draw, mode) of A − B, as the noise model has them."""
+        return self.draw(self.covariances[0] + self.covariances[1])
 
     def by_multipole(self, values: Array) -> Array:
         """Sum (..., mode) within each ℓ, into (..., field, ℓ)."""

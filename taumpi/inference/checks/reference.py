@@ -19,6 +19,7 @@ from taumpi.spectra.tensors import Plane
 from taumpi.spectra.theory import TheoryGrid
 
 BAND_STARTS = (4, 8, 12, 20, 32)
+R_LIMIT = 0.036  # at 95%, from BICEP/Keck 2021 (arXiv:2110.00483)
 
 
 @dataclass(frozen=True)
@@ -33,10 +34,14 @@ class Reference:
     lmax: int
     rng: np.random.Generator
     spectrum: str = "EE"  # the one that measures the parameter
+    with_fewer_tensors: "Reference | None" = None  # at the highest plausible r, if the best-fitting r is above it
 
     def of_r(self, tensors: TheoryGrid) -> "Reference":
         """Return the same model, with shifts and widths that are those of r, from BB."""
-        other, same = replace(self, spectrum="BB"), ("posterior", "tau", "cl", "blocks", "_covariance", "draws")
+        other, same = (
+            replace(self, spectrum="BB"),
+            ("posterior", "tau", "cl", "blocks", "_covariance", "draws", "mode_factor"),
+        )
         vars(other).update({name: getattr(self, name) for name in same}, slope=tensors.interpolate(self.tau))
         return other
 
@@ -64,7 +69,10 @@ class Reference:
         modes, unmixing = self.estimator.modes, self.estimator.unmixing
         likelihood = build_anchored(modes, unmixing, plane.coarse.theory, self.data, spectra=names, ell=ell)
         surface = scanner_over(plane, likelihood)({name: self.data[name][None] for name in names})
-        return replace(self, theory=plane.at_r(surface.of_r.peak[0]))
+        best_r = surface.of_r.peak[0]
+        plausible_r = max(plane.fiducial_r, R_LIMIT)
+        with_fewer_tensors = replace(self, theory=plane.at_r(plausible_r)) if best_r > plausible_r else None
+        return replace(self, theory=plane.at_r(best_r), with_fewer_tensors=with_fewer_tensors)
 
     @cached_property
     def posterior(self) -> Posteriors | None:
@@ -102,9 +110,13 @@ class Reference:
         return self._covariance[np.ix_(*[self.estimator.unmixing.index(spectra, ell)] * 2)]
 
     @cached_property
+    def mode_factor(self) -> Matrix:
+        """The Cholesky factor from which the simulator draws the weighted modes."""
+        return self.simulator.factorise(self.cl)
+
+    @cached_property
     def draws(self) -> dict[str, Array]:
-        factor = self.simulator.factorise(self.cl)
-        batches = [self.simulator.draw(factor, DRAWS // 4, self.rng) for _ in range(4)]
+        batches = [self.simulator.draw(self.mode_factor, DRAWS // 4, self.rng) for _ in range(4)]
         return {name: np.concatenate([batch[name] for batch in batches]) for name in batches[0]}
 
     def response(self, spectra: Sequence[str], ell: Vector) -> Vector:

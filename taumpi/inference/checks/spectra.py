@@ -1,11 +1,12 @@
 """Checks of the measured spectra against the model at the best-fitting τ."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from taumpi.arrays import Matrix, Vector
-from taumpi.inference.checks.reference import Reference
+from taumpi.inference.checks.reference import R_LIMIT, Reference
 from taumpi.inference.checks.tails import either_tail, upper_tail, with_trials
 from taumpi.inference.checks.verdicts import MAX_SHIFT, SIGNIFICANT, SUSPECTED, Check, judged, not_applicable, span
 from taumpi.likelihoods.base import select
@@ -64,7 +65,23 @@ def excess_in_bb(
 
 
 def bb_null(reference: Reference) -> Check:
-    """BB should hold lensing and the model's tensors. What else it holds is taken to be in EE too, twice over."""
+    """BB should hold lensing and tensors of a plausible r. A free r must not be allowed to absorb a foreground."""
+    if reference.with_fewer_tensors is None:
+        return _bb_against_model(reference)
+    check = _bb_against_model(reference.with_fewer_tensors)
+    if check.pte is None or check.pte >= SIGNIFICANT:
+        return check
+    advice = (
+        f"B modes so far above both theory.fiducial_r and today's limit, r < {R_LIMIT}, are more likely dust than "
+        "tensors. If you expect such tensors, as in a simulation, set theory.fiducial_r."
+    )
+    # An excess that is too small for τ still makes the whole of r.
+    spectra = check.spectra if check.failed else ["BB"]
+    return replace(check, verdict="failed", message=f"{check.message} {advice}", spectra=spectra)
+
+
+def _bb_against_model(reference: Reference) -> Check:
+    """What BB holds beyond the model is taken to be in EE too, twice over."""
     if not len(ell := reference.known("BB")):
         return not_applicable("bb_null", "BB was not measured.")
     (drawn, found), covariance = _residuals(reference, "BB", ell), reference.covariance(["BB"], ell)
@@ -83,7 +100,8 @@ def bb_null(reference: Reference) -> Check:
             finding += f" Its excess at {where}, if EE has twice as much, moves τ by {size:.2g}σ."
     advice = (
         "The maps share something that is not the CMB: a foreground residual, noise or a systematic. Clean with more "
-        "templates, set `marginalise`, mask more sky, or raise the likelihoods' lmin above it."
+        "templates, set `marginalise`, mask more sky, or raise the likelihoods' lmin and spectra.project_below "
+        "above it."
     )
     return judged("bb_null", size > MAX_SHIFT, finding, advice, pte=float(probabilities.min()))
 

@@ -4,16 +4,19 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from taumpi.arrays import Vector
-from taumpi.inference.checks import noise, setups, simulations, spectra
+from taumpi.inference.checks import coupling, noise, setups, simulations, spectra
+from taumpi.inference.checks.angle import eb_null
+from taumpi.inference.checks.evenness import evenness
 from taumpi.inference.checks.grid import grid_edge
 from taumpi.inference.checks.noise_modes import MapNoise, NoiseModes
 from taumpi.inference.checks.reference import Reference
 from taumpi.inference.checks.verdicts import Check, not_applicable
+from taumpi.spectra.estimator import Estimator
 from taumpi.spectra.theory import TheoryGrid
 
 OF_MAPS = (
-    *("difference", "gain", "measured_noise", "held_out", "shared_simulations", "mean_template"),
-    *("cleaning", "shared_template", "aliasing", "processing_mask"),
+    *("difference", "evenness", "gain", "measured_noise", "held_out", "shared_simulations", "mean_template"),
+    *("cleaning", "shared_template", "aliasing", "processing_mask", "eb_null"),
 )
 
 
@@ -27,9 +30,12 @@ class PairOfMaps:
 
 
 def run_checks(
-    reference: Reference, pair: PairOfMaps | None, kinds: Sequence[str]
+    reference: Reference, pair: PairOfMaps | None, kinds: Sequence[str], estimator: Estimator | None = None
 ) -> tuple[list[Check], noise.DifferenceSpectrum | None]:
-    """`kinds` are those of the pair's likelihoods. Without polarised maps, only the spectra are checked."""
+    """Return a pair's checks, and the spectrum of its maps' difference. Without Q, U maps only spectra are checked.
+
+    `kinds` are those of the pair's likelihoods, and `estimator` is theirs, if it is not the reference's.
+    """
     checks, spectrum, pixel = (
         [not_applicable(name, "There are no Q, U maps.") for name in OF_MAPS],
         None,
@@ -40,6 +46,7 @@ def run_checks(
         difference, spectrum = noise.difference(modes, pixel=pixel)
         checks = [
             difference,
+            evenness(modes),
             noise.gain(modes),
             noise.measured_noise(reference, pair.maps, pixel=pixel),
             simulations.held_out(modes, pixel=pixel),
@@ -49,10 +56,13 @@ def run_checks(
             setups.shared_template(reference, pair.shared),
             setups.aliasing(reference, any(pair.prepared)),
             setups.processing_mask(reference, pair.processing_mask, [not prepared for prepared in pair.prepared]),
+            eb_null(reference, pair.maps),
         ]
     checks += [spectra.bb_null(reference), *(spectra.goodness_of_fit(reference, name) for name in ("EE", "TE", "TT"))]
     checks.append(setups.fiducial(reference, momento="momento" in kinds))
     checks.append(setups.drift(reference, quadratic="quadratic momento" in kinds))
+    checks.append(coupling.correlation(reference, simlow="simlow" in kinds))
+    checks.append(coupling.below_lmin(reference, estimator or reference.estimator, kinds))
     if reference.posterior is None:
         checks.append(not_applicable("grid_edge", "No polarised spectrum gives a posterior."))
     else:
@@ -61,7 +71,12 @@ def run_checks(
 
 
 def with_those_of_r(
-    checks: Sequence[Check], reference: Reference, tensors: TheoryGrid, pair: PairOfMaps | None, kinds: Sequence[str]
+    checks: Sequence[Check],
+    reference: Reference,
+    tensors: TheoryGrid,
+    pair: PairOfMaps | None,
+    kinds: Sequence[str],
+    estimator: Estimator | None = None,
 ) -> list[Check]:
     """A fault that is too small to move τ may swamp BB. So the checks that weigh one weigh it again, against r.
 
@@ -71,10 +86,12 @@ def with_those_of_r(
     found = [spectra.goodness_of_fit(reference, "BB")]
     if len(reference.known("BB")) == len(reference.ell):
         found.append(setups.fiducial(reference, momento="momento" in kinds))
+        found.append(coupling.below_lmin(reference, estimator or reference.estimator, kinds))
         if pair:
             modes, applied = NoiseModes(reference, pair.maps), [not prepared for prepared in pair.prepared]
             found += [
                 noise.difference(modes, pixel=pixel)[0],
+                evenness(modes),
                 noise.measured_noise(reference, pair.maps, pixel=pixel),
                 simulations.held_out(modes, pixel=pixel),
                 simulations.shared_simulations(modes),
@@ -82,6 +99,7 @@ def with_those_of_r(
                 setups.shared_template(reference, pair.shared),
                 setups.aliasing(reference, any(pair.prepared)),
                 setups.processing_mask(reference, pair.processing_mask, applied),
+                eb_null(reference, pair.maps),
             ]
     reworded = [check.message.replace("τ", "r").replace("fiducial_tau", "fiducial_r") for check in found]
     fit, *weighed = (

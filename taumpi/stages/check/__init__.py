@@ -21,7 +21,7 @@ from taumpi.stages.shared.kinds import CHECKS, ESTIMATOR, FINE_THEORY, SIMULATED
 from taumpi.stages.shared.trust import checks_in
 
 FOUND = ("verdict", "pte", "message")
-WITH_OWN_CHECKS = {"momento", "quadratic momento", "pixel"}  # kinds of likelihood
+WITH_OWN_CHECKS = {"momento", "quadratic momento", "pixel", "simlow"}  # kinds of likelihood
 
 
 class CheckPairs(Stage):
@@ -43,13 +43,17 @@ class CheckPairs(Stage):
         for lmin in sorted({settings.lmin for settings in likelihoods}):
             own = [settings for settings in likelihoods if settings.lmin == lmin]
             lmax = max(config.lmax if s.uses_every_multipole else config.multipoles(s)[-1] for s in own)
-            scopes.append((lmin, lmax, sorted({settings.kind for settings in own} & WITH_OWN_CHECKS)))
+            kinds = {settings.kind for settings in own}
+            if lmin == 2:  # above that, what leaks in from below lmin concerns every kind
+                kinds &= WITH_OWN_CHECKS
+            scopes.append((lmin, lmax, sorted(kinds)))
         return scopes or [(2, min(USUAL_LMAX, config.lmax), [])]
 
     @makes(CHECKS)
     def checks(self, pair: str) -> Recipe:
         plan, maps, tensors = self.plan, self.made.maps(pair), self.made.tensors()
         settings: dict[str, object] = {"scopes": self._scopes(pair), "seed": self.config.seed, "r": self.made.r_range()}
+        settings["maps"] = self.config.maps_of(pair)  # the messages name them
         if pair in self.config.combinations:
             members = self.config.members(pair)
             parents = [plan(FINE_THEORY), plan(SPECTRA, pair), *(plan(CHECKS, member) for member in members)]
@@ -85,14 +89,19 @@ class CheckPairs(Stage):
         return [*(replace(check, lmin=reference.lmin) for check in added), *merged]
 
     def _check(self, pair: str) -> None:
-        estimator, simulator, data = self.evidence.spectra(pair)
-        maps, scopes, checks, spectra = self.evidence.maps(pair, data), self._scopes(pair), [], []
+        scopes = self._scopes(pair)
+        own_estimator = self.made.estimator(pair)
+        plane = self.made.plane
+        checks = []
+        spectra = []
         for lmin, lmax, kinds in scopes:
+            estimator, simulator, data = self.evidence.spectra(pair, lmin)
+            maps = self.evidence.maps(pair, data)
             rng, label = generator(self.config.seed, "check", pair, lmin), f"From ℓ = {lmin}: " * (len(scopes) > 1)
             reference = Reference(estimator, simulator, self.made.fine_theory, data, lmin, lmax, rng)
-            reference = reference.at_best_r(plane) if (plane := self.made.plane) else reference
-            found, spectrum = run_checks(reference, maps, kinds)
-            found = with_those_of_r(found, reference, plane.tensors, maps, kinds) if plane else found
+            reference = reference.at_best_r(plane) if plane else reference
+            found, spectrum = run_checks(reference, maps, kinds, own_estimator)
+            found = with_those_of_r(found, reference, plane.tensors, maps, kinds, own_estimator) if plane else found
             found = self._of_combination(pair, reference, found) if pair in self.config.combinations else found
             checks += [replace(check, message=label + check.message.replace(label, "")) for check in found]
             spectra.append(spectrum and DIFFERENCE_SPECTRUM.pack(spectrum))

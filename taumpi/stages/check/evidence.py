@@ -1,6 +1,7 @@
 """Gathering what the checks of a pair look at."""
 
 from contextlib import suppress
+from itertools import product
 
 import numpy as np
 
@@ -14,9 +15,12 @@ from taumpi.products.layouts import noise_in
 from taumpi.sky.cleaning import noise_bias
 from taumpi.spectra.estimator import Estimator, build_estimator
 from taumpi.spectra.simulation import Simulator, build_simulator
+from taumpi.spectra.theory import SPECTRA as SPECTRUM_NAMES
 from taumpi.stages.shared import MOSTLY, Made, Sky, Templates
 from taumpi.stages.shared.base import Service
 from taumpi.stages.shared.kinds import DEGRADED, MAP, NOISE, SPECTRA
+
+Measured = tuple[Estimator, Simulator, Spectra]
 
 
 class Evidence(Service):
@@ -27,24 +31,37 @@ class Evidence(Service):
     def _has_maps(self, pair: str) -> bool:
         return pair in self.config.pairs and not self.config.is_measured(pair) and self.config.needs_polarisation
 
-    def spectra(self, pair: str) -> tuple[Estimator, Simulator, Spectra]:
-        """Maps are checked in EE and BB, whichever spectra the analysis itself estimates."""
-        estimator, tree = self.made.estimator(pair), self.plan(SPECTRA, pair).read()
-        simulator = self.made.simulator(pair)
-        data = {name: tree[name] for name in tree["spectra"]}
-        for needed in ({"EE", "BB"}, {"EE"}) if self._has_maps(pair) else ():
-            if needed <= set(data):
+    def _estimated_afresh(self, pair: str, spectra: set[str], project_below: int) -> Measured:
+        geometry = self.sky.geometry
+        fiducial = self.made.fine_theory.fiducial
+        names = self.config.maps_of(pair)
+        estimator = build_estimator(
+            geometry,
+            [self.made.weighting_noise(name) for name in names],
+            fiducial,
+            spectra=[spectrum for spectrum in SPECTRUM_NAMES if spectrum in spectra],
+            lmax=self.config.lmax,
+            project_below=project_below,
+        )
+        modes = [estimator.weigh(letter, *self.made.pixels(name)) for letter, name in zip("AB", names, strict=True)]
+        data = {spectrum: values[0] for spectrum, values in estimator.unmixing.estimate(*modes).items()}
+        return estimator, build_simulator(estimator.modes, estimator.unmixing, fiducial), data
+
+    def spectra(self, pair: str, lmin: int) -> Measured:
+        """Return the estimator, the simulator and the data's spectra with which a pair is checked from `lmin` up.
+
+        Maps are checked in EE and BB, and without the multipoles below `lmin`, whatever the analysis itself estimates.
+        """
+        tree = self.plan(SPECTRA, pair).read()
+        estimated = set(tree["spectra"])
+        own_projection = self.config.spectra.project_below
+        projections = dict.fromkeys([max(lmin, own_projection), own_projection]) if self._has_maps(pair) else {}
+        for project_below, needed in product(projections, [{"EE", "BB"}, {"EE"}]):
+            if needed <= estimated and project_below == own_projection:
                 break
-            with suppress(UserError):  # a small sky may not tell E from B
-                wanted = [name for name in ("TT", "TE", "EE", "BB") if name in {*needed, *data}]
-                noise = list(map(self.made.weighting_noise, self.config.maps_of(pair)))
-                fiducial = self.made.fine_theory.fiducial
-                estimator = build_estimator(self.sky.geometry, noise, fiducial, spectra=wanted, lmax=self.config.lmax)
-                simulator = build_simulator(estimator.modes, estimator.unmixing, fiducial)
-                pixels = zip("AB", map(self.made.pixels, self.config.pairs[pair].maps), strict=True)
-                estimates = estimator.unmixing.estimate(*(estimator.weigh(which, *own) for which, own in pixels))
-                data = {name: values[0] for name, values in estimates.items()}
-        return estimator, simulator, data
+            with suppress(UserError):  # a small sky may not tell so many modes apart
+                return self._estimated_afresh(pair, estimated | needed, project_below)
+        return self.made.estimator(pair), self.made.simulator(pair), {name: tree[name] for name in tree["spectra"]}
 
     def _template(self, name: str) -> Vector:
         return self.plan(DEGRADED, "templates", name).read()["P"]["maps"]
@@ -80,7 +97,8 @@ class Evidence(Service):
         names, pixels = self.config.pairs[pair].maps, self.plan(SPECTRA, pair).read(["pixels"])["pixels"]
         maps = list(map(self._noise, names, np.split(pixels, 2)))
         prepared, weights, fine = [self.config.maps[name].prepared for name in names], None, 4 * self.config.sky.nside
-        if (spec := self.config.sky.processing_mask) and not all(prepared):
+        spec = None if all(prepared) else self.config.sky.processing_mask
+        if spec:
             with blame("sky.processing_mask"):
                 weights = [read_weights(spec, fine, "galactic", polarised=polarised) for polarised in (False, True)]
         return PairOfMaps(maps, prepared, self._shared_templates(pair), weights, list(map(self._cleaning_bias, maps)))

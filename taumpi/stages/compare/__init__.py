@@ -12,7 +12,7 @@ from taumpi.stages.shared.base import Cost, Held, Page, Product, Recipe, Stage, 
 from taumpi.stages.shared.consistency import Compared
 from taumpi.stages.shared.kinds import COMPARISON, ESTIMATOR, FINE_THEORY, LIKELIHOOD, SPECTRA, THEORY
 
-COMMON_SKIES = Product("common skies", "comparisons/skies/{}.h5")
+COMMON_SKIES = Product("common skies", "comparisons/skies/{}.h5", revision=2)
 TITLE = "Differences in τ, against their scatter on simulated skies"
 COLUMNS = {"first": "", "second": "", "difference": "+.4f", "expected scatter": ".2g", "in scatters": "+.1f"}
 LARGEST = 5  # differences that a whole run shows
@@ -43,12 +43,17 @@ class Compare(Stage):
         parents = [self.plan(FINE_THEORY), self.plan(ESTIMATOR, pair), *self.made.noises(pair)]
         settings = {"seed": self.config.seed, "sources": self.common_skies.sources(pair), "r": self.made.r_range()}
         settings["temperature"] = self.common_skies.has_temperature(pair) or None
-        return Recipe(settings, [*parents, *self.made.tensors()])
+        # Revision 2 takes held-out noise that has followed the seed.
+        is_affected = any(map(self.common_skies.templates.draws_held_out_noise, self.config.maps_of(pair)))
+        return Recipe(settings, [*parents, *self.made.tensors()], unaffected_by=[] if is_affected else [2])
 
     @makes(COMPARISON)
     def comparison(self, pair: str, name: str) -> Recipe:
         parents = [self.plan(LIKELIHOOD, pair, name), self.plan(COMMON_SKIES, pair)]
-        return Recipe({}, parents, [self.plan(THEORY), self.plan(FINE_THEORY), self.plan(SPECTRA, pair)])
+        reads = [self.plan(THEORY), self.plan(FINE_THEORY), self.plan(SPECTRA, pair)]
+        if self.common_skies.has_temperature(pair):
+            reads += [*self.made.maps(pair), *self.made.noises(pair)]
+        return Recipe({}, parents, reads)
 
     def targets(self) -> list[Target]:
         return [self.plan(COMPARISON, *target.key) for target in self.selection.likelihood_targets()]

@@ -102,9 +102,12 @@ class CommonSkies(Service):
         maps = draw_maps(cl, estimator.geometry, generator(config.seed, "compare"))
         skies = self.skies.measure(pair, estimator, *maps, list(map(self._noise, names)))
         counts = [self._noise_of(name).hold_out for name in names if self._is_held_out(name)]
-        kept = {"pixels": not config.is_measured(pair), "temperature": self.has_temperature(pair)}
+        skies["pixels"] = skies["pixels"].astype(np.float32)
+        temperature = skies.pop("temperature")
+        if self.has_temperature(pair):
+            skies["temperature"] = temperature.astype(np.float32)
         return {
-            "skies": skies | {name: skies[name].astype(np.float32) if kept[name] else None for name in kept},
+            "skies": skies,
             "streams": self.sources(pair),
             "noise_realisations": min([SKIES, *counts]),
         }

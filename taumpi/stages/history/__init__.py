@@ -1,11 +1,13 @@
 """Sample the history of reionization, x_e(z), for τ and the part of it above z = 15. Needs CLASS."""
 
+from pathlib import Path
 from typing import Any
 
 from taumpi.config.history import History
 from taumpi.config.likelihoods import TableSettings
 from taumpi.errors import UserError, blame
 from taumpi.files.published import read_published_table
+from taumpi.inference.chain import Chain
 from taumpi.inference.checks.histories import prior_edge
 from taumpi.inference.checks.verdicts import Trust
 from taumpi.inference.histories import Histories
@@ -14,9 +16,9 @@ from taumpi.inference.knots import Prior
 from taumpi.likelihoods.base import Likelihood
 from taumpi.likelihoods.quadratic import QuadraticMomento
 from taumpi.products import layouts
-from taumpi.products.exports import write_getdist
+from taumpi.products.exports import getdist_files, write_getdist
 from taumpi.report import histories
-from taumpi.spectra.class_theory import require_class
+from taumpi.spectra.class_theory import CAMB_ALONE, CARRIED, require_class
 from taumpi.stages.history.class_calls import ClassCalls
 from taumpi.stages.history.judging import Judging, likelihood_of
 from taumpi.stages.history.sampling import CHECKS, Sampling
@@ -26,7 +28,7 @@ from taumpi.stages.shared.kinds import ESTIMATOR, FINE_THEORY, HISTORY, SPECTRA,
 from taumpi.stages.shared.sampler import Sampler
 from taumpi.stages.shared.trust import checks_in
 
-CLASS_CALLS = Product("class calls", "history/class.h5", of_data=False)
+CLASS_CALLS = Product("class calls", "history/class.h5", of_data=False, revision=2)
 BATCH = 11  # half of the walkers that move at once
 CLASS_SECONDS, EVALUATIONS = 2.0, 1.3e5  # of one call; of the likelihood, for 2,000 effective samples
 
@@ -53,14 +55,18 @@ class SampleHistory(Stage):
     @makes(CLASS_CALLS)
     def class_calls(self) -> Recipe:
         """They depend on no data, so another likelihood or prior finds them made."""
-        theory, settings = self.config.theory, {"knots": self.settings.knots, "seed": self.config.seed}
-        return Recipe(settings | {"amplitude": theory.amplitude, "camb": theory.cosmology.camb, "max": theory.tau.max})
+        theory = self.config.theory
+        settings = {"knots": self.settings.knots, "seed": self.config.seed, "max": theory.tau.max}
+        settings |= {"amplitude": theory.amplitude, "camb": theory.cosmology.camb, "camb_files": theory.camb_files}
+        # Revision 2 follows the files that theory.camb names, and hands each setting to CLASS or refuses it.
+        is_affected = theory.camb_files or set(theory.camb) - CARRIED - CAMB_ALONE
+        return Recipe(settings, unaffected_by=[] if is_affected else [2])
 
     @makes(HISTORY)
     def history(self) -> Recipe:
         """max_steps is left out of the fingerprint, so that raising it continues the chain."""
         name, calls, plan = self._name(), self.plan(CLASS_CALLS), self.plan
-        settings = dict(self.settings) | {"max_steps": None, "likelihood": None, "pair": None}
+        settings = self.settings.without("max_steps", "likelihood", "pair")
         if isinstance(table := self.config.likelihoods[name], TableSettings):
             return Recipe(settings | {"table": table}, [calls])
         source = self.selection.sampled("history", name, self.settings.pair)
@@ -108,10 +114,20 @@ class SampleHistory(Stage):
             checks += self.judging.fit(source, likelihood, surrogate, chain) if self.world.is_root else []
         if self.world.is_root:
             found = Histories.of(Prior(knots, most, settings.prior), chain, other, sampler.rng("shapes"))
-            ranges: dict[str, Any] = dict.fromkeys(knots.names, (0, knots.full))
-            ranges |= {"tau": (knots.least_tau, most), "tau_15_30": (0, None)}
-            write_getdist(target.path.with_suffix(""), chain, ranges, mock=target.mock)
+            self._export(target, chain)
             target.write(layouts.HISTORIES.pack(found) | tree | {"checks": layouts.CHECK.pack_list(checks)})
+
+    def _export(self, target: Target, chain: Chain) -> None:
+        knots = self.calls.knots
+        ranges: dict[str, Any] = dict.fromkeys(knots.names, (0, knots.full))
+        ranges |= {"tau": (knots.least_tau, self.config.theory.tau.max), "tau_15_30": (0, None)}
+        write_getdist(target.path.with_suffix(""), chain, ranges, mock=target.mock)
+
+    def exported_files(self, target: Target) -> list[Path]:
+        return getdist_files(target.path.with_suffix("")) if target.product == HISTORY else []
+
+    def export_again(self, target: Target) -> None:
+        self._export(target, layouts.HISTORIES.unpack(target.read()).chain)
 
     def build(self, stale: list[Target]) -> None:
         require_class()

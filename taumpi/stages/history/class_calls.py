@@ -1,6 +1,5 @@
 """The calls to CLASS that a history's surrogate is fitted to."""
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from taumpi.inference.knots import Knots
 from taumpi.spectra.class_theory import ClassTheory
 from taumpi.spectra.theory import splined_lensing
 from taumpi.stages.shared.base import Service, Target, Tree, World
+from taumpi.tracing import traced_property
 
 AGREEMENT = 0.01  # of CLASS's EE with CAMB's, for one history that both know
 LEAST_RANGE = 0.01  # of τ, above that of the latest history
@@ -21,11 +21,11 @@ LEAST_RANGE = 0.01  # of τ, above that of the latest history
 class ClassCalls(Service):
     world: World
 
-    @cached_property
+    @traced_property
     def theory(self) -> ClassTheory:
         return ClassTheory(self.config.theory.cosmology)
 
-    @cached_property
+    @traced_property
     def knots(self) -> Knots:
         with blame("theory"):
             knots = Knots(np.array((self.config.history or History()).knots), self.theory.background)
@@ -44,17 +44,19 @@ class ClassCalls(Service):
         return np.array([call["unlensed"] for call in calls]) + splined_lensing(lensing, self.knots.tau(fractions))
 
     def _against_camb(self) -> Tree:
-        """CLASS is not told every setting that CAMB has. This finds one that matters."""
+        """Measure how well the two codes agree on a tanh history, and refuse a cosmology for which they do not."""
         if (departure := self.theory.departure_from_camb()) > AGREEMENT:
             raise UserError(
-                f"theory.camb has a setting that CLASS is not given: for a tanh history their EE differ by "
-                f"{departure:.1%}. tau-history takes densities, H0, neutrinos, w, wa, YHe and a power law with running."
+                f"theory.camb: CLASS and CAMB disagree on this cosmology. For a tanh history their EE differ by "
+                f"{departure:.1%}."
             )
         return {"departure": departure}
 
     def make(self, target: Target) -> None:
         """Spread the calls over the prior. Collective."""
         knots, most, keep = self.knots, self.config.theory.tau.max, target.checkpoints.keep
+        with blame("theory.camb"):
+            self.world.once(self.theory.refuse_lost_settings)
         fractions = design(knots, most, generator(self.config.seed, "history", "design"))
         tau = np.linspace(knots.least_tau, knots.tau(fractions).max(), 3)
         first: list[Any] = [("camb", self._against_camb), *((f"lensing {t}", self._lensing, t) for t in tau.tolist())]

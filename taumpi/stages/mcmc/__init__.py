@@ -1,13 +1,14 @@
 """Sample ΛCDM with a low-ℓ likelihood and any of Cobaya's. Needs Cobaya."""
 
-from functools import cached_property
 from importlib.util import find_spec
+from pathlib import Path
 
 from taumpi.config.likelihoods import TableSettings
 from taumpi.errors import UserError
 from taumpi.inference.chain import Chain
 from taumpi.inference.checks.verdicts import Trust
 from taumpi.products import layouts
+from taumpi.products.exports import getdist_files
 from taumpi.products.hdf5 import read_stamp
 from taumpi.report.summaries import chains_table, parameter_table
 from taumpi.report.triangle import triangle
@@ -16,6 +17,7 @@ from taumpi.stages.mcmc.data import cobaya_quietened, data_digest
 from taumpi.stages.shared import Family, Selection, Verdicts
 from taumpi.stages.shared.base import Cost, Held, Page, Recipe, Stage, Summary, Target, makes
 from taumpi.stages.shared.kinds import CHAIN
+from taumpi.tracing import traced_property, untraced
 
 EVERY_CHAIN = "Parameters of every chain"
 
@@ -26,7 +28,7 @@ class Sample(Stage):
     verdicts: Verdicts
     family: Family
 
-    @cached_property
+    @traced_property
     def _data(self) -> str | None:
         return data_digest(self.config.mcmc) if self.config.mcmc else None
 
@@ -35,11 +37,16 @@ class Sample(Stage):
         """max_steps is left out of the fingerprint, so that raising it continues the chain."""
         if (mcmc := self.config.mcmc) is None:
             raise UserError("the config has no [mcmc] table. docs/cosmology.md shows one.")
-        settings = dict(mcmc) | {"packages_path": self._data, "max_steps": None}
-        settings |= {"seed": self.config.seed, "theory.camb": self.config.theory.cosmology.camb}
+        theory = self.config.theory
+        settings = mcmc.without("max_steps") | {"packages_path": self._data, "seed": self.config.seed}
+        settings |= {"theory.camb": theory.cosmology.camb, "camb_files": theory.camb_files}
+        parents = []
         if mcmc.likelihood is None or isinstance(self.config.likelihoods[mcmc.likelihood], TableSettings):
-            return Recipe(settings | {"table": self.config.likelihoods.get(mcmc.likelihood or "")})
-        return Recipe(settings, [self.selection.sampled("mcmc", mcmc.likelihood, mcmc.pair)])
+            settings["table"] = self.config.likelihoods.get(mcmc.likelihood or "")
+        else:
+            parents.append(self.selection.sampled("mcmc", mcmc.likelihood, mcmc.pair))
+        # Revision 2 follows the contents of the files that theory.camb names.
+        return Recipe(settings, parents, unaffected_by=[] if theory.camb_files else [2])
 
     def targets(self) -> list[Target]:
         if not find_spec("cobaya"):
@@ -53,12 +60,29 @@ class Sample(Stage):
     def cost(self, target: Target) -> Cost:
         return Cost(32, 700, 6e8, disk=5e7)
 
+    def _warn_that_r_is_held(self) -> None:
+        if self.config.theory.r:
+            self.console.warn(
+                f"tau-mcmc does not sample r: it ignores theory.r, and holds r at theory.fiducial_r = "
+                f"{self.config.theory.fiducial_r:g}. To sample r, see configs/cobaya-tau-r.yaml."
+            )
+
     def build(self, stale: list[Target]) -> None:
         from taumpi.stages.mcmc.problem import problem_of  # these import Cobaya
         from taumpi.stages.mcmc.sampling import Sampling
 
+        with untraced():
+            self._warn_that_r_is_held()  # before the long work, as well as beside its result
         with cobaya_quietened():
             Sampling(self.config, self.world, stale[0], problem_of(self.config, self.world, stale[0])).finish()
+
+    def exported_files(self, target: Target) -> list[Path]:
+        return getdist_files(target.path.with_suffix(""))
+
+    def export_again(self, target: Target) -> None:
+        from taumpi.stages.mcmc.sampling import export_chain  # this imports Cobaya
+
+        export_chain(target, layouts.CHAIN.unpack(target.read()))
 
     def trust(self, chain: Target) -> Trust:
         """A chain is trusted as the data of its low-ℓ likelihood are."""
@@ -83,8 +107,7 @@ class Sample(Stage):
                 f"mcmc: {label}the surrogate took {tree['camb_calls']} CAMB calls. Its rms error in χ² is "
                 f"{tree['chi2_rms']:.3f}, against CAMB at {len(tree['chi2_error'])} posterior samples"
             )
-        if self.config.theory.r:
-            self.console.warn("tau-mcmc holds r at theory.fiducial_r. To sample r, see configs/cobaya-tau-r.yaml.")
+        self._warn_that_r_is_held()
         if trust.failures:
             self.console.warn(label + trust.warning("this chain"))
         return chain

@@ -23,6 +23,13 @@ MAX_FAILED = 0.1  # of the points of a fit, at which CAMB may fail
 TRIES = 8  # starting points at which the posterior may be zero before the run is refused
 
 
+def export_chain(target: Target, chain: Chain) -> None:
+    """Write a chain beside its product, for GetDist, with the prior ranges of its cosmological parameters."""
+    sampled = chain.names[: chain.sampled]
+    ranges = {name: PARAMETERS[name][:2] for name in sampled if name in PARAMETERS}
+    write_getdist(target.path.with_suffix(""), chain, ranges, mock=target.mock)
+
+
 class Sampling:
     """All its methods are collective."""
 
@@ -132,6 +139,5 @@ class Sampling:
         tree = {"chain": self._sample(self.problem.direct, "chain", 5)} if direct else self._with_surrogate()
         chain = tree.pop("chain")
         if self.world.is_root:
-            ranges = {name: PARAMETERS[name][:2] for name in self.problem.cosmological}
-            write_getdist(self.target.path.with_suffix(""), chain, ranges, mock=self.target.mock)
+            export_chain(self.target, chain)
             self.target.write(CHAIN.pack(chain) | tree)

@@ -1,5 +1,6 @@
 """Fit each map's noise covariance and mean template to its simulations, or take the noise that is given."""
 
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
@@ -14,7 +15,7 @@ from taumpi.products.layouts import ISOTROPIC_NOISE, MEASURED_NOISE
 from taumpi.report.summaries import noise_table
 from taumpi.stages.noise.fitting import Fitting, check_counts
 from taumpi.stages.shared import FLOPS, WINDOW, Selection, Sharing, Sizes, Sky, Templates
-from taumpi.stages.shared.base import Cost, Held, Page, Recipe, Stage, Summary, Target, Tree, makes
+from taumpi.stages.shared.base import Cost, Held, Page, Recipe, SidePart, Stage, Summary, Target, Tree, makes
 from taumpi.stages.shared.kinds import DEGRADED, MAP, NOISE, SIMULATED, TEMPLATE_NOISE
 
 SMALL_NSIDE = 8  # up to here isotropic noise's matrix costs nothing, so it is stored too, for users' own programs
@@ -38,9 +39,7 @@ class FitNoise(Stage):
         plan, noise, templates = self.plan, self._settings(name), self.config.maps[name].clean_with
         if parents := list(filter(None, [plan.find(SIMULATED, "maps", name)])):
             check_counts(self.config, plan, name, noise)
-        # The paper's model has no name in a fingerprint, since format 1 knew no other.
-        named = noise if noise.simulations and noise.model != "paper" else noise.model_copy(update={"model": None})
-        settings = self.sky.settings(*WINDOW, "polarisation_mask") | {"noise": named}
+        settings = self.sky.settings(*WINDOW, "polarisation_mask") | {"noise": noise.for_fingerprint()}
         settings["white"] = self.config.sky.regularisation_uk.polarisation
         if templates and (noise.simulations or noise.raw):
             parents += filter(None, [plan(MAP, name), *(plan.find(SIMULATED, "templates", t) for t in templates)])
@@ -49,7 +48,18 @@ class FitNoise(Stage):
             parents += [plan(MAP, member)] if noise.from_maps else []
             if self.config.maps[member].marginalise:
                 parents += [plan(DEGRADED, "templates", t) for t in self.config.maps[member].clean_with]
-        return Recipe(settings, parents, light=noise.is_given and all(parent.light for parent in parents))
+        light = noise.is_given and all(parent.light for parent in parents)
+
+        # The paper's model has no name in a fingerprint, since 1bc0f9e knew no other.
+        with_paper_model = Recipe(settings | {"noise": settings["noise"] | {"model": None}}, parents, light=light)
+        recipe = with_paper_model
+        if noise.simulations and noise.model != "paper":
+            recipe = Recipe(settings, parents, superseded=with_paper_model)
+
+        # Revision 2 follows the seed, from which the templates' noise in the held-out simulations is drawn.
+        if self.templates.draws_held_out_noise(name):
+            return replace(recipe, side_part=SidePart({"seed": self.config.seed}, revisions=[2]))
+        return replace(recipe, unaffected_by=[2])
 
     @makes(TEMPLATE_NOISE)
     def template_noise(self, name: str) -> Recipe:

@@ -1,10 +1,13 @@
 """Degrade the maps and their noise simulations to the analysis Nside, and clean the maps with templates."""
 
 from contextlib import suppress
+from dataclasses import replace
 from functools import lru_cache
+from pathlib import Path
 from typing import Any
 
 from taumpi.config.files import MapFormat
+from taumpi.engine.fingerprints import Pattern
 from taumpi.errors import UserError, blame
 from taumpi.files.held import File, size_of
 from taumpi.files.maps import read_map
@@ -13,11 +16,13 @@ from taumpi.files.text import file_kind
 from taumpi.report import diagnostics
 from taumpi.report.summaries import cleaning_table
 from taumpi.stages.prepare.cleaning import cleaned
+from taumpi.stages.prepare.input_sky import is_resampled
 from taumpi.stages.prepare.simulations import BLOCK, Simulations
 from taumpi.stages.prepare.treatment import Treatment
 from taumpi.stages.shared import FIELDS, FLOPS, WINDOW, Made, Selection, Sharing, Sky, Templates
 from taumpi.stages.shared.base import Cost, Held, Page, Recipe, Stage, Summary, Target, Tree, makes
 from taumpi.stages.shared.kinds import DEGRADED, MAP, NOISE, SIMULATED
+from taumpi.tracing import untraced
 
 
 def _input_pixels(path: File, spec: MapFormat) -> int:
@@ -46,9 +51,33 @@ class Prepare(Stage):
 
     @makes(SIMULATED)
     def simulated(self, kind: str, name: str) -> Recipe | None:
-        if (noise := self.config.source(kind, name).noise) and noise.simulations:
-            return self._treated(kind, name, files=noise.simulations, sky=noise.for_fingerprint()["input_sky"])
-        return None
+        source = self.config.source(kind, name)
+        noise = source.noise
+        if noise is None or noise.simulations is None:
+            return None
+        settings = {"files": noise.simulations, "sky": noise.for_fingerprint()["input_sky"]}
+        takes_window = source.prepared and is_resampled(self.sky, noise.simulations, noise.input_sky or [])
+        if takes_window:
+            settings |= self.sky.settings(*WINDOW) | {"beam": source.beam}
+        # Revision 2 follows the window of a resampled sky, and tells apart files with equal names, sizes and times.
+        stored = self.config.output / SIMULATED.path.format(kind, name)
+        is_affected = takes_window or self._may_hold_other_files(kind, name, stored)
+        return replace(self._treated(kind, name, **settings), unaffected_by=[] if is_affected else [2])
+
+    @untraced()
+    def _may_hold_other_files(self, kind: str, name: str, stored: Path) -> bool:
+        """Say whether simulations of revision 1 may have come from another folder than the glob's.
+
+        Two folders look alike only if their files' times have been fixed. Then the product is tried against the files.
+        """
+        noise: Any = self.config.source(kind, name).noise
+        if not isinstance(noise.simulations.path, Pattern):
+            return False
+        try:
+            times = {path.stat().st_mtime_ns for path in self.plan.inputs.files(noise.simulations.path)}
+            return len(times) == 1 and not Simulations(self.sky, kind, name).are_in_revision_1(stored)
+        except (OSError, UserError):  # the recipe, or the work itself, will say what is wrong
+            return True
 
     @makes(MAP)
     def map(self, name: str) -> Recipe:
@@ -101,8 +130,8 @@ class Prepare(Stage):
             target.write(self._degrade(target))
         for target in self.world.share(maps, "cleaning"):
             target.write(cleaned(self.sky, target.key[0], *(parent.read() for parent in target.parents)))
-        simulations = lru_cache(1)(lambda target: Simulations(self.sky, target))
-        files = self.world.map(lambda target: simulations(target).start(), simulated, "laying out")
+        simulations = lru_cache(1)(lambda target: Simulations(self.sky, *target.key))
+        files = self.world.map(lambda target: simulations(target).start(target), simulated, "laying out")
         tasks = [(t, *file, block) for t, file in zip(simulated, files, strict=True) for block in file[0].pending]
         for target, file, nside, block in self.world.share(tasks, "simulations"):
             simulations(target).fill(file, block, nside)

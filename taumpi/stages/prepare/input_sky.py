@@ -7,14 +7,34 @@ import numpy as np
 from taumpi.arrays import Array
 from taumpi.config.files import MapFiles
 from taumpi.errors import UserError, blame
-from taumpi.files.held import File
+from taumpi.files.held import File, size_of
 from taumpi.files.maps import SkyMap, read_map
+from taumpi.files.pixels import PixelFile
 from taumpi.sky.degrade import Degrader, fill_unset
 from taumpi.sky.masks import regrade
 from taumpi.stages.prepare.treatment import Treatment
-from taumpi.stages.shared import MOSTLY
+from taumpi.stages.shared import MOSTLY, Sky
 
 HIGHEST = 512  # the ℓ above which a resampled sky is left in, since it no longer reaches the analysis
+
+
+def _is_alike(term: MapFiles, term_nside: int, simulations: MapFiles, nside: int) -> bool:
+    """Say whether a file of the sky has the simulations' pixels and beam already."""
+    return term_nside == nside and term.beam in (None, simulations.beam)
+
+
+def is_resampled(sky: Sky, simulations: MapFiles, terms: list[MapFiles]) -> bool:
+    """Say whether any part of the sky must be brought to the pixels or the beam of simulations that are prepared."""
+    for term in terms:
+        one_of_each_size = {size_of(path): path for path in sky.plan.inputs.files(term.path)}
+        for path in one_of_each_size.values():
+            try:
+                term_nside = PixelFile(path, term).nside
+            except UserError:  # the work itself will say so, with the key
+                return True
+            if not _is_alike(term, term_nside, simulations, sky.config.sky.nside):
+                return True
+    return False
 
 
 class InputSky:
@@ -38,7 +58,8 @@ class InputSky:
     def _part(self, term: MapFiles, path: File, nside: int, frame: str) -> Array:
         """Without a beam of its own, a file at the simulations' Nside has theirs, and any other has the map's."""
         sky = read_map(path, term, temperature=False)
-        maps, is_alike = sky.fields["P"], sky.nside == nside and term.beam in (None, self.simulations.beam)
+        maps = sky.fields["P"]
+        is_alike = _is_alike(term, sky.nside, self.simulations, nside)
         if is_alike and sky.coordinates == frame:
             return maps
         if frame not in (sky.coordinates, "galactic"):

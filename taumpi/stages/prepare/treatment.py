@@ -8,13 +8,12 @@ from taumpi.errors import UserError, blame
 from taumpi.files.held import File
 from taumpi.files.maps import SkyMap
 from taumpi.files.masks import read_weights
-from taumpi.files.units import BELIEVABLE, challenge
 from taumpi.files.windows import read_window
 from taumpi.sky.degrade import Degrader, fill_unset, sample_weights
 from taumpi.sky.harmonics import grid
-from taumpi.sky.masks import galactic_mask, regrade
+from taumpi.sky.masks import regrade
 from taumpi.sky.windows import pixel_window
-from taumpi.stages.shared import MOSTLY, Sky
+from taumpi.stages.shared import Sky
 
 
 class Treatment:
@@ -24,7 +23,6 @@ class Treatment:
         self.sky, self.kind, self.key = sky, kind, f"{kind}.{name}"
         self.source, self.settings = sky.config.source(kind, name), sky.config.sky
         self._weights: dict[tuple[int, str, bool], Vector] = {}
-        self._high_latitudes = galactic_mask(self.settings.nside, 0.5)
 
     def _processing_mask(self, sky_map: SkyMap, field: str) -> Vector | None:
         spec = self.settings.processing_mask
@@ -79,11 +77,9 @@ class Treatment:
                     values[np.isnan(values)] = 0
                 fill_unset(values)
         maps = degrader(maps) if degrader else maps.astype(float)
-        good = self._high_latitudes & (share <= MOSTLY)
-        if spec.check_unit and good.any() and (field == "P" or self.sky.config.needs_temperature):
-            what = f"the {'T' if field == 'T' else 'Q, U'} rms of {path} at high latitude"
-            rms = 1.48 * float(np.median(np.abs(maps[:, good] - np.median(maps[:, good]))))
-            challenge(what, rms, BELIEVABLE[self.kind, field])
+        if spec.check_unit:
+            kind = self.kind if spec is self.source.file else f"noise of {self.kind}"
+            self.sky.refuse_wrong_unit(path, kind, field, maps, share)
         return maps, share, count
 
     def _unset_share(self, unset: Array, sky_map: SkyMap) -> Vector:

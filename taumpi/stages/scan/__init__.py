@@ -14,6 +14,7 @@ from taumpi.stages.shared.base import Held, Page, Summary, Tree, View
 
 
 class Scan(View):
+    awaits = ("validate",)  # a likelihood that proves miscalibrated fails its verdict
     selection: Selection
     curves: Curves
     shifts: Shifts

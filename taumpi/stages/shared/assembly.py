@@ -45,6 +45,7 @@ def _member(config: Config, inputs: Inputs, name: str, family: Family, *given: o
     services = family.members[name] = Services(config, plan, family, *given)
     for listed in STAGES:
         plan.add(listed.name, services[listed.load()])
+    plan.table_names = config.table_names()
     plan.files_read = services[InputFiles]
     return plan
 

@@ -11,7 +11,7 @@ from taumpi.engine.dealing import Effort
 from taumpi.engine.plan import Plan, makes
 from taumpi.engine.ranks import World
 from taumpi.engine.staleness import Staleness
-from taumpi.engine.targets import Product, Recipe, Target
+from taumpi.engine.targets import Product, Recipe, SidePart, Target
 from taumpi.errors import UserError
 from taumpi.products.hdf5 import Tree
 from taumpi.report.page import Page

@@ -1,7 +1,6 @@
 """Earlier stages' products, as the objects that later ones work with."""
 
 from collections.abc import Iterable
-from functools import cached_property
 
 import numpy as np
 
@@ -17,16 +16,17 @@ from taumpi.spectra.theory import TheoryGrid
 from taumpi.stages.shared.base import Service, Target
 from taumpi.stages.shared.kinds import ESTIMATOR, FINE_THEORY, MAP, NOISE, TENSORS, THEORY
 from taumpi.stages.shared.sky import FIELDS, Sky
+from taumpi.tracing import traced_property
 
 
 class Made(Service):
     sky: Sky
 
-    @cached_property
+    @traced_property
     def theory(self) -> TheoryGrid:
         return layouts.THEORY.unpack(self.plan(THEORY).read())
 
-    @cached_property
+    @traced_property
     def fine_theory(self) -> TheoryGrid:
         return layouts.THEORY.unpack(self.plan(FINE_THEORY).read())
 
@@ -38,7 +38,7 @@ class Made(Service):
         """Return what a product over `plane` depends on, besides `tensors`."""
         return {"min": r.min, "max": r.max} if (r := self.config.theory.r) else None
 
-    @cached_property
+    @traced_property
     def plane(self) -> Plane | None:
         if not (r := self.config.theory.r):
             return None
@@ -88,6 +88,10 @@ class Made(Service):
                     asked = f"spectra.estimate = {config.spectra.estimate}"
                     raise UserError(f"{path} has no {FIELDS[field]}, which {asked} needs.")
                 self.sky.refuse_bad_pixels(path, field, tree[FIELDS[field]]["unset_share"])
+            if config.needs_temperature and getattr(config.maps[name].file, "check_unit", False):
+                # The map may have been prepared for an analysis that had no use for its T.
+                stored = tree["temperature"]
+                self.sky.refuse_wrong_unit(path, "maps", "T", stored["uncleaned"], stored["unset_share"])
         temperature = tree["T"][None, geometry.temperature_mask] if config.needs_temperature else None
         if not config.needs_polarisation:
             return temperature, None

@@ -17,7 +17,8 @@ from taumpi.stages.shared.family import Ranges
 from taumpi.stages.shared.kinds import ESTIMATOR, LIKELIHOOD, SIMULATIONS, SPECTRA, THEORY
 from taumpi.stages.shared.made import Made
 from taumpi.stages.shared.selection import Selection
-from taumpi.stages.shared.trust import Verdicts, failure_stamp
+from taumpi.stages.shared.trust import Verdicts, failure_stamp, stamped_failures
+from taumpi.tracing import untraced
 
 
 class Method(Stage):
@@ -35,13 +36,16 @@ class Method(Stage):
         if settings.method != self.method:
             return None
         self.check_settings(name)
-        described = dict(settings) | {"pairs": None, "lmax": self.config.multipoles(settings)[-1]}
+        described = settings.without("pairs") | {"lmax": self.config.multipoles(settings)[-1]}
         source = self.plan(SIMULATIONS if settings.from_simulations else ESTIMATOR, pair)
         more, reads = self.also_needs(pair)
         if settings.takes_spectra:
             described["r"], more = self.made.r_range(), [*more, *self.made.tensors()]
         reads += filter(None, [self.ranges.wider(pair, name)])
-        return Recipe(described, [self.plan(THEORY), self.plan(SPECTRA, pair), source, *more], reads)
+        parents = [self.plan(THEORY), self.plan(SPECTRA, pair), source, *more]
+        # Revision 2 gives no weight to the multipoles below lmin, in the two layouts that gave them some.
+        is_affected = settings.lmin > 2 and settings.layout in ("pixel", "quadratic momento")
+        return Recipe(described, parents, reads, unaffected_by=[] if is_affected else [2])
 
     def check_settings(self, name: str) -> None:
         """Refuse a likelihood that is asked for and cannot be made. The config's other likelihoods still can be."""
@@ -100,7 +104,8 @@ class Method(Stage):
             best_fit = plane.interpolate(*surface.peak[:, None])
             likelihood = likelihood.near({spectrum: cl[0] for spectrum, cl in best_fit.items()})
         curve = likelihood.scan(self.as_one_sky(target))[0] if curve is None else curve
-        failures = self.verdicts.on(target).failures
+        with untraced():  # the failures are stamped afresh whenever they change
+            failures = self.verdicts.on(target).failures
         tree: Tree = {"kind": kind, "method": self.method, "pair": pair, "name": name, **failure_stamp(failures)}
         tree |= self.layouts[kind].pack(likelihood) | {"tau": theory.tau, "z_re": theory.z_re, "log_likelihood": curve}
         self.export(target, likelihood, failures)
@@ -108,6 +113,10 @@ class Method(Stage):
 
     def export(self, target: Target, likelihood: Any, failed: Collection[str]) -> None:
         """Write any other form of a likelihood. This is called again when its failed checks change."""
+
+    def export_again(self, target: Target) -> None:
+        tree = target.read()
+        self.export(target, self.layouts[tree["kind"]].unpack(tree), stamped_failures(tree))
 
     def summary(self, targets: list[Target]) -> Summary:
         return Summary({"Likelihoods, for tau-scan:": "\n".join(str(target.path) for target in targets)})

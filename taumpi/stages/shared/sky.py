@@ -1,6 +1,5 @@
 """The masks, the window and the given noise that the config describes, as arrays on the analysis sky."""
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,9 +13,11 @@ from taumpi.files.spectra import read_noise_spectrum
 from taumpi.files.units import BELIEVABLE, challenge
 from taumpi.files.windows import read_window
 from taumpi.noise.models import IsotropicNoise, from_spectrum, white_spectrum
+from taumpi.sky.masks import galactic_mask
 from taumpi.sky.windows import pixel_window
 from taumpi.spectra.estimator import Geometry
 from taumpi.stages.shared.base import Service
+from taumpi.tracing import traced_property, untraced
 
 FIELDS = {"T": "temperature", "P": "polarisation"}
 WINDOW = ("nside", "lmax", "window", "pixel_window")  # the keys that fix it
@@ -42,7 +43,7 @@ class Sky(Service):
         with blame(f"sky.{use}_mask"):
             return read_mask(spec, self.config.sky.nside, polarised=use != "temperature")
 
-    @cached_property
+    @traced_property
     def window(self) -> Array:
         sky = self.config.sky
         with blame("sky.window"):
@@ -54,7 +55,7 @@ class Sky(Service):
         """Those of "T" and "P" that are analysed."""
         return ["T"] * self.config.needs_temperature + ["P"] * self.config.needs_polarisation
 
-    @cached_property
+    @traced_property
     def geometry(self) -> Geometry:
         """A field that is not analysed borrows the other's mask, so that its own need not exist."""
         masks, white = [self.mask(FIELDS[field]) for field in self.fields], self.config.sky.regularisation_uk
@@ -78,11 +79,23 @@ class Sky(Service):
     def noise(self, model: NoiseModel, mask: Mask) -> Matrix:
         if model.covariance is None:
             return from_spectrum(self.checked_spectrum(model, mask), mask, self.window[1])
-        covariance = read_covariance(model.covariance, mask, self.config.sky.regularisation_uk.polarisation)
+        with untraced():  # it only decides whether the matrix is refused
+            regularisation = self.config.sky.regularisation_uk.polarisation
+        covariance = read_covariance(model.covariance, mask, regularisation)
         return model.scale * covariance if model.scale else covariance
 
+    @untraced()
+    def refuse_wrong_unit(self, path: object, kind: str, field: str, maps: Matrix, unset_share: Vector) -> None:
+        """Stop if the rms of `maps` (component, pixel), in µK, cannot be that of a field of this kind of data."""
+        good = galactic_mask(self.config.sky.nside, 0.5) & (unset_share <= MOSTLY)
+        if good.any() and (field == "P" or self.config.needs_temperature):
+            what = f"the {'T' if field == 'T' else 'Q, U'} rms of {path} at high latitude"
+            rms = 1.48 * float(np.median(np.abs(maps[:, good] - np.median(maps[:, good]))))
+            challenge(what, rms, BELIEVABLE[kind, field])
+
+    @untraced()
     def refuse_bad_pixels(self, subject: object, field: str, share: Vector) -> None:
-        """Stop if the analysis mask keeps a pixel that has too little data."""
+        """Stop if the analysis mask keeps a pixel that has too little data. Each later user of the data asks again."""
         bad, name = share > MOSTLY, FIELDS[field]
         if field in self.fields and bad.any() and (count := (self.mask(name) & bad).sum()):
             raise UserError(

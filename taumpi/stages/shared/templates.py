@@ -46,6 +46,13 @@ class Templates(Service):
     def given(self, names: Iterable[str]) -> dict[str, TemplateNoise]:
         return {name: noise for name in names if (noise := self.config.templates[name].noise) and noise.is_given}
 
+    def draws_held_out_noise(self, map_name: str) -> bool:
+        """Say whether a map's held-out simulations hold template noise that is drawn from the seed."""
+        settings = self.config.maps[map_name]
+        if settings.noise is None or settings.noise.simulations is None:
+            return False
+        return settings.noise.hold_out > 0 and bool(self.given(settings.clean_with))
+
     def coefficients(self, map_name: str) -> dict[str, float]:
         """Return the polarisation's cleaning coefficient of each of a map's templates."""
         if not (templates := self.config.maps[map_name].clean_with):

@@ -2,16 +2,18 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import cache
 
 from taumpi.config.likelihoods import LikelihoodSettings
 from taumpi.inference.checks.verdicts import Check, Trust
 from taumpi.products.hdf5 import read_stamp, restamp
 from taumpi.products.layouts import CHECK
+from taumpi.report import calibration
 from taumpi.stages.shared.base import Service, Staleness, Target, Tree, UserError
 from taumpi.stages.shared.consistency import Consistency, Key
 from taumpi.stages.shared.family import Family, Ranges
-from taumpi.stages.shared.kinds import CHECKS, LIKELIHOOD
+from taumpi.stages.shared.kinds import CHECKS, LIKELIHOOD, VALIDATION
 
 
 def checks_in(target: Target) -> list[Check]:
@@ -25,6 +27,15 @@ def failures_of(settings: LikelihoodSettings, checks: Sequence[Check]) -> dict[s
     """
     bearing = [check for check in checks if check.bears_on(settings.kind, settings.spectra, settings.lmin)]
     return {check.name: check.message for check in bearing if check.failed and check.name != "grid_edge"}
+
+
+def miscalibration(validation: Tree) -> dict[str, str]:
+    """Return the failure, by its name, that a stored validation amounts to. Most amount to none."""
+    verdict = calibration.verdict(validation)
+    if verdict.word != "miscalibrated":
+        return {}
+    advice = "Its width cannot be believed. Use another likelihood, or mend the noise model."
+    return {"validation": f"tau-validate found it miscalibrated on simulated skies: {verdict.reason}. {advice}"}
 
 
 def failure_stamp(failures: Mapping[str, str]) -> Tree:
@@ -47,8 +58,20 @@ class Verdicts(Service):
             return None
         return failures_of(self.config.likelihoods[key[1]], checks_in(target))
 
+    def failed_validation(self, key: Sequence[str]) -> dict[str, str]:
+        """Return the failure of a likelihood whose validation is up to date and has found it miscalibrated."""
+        if self.config.validation and self.config.validation.noise_scale != 1:
+            return {}  # those skies have other noise than the data, on purpose
+        target = self.plan(VALIDATION, *key)
+        if self.staleness.problem(target):
+            return {}
+        return miscalibration(target.read())
+
+    def _is_faulty(self, key: Key) -> bool:
+        return bool(self._own_failures(key) or self.failed_validation(key))
+
     def _agreement(self, pair: str, name: str | None = None) -> list[Check]:
-        return self.consistency.checks(pair, name, cache(lambda key: bool(self._own_failures(key))))
+        return self.consistency.checks(pair, name, cache(self._is_faulty))
 
     def checks(self, target: Target) -> list[Check]:
         """Return a pair's stored checks, and those of consistency if its likelihoods have been compared."""
@@ -59,9 +82,15 @@ class Verdicts(Service):
         pair, name = likelihood.key
         if likelihood.owner != self.plan.name:
             return self.family.members[likelihood.owner][Verdicts].on(likelihood, stamp)
-        if wider := self.ranges.wider(pair, name):
+        trust = self._before_validation(pair, name, stamp)
+        return replace(trust, failures=trust.failures | self.failed_validation((pair, name)))
+
+    def _before_validation(self, pair: str, name: str, stamp: Tree | None) -> Trust:
+        wider = self.ranges.wider(pair, name)
+        if wider:
             return self.on(wider, stamp)
-        if (failures := self._own_failures((pair, name))) is None:
+        failures = self._own_failures((pair, name))
+        if failures is None:
             return Trust(failures=stamped_failures(stamp or {}))
         failures |= {check.name: check.message for check in self._agreement(pair, name) if check.failed}
         return Trust(not self.config.is_measured(pair), failures)

@@ -57,7 +57,7 @@ class Simulate(Stage):
         def lay_out(target: Target) -> BlockFile:
             tree = target.stamp | {"tau": theory.tau, "ell": np.arange(2, config.lmax + 1)}
             shapes: dict[str, tuple[int, ...]] = dict.fromkeys(config.spectra.estimate, shape)
-            return BlockFile.start(target.path, tree, shapes, [*edges, shape[0] * shape[1]])
+            return BlockFile.start(target.path, tree, shapes, [*edges, shape[0] * shape[1]], target.identity)
 
         simulator = lru_cache(1)(self.made.simulator)
 

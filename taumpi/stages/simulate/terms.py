@@ -11,6 +11,7 @@ from taumpi.arrays import Array, Spectra
 from taumpi.engine.checkpoints import Checkpoints
 from taumpi.products.blocks import BlockFile, writing_behind
 from taumpi.products.hdf5 import checksum, read_product
+from taumpi.products.stamps import Identity
 from taumpi.spectra.expansion import Expansion, Shapes
 from taumpi.spectra.simulation import Expansions, Simulator
 from taumpi.stages.shared.base import Target, World
@@ -32,11 +33,12 @@ class Terms:
         strips = [(name, strip) for name in shapes for strip in range(len(simulator.blocks[name].strips))]
         edges = [0, *accumulate(size for name, own in shapes.items() for size in simulator.blocks[name].sizes(own))]
         # Another machine may give a singular vector the other sign, and then an earlier attempt's terms are no use.
-        marks = [checkpoints.stamp["fingerprint"], len(strips), *(checksum(own.values) for own in shapes.values())]
-        stamp = checkpoints.stamp | {"fingerprint": " ".join(map(str, marks))}
-        return cls(
-            BlockFile.start(checkpoints.folder / "terms.h5", stamp, {"terms": (edges[-1],)}, edges), shapes, strips
-        )
+        checksums = [checksum(own.values) for own in shapes.values()]
+        marks = [checkpoints.identity.fingerprint, len(strips), *checksums]
+        identity = Identity(" ".join(map(str, marks)), checkpoints.identity.revisions, checkpoints.identity.revisions)
+        path = checkpoints.folder / "terms.h5"
+        file = BlockFile.start(path, checkpoints.stamp | identity.stamp, {"terms": (edges[-1],)}, edges, identity)
+        return cls(file, shapes, strips)
 
     def form(self, simulator: Simulator, block: int) -> dict[str, Array]:
         name, strip = self.strips[block]

@@ -43,10 +43,14 @@ class MeasureSpectra(Stage):
             place, members = config.maps_of(pair).index, config.members(pair)
             layout = {"pairs": [list(map(place, config.maps_of(member))) for member in members]}
             parents = [*(plan(ESTIMATOR, member) for member in members), *self.sharing.targets(pair)]
-            return Recipe(layout, parents, [plan(THEORY), *self.made.noises(pair)])
+            return Recipe(layout, parents, [plan(THEORY), *self.made.noises(pair)], unaffected_by=[2])
         settings = self.sky.settings(*WINDOW, "regularisation_uk", *["temperature_mask"] * config.needs_temperature)
-        settings |= {"fiducial": config.theory.along_tau | {"tau": None}, "estimate": config.spectra.estimate}
-        return Recipe(settings | {"to": config.lmax}, self.made.noises(pair), reads=[plan(THEORY)])
+        settings |= {"fiducial": config.theory.of_fiducial, "estimate": config.spectra.estimate, "to": config.lmax}
+        if config.spectra.project_below > 2:
+            settings["project_below"] = config.spectra.project_below
+        # Revision 2 follows the files that theory.camb names, and weights each map with that map's own noise.
+        is_affected = config.theory.camb_files or self.weights.could_have_taken_other_noise(pair)
+        return Recipe(settings, self.made.noises(pair), reads=[plan(THEORY)], unaffected_by=[] if is_affected else [2])
 
     @makes(SPECTRA)
     def spectra(self, pair: str) -> Recipe:

@@ -1,0 +1,126 @@
+"""Whether the noise is spread over the sky as its model says.
+
+A spectrum's error goes as the mean over the sky of N_A N_B. So noise that is uneven, and is described as even, gives
+errors that are too narrow even when its mean power is right.
+"""
+
+import numpy as np
+
+from taumpi.arrays import Matrix, Vector
+from taumpi.inference.checks.noise_modes import MapNoise, NoiseModes
+from taumpi.inference.checks.reference import Reference
+from taumpi.inference.checks.tails import upper_tail, with_trials
+from taumpi.inference.checks.verdicts import MAX_WIDTH_ERROR, SIGNIFICANT, Check, judged, not_applicable
+from taumpi.sky import harmonics as sky
+from taumpi.sky.masks import regrade
+from taumpi.spectra.estimator import unmixed_covariance
+
+PATCH_NSIDES = (1, 2)  # the patches are the HEALPix pixels of each of these
+LEAST_SHARE = 0.2  # of the fullest patch's pixels that a patch must keep, to be tested
+BATCH = 500  # maps at a time
+# The patches blur the pattern, so the effect that they show is about this share of the whole.
+SEEN_SHARE = 0.5
+
+
+def _patch_of_pixels(patch_nside: int, mask: Vector) -> Vector:
+    """Return the number of the patch that holds each pixel of the mask."""
+    numbers = np.arange(12 * patch_nside**2)
+    return np.rint(regrade(numbers, sky.nside_of(len(mask)))).astype(int)[mask]
+
+
+def _power_in_patches(modes: NoiseModes, differences: Matrix) -> list[Matrix]:
+    """Return the power (map, patch) at each of PATCH_NSIDES of maps that are given as weighted modes (map, mode).
+
+    Each map's spectrum is flattened first, so that an error in the model's spectrum does not count as unevenness.
+    """
+    reference = modes.reference
+    mask = reference.estimator.geometry.polarisation_mask
+    power = modes.by_multipole(differences**2) / (2 * reference.ell + 1)
+    rms_of_modes = np.repeat(np.sqrt(power), 2 * reference.ell + 1, axis=-1).reshape(differences.shape)
+    flattened = (differences / np.maximum(rms_of_modes, 1e-30)).astype(np.float32)
+
+    no_window = np.ones(reference.lmax + 1)
+    lowest = sky.mode_count(reference.lmin - 1)
+    harmonics = np.hstack([sky.harmonics(field, mask, no_window)[:, lowest:] for field in modes.fields])
+    harmonics = harmonics.astype(np.float32)
+    memberships = [_patch_of_pixels(nside, mask)[:, None] == np.arange(12 * nside**2) for nside in PATCH_NSIDES]
+    batches = []
+    for start in range(0, len(flattened), BATCH):
+        q, u = np.split(flattened[start : start + BATCH] @ harmonics.T, 2, axis=1)
+        batches.append([(q**2 + u**2) @ membership.astype(np.float32) for membership in memberships])
+    return [np.concatenate(of_one_nside).astype(float) for of_one_nside in zip(*batches, strict=True)]
+
+
+def _contrast(power: Matrix, pixel_counts: Vector) -> tuple[Matrix, Vector]:
+    """Return each map's power (map, patch) over the model's, with a mean of 1, and which patches are tested.
+
+    The last map is the data, and the others are drawn from the model. A patch that is not tested has a ratio of 1.
+    """
+    is_tested = pixel_counts >= LEAST_SHARE * pixel_counts.max()
+    ratios = power[:, is_tested] / power[:-1, is_tested].mean(axis=0)
+    ratios /= np.average(ratios, axis=1, weights=pixel_counts[is_tested])[:, None]
+    contrast = np.ones_like(power)
+    contrast[:, is_tested] = np.maximum(ratios, 1e-30)
+    return contrast, is_tested
+
+
+def _unevenness(contrast: Matrix) -> Vector:
+    """Return Bartlett's statistic for equal variances, for each map of `contrast` (map, patch)."""
+    return (contrast - 1 - np.log(contrast)) @ (1 / contrast[:-1].var(axis=0))
+
+
+def _without_sampling_noise(contrast: Matrix, is_tested: Vector) -> Vector:
+    """Return the data's contrast in each patch, shrunk towards 1 by as much as chance has added to its spread."""
+    spread = np.mean((contrast[:, is_tested] - 1) ** 2, axis=1)
+    by_chance = spread[:-1].mean()
+    real_spread = max(spread[-1] - by_chance, 0) / (1 + by_chance)
+    return 1 + (contrast[-1] - 1) * np.sqrt(real_spread / max(spread[-1], 1e-30))
+
+
+def _width_error(reference: Reference, maps: list[MapNoise], variance_ratio: Vector) -> float:
+    """Return how wrong the errors are, if both maps' noise variance is `variance_ratio` (pixel) times the model's."""
+    weights = reference.estimator.weights
+    amplitude = np.sqrt(np.tile(variance_ratio, 2))[:, None]
+    blocks = dict(reference.blocks)
+    for letter, noise in zip("AB", maps, strict=True):
+        slots = [slot for slot in weights if slot[1:] == letter]
+        for second in slots:
+            true = amplitude * (noise.covariance @ (amplitude * weights[second]))
+            change = true - noise.covariance @ weights[second]
+            for first in slots:
+                blocks[first, second] = blocks[first, second] + weights[first].T @ change
+    unmixing = reference.estimator.unmixing
+    places = unmixing.index([reference.spectrum], reference.ell)
+    true_variance = unmixed_covariance(blocks, unmixing).diagonal()[places]
+    assumed_variance = reference.covariance([reference.spectrum], reference.ell).diagonal()
+    errors = np.sqrt(true_variance / assumed_variance) - 1
+    return float(np.sqrt(np.average(errors**2, weights=reference.share)))
+
+
+def evenness(modes: NoiseModes) -> Check:
+    """Compare the power of A − B from patch to patch with that of draws from the noise model."""
+    reference = modes.reference
+    first, second = modes.maps
+    mask = reference.estimator.geometry.polarisation_mask
+    difference = (first.pixels - second.pixels) @ modes.weights
+    patches = [_patch_of_pixels(nside, mask) for nside in PATCH_NSIDES]
+    pixel_counts = [np.bincount(own, minlength=12 * nside**2) for own, nside in zip(patches, PATCH_NSIDES, strict=True)]
+    if not difference.any() or np.sum(pixel_counts[0] >= LEAST_SHARE * pixel_counts[0].max()) < 2:
+        return not_applicable("evenness", "The maps' difference is zero, or covers too little sky.")
+
+    powers = _power_in_patches(modes, np.vstack([modes.drawn_differences, difference]))
+    contrasts = list(map(_contrast, powers, pixel_counts))
+    statistics = np.column_stack([_unevenness(contrast[:, is_tested]) for contrast, is_tested in contrasts])
+    pte = float(with_trials(upper_tail(statistics[:-1], statistics[-1])).min())
+    subject = f"{first.name} − {second.name}"
+    if pte >= SIGNIFICANT:
+        return Check("evenness", "passed", f"The power of {subject} lies over the sky as the noise model says.", pte)
+
+    variance_ratio = _without_sampling_noise(*contrasts[-1])[patches[-1]]
+    width_error = _width_error(reference, [first, second], variance_ratio)
+    finding = (
+        f"From patch to patch, {subject} has {variance_ratio.min():.2g} to {variance_ratio.max():.2g} times the share "
+        f"of power that the noise model gives. The errors that set τ's width are off by {width_error:.0%} or more."
+    )
+    advice = "Describe how the noise varies over the sky, with a covariance or with simulations, or mask the worst."
+    return judged("evenness", width_error > SEEN_SHARE * MAX_WIDTH_ERROR, finding, advice, pte=pte)
