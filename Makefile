@@ -3,7 +3,7 @@ VENV ?= .venv
 RANKS ?= 2
 export PATH := $(abspath $(VENV))/bin:$(PATH)
 
-.PHONY: install demo test test-cluster lint bench
+.PHONY: install demo test test-cluster test-every-key lint bench
 
 install: $(VENV)/.installed
 
@@ -22,6 +22,10 @@ test: install
 # Its tests are few and often wait, so there are more workers than cores.
 test-cluster: install
 	OMP_NUM_THREADS=1 tests/with_slurm.sh $(VENV)/bin/pytest --numprocesses 4 --dist loadfile -m cluster
+
+# It changes each key of the config in turn, and compares a rerun with a clean run.
+test-every-key: install
+	OMP_NUM_THREADS=1 $(VENV)/bin/pytest --numprocesses 2 --dist worksteal -m every_key
 
 # It needs an idle machine. `make bench ONLY="simulate momento"` runs some.
 bench: install

@@ -1,8 +1,9 @@
 """How often do the checks fail on MOCK skies that are correctly described, and how large a fault do they catch?
 
-    python -m studies.checks given|simulations|from_maps [SKIES]    false alarms, with the noise known in that way
-    python -m studies.checks faults                                 the size of each fault that is caught 9 in 10
+    python -m studies.checks NOISE [SKIES] [--free-r]    false alarms, and with a free r whose truth is below 0.036
+    python -m studies.checks faults                      the size of each fault that is caught 9 in 10
 
+NOISE says how the noise is known: given, simulations, from_maps, or one_from_maps with the other map's given.
 All is at Nside 8 with a sky fraction of 0.54 and ℓ ≤ 15.
 """
 
@@ -15,8 +16,8 @@ import numpy as np
 
 from taumpi.arrays import generator
 from taumpi.inference.checks.noise_modes import MapNoise
-from taumpi.inference.checks.reference import Reference
-from taumpi.inference.checks.suite import PairOfMaps, run_checks
+from taumpi.inference.checks.reference import R_LIMIT, Reference
+from taumpi.inference.checks.suite import PairOfMaps, run_checks, with_those_of_r
 from taumpi.inference.validation import draw_maps
 from taumpi.noise import models
 from taumpi.noise.components import Components
@@ -24,11 +25,12 @@ from taumpi.noise.learnt import learn_noise
 from taumpi.noise.measured import measure_noise
 from taumpi.products import layouts
 from taumpi.products.hdf5 import read_product
-from taumpi.sky.harmonics import mode_ells
+from taumpi.sky.harmonics import directions, mode_ells
 from taumpi.sky.masks import galactic_mask
 from taumpi.sky.windows import cosine_window, pixel_window
 from taumpi.spectra.estimator import Geometry, build_estimator
 from taumpi.spectra.simulation import build_simulator
+from taumpi.spectra.tensors import Plane
 from taumpi.spectra.theory import SPECTRA
 
 GEOMETRY = Geometry(galactic_mask(8, 0.7), galactic_mask(8, 0.54), cosine_window(8, 23) * pixel_window(8, 23), 2, 0.02)
@@ -54,16 +56,22 @@ def set_up(theory, covariances, spectra):
     return estimator, build_simulator(estimator.modes, estimator.unmixing, theory.fiducial)
 
 
-def checked(theory, estimator, simulator, temperature, maps, kinds, rng):
-    """Return the names of the failed checks, and the posterior."""
+def checked(theory, estimator, simulator, temperature, maps, kinds, rng, plane=None):
+    """Return the names of the failed checks, and the posterior. With a `plane`, r is free."""
     modes = (estimator.weigh(which, temperature, m.pixels[None]) for which, m in zip("AB", maps, strict=True))
     data = {name: values[0] for name, values in estimator.unmixing.estimate(*modes).items()}
     reference = Reference(estimator, simulator, theory, data, 2, 15, rng)
+    if plane:
+        reference = reference.at_best_r(plane)
     checks, _ = run_checks(reference, PairOfMaps(maps), kinds)
+    if plane:
+        checks = with_those_of_r(checks, reference, plane.tensors, PairOfMaps(maps), kinds)
     return [check.name for check in checks if check.failed], reference.posterior
 
 
 def described(how, name, pixels, other, spectrum, rng):
+    if how == "one_from_maps":
+        how = "from_maps" if name == "A" else "given"
     if how == "given":
         return MapNoise(name, pixels, models.from_spectrum(spectrum, MASK, WINDOW), 0 * pixels, NONE, NONE)
     if how == "from_maps":
@@ -76,20 +84,25 @@ def described(how, name, pixels, other, spectrum, rng):
     return MapNoise(name, pixels - mean, fit.covariance, mean, NONE, held_out - mean, fitted=300, whole_mean=True)
 
 
-def false_alarms(theory, how, skies):
-    """τ is uniform from 0.03 to 0.13, and the noise log-uniform from 2 to 100 µK·arcmin. Half have red noise too."""
+def false_alarms(theory, how, skies, plane=None):
+    """τ is uniform from 0.03 to 0.13, and the noise log-uniform from 2 to 100 µK·arcmin. Half have red noise too.
+
+    With a `plane`, r is free, and its true value is uniform up to today's limit.
+    """
     failures, failed, ranks = Counter(), 0, []
     for number in range(skies):
         rng = generator(0, "false alarms", how, number)
         tau, level, knee = rng.uniform(0.03, 0.13), np.exp(rng.uniform(np.log(2), np.log(100))), rng.uniform(3, 15)
         levels = level, np.clip(level * rng.uniform(0.6, 1.6), 2, 100)
         spectra = [white(own) * (1 + number % 2 * (knee / ELL) ** 2) for own in levels]
-        temperature, polarisation = sky_of(theory, tau, rng)
+        temperature, polarisation = sky_of(plane.at_r(rng.uniform(0, R_LIMIT)) if plane else theory, tau, rng)
         a, b = ((polarisation + field(spectrum, rng))[0] for spectrum in spectra)
         maps = [described(how, "A", a, b, spectra[0], rng), described(how, "B", b, a, spectra[1], rng)]
-        kinds = ["momento"] if how == "from_maps" else ["momento", "pixel"]
+        kinds = ["anchored momento"] if plane else ["momento"]
+        if "from_maps" not in how:
+            kinds.append("pixel")
         names, posterior = checked(
-            theory, *set_up(theory, [m.covariance for m in maps], SPECTRA), temperature, maps, kinds, rng
+            theory, *set_up(theory, [m.covariance for m in maps], SPECTRA), temperature, maps, kinds, rng, plane
         )
         failures.update(names)
         failed += bool(names)
@@ -115,7 +128,21 @@ def faults(theory, skies=40, level=60):
     def scaled(sky, a, b, size, rng):
         return sky + size * a, sky + size * b
 
+    def uneven(sky, a, b, size, rng):
+        """The variance is `size` times as high in one half of the sky as in the other, and has the stated mean."""
+        variance = np.where(np.tile(directions(8)[MASK, 1], 2) > 0, size, 1.0)
+        amplitude = np.sqrt(variance / variance.mean())
+        return sky + amplitude * a, sky + amplitude * b
+
+    def turned(sky, a, b, size, rng):
+        q, u = np.split(sky, 2, axis=1)
+        rotated = (q + 1j * u) * np.exp(2j * np.radians(size))
+        sky = np.hstack([rotated.real, rotated.imag])
+        return sky + a, sky + b
+
     ladders = {
+        "variance in one half of the sky over the other's": (uneven, [2, 3, 4, 6, 9, 14, 20]),
+        "polarisation angle in degrees": (turned, [3, 4, 5, 6, 7, 8, 10, 12]),
         "noise amplitude over the stated one": (scaled, [1.1, 1.2, 1.3, 1.4, 1.5, 1.7]),
         "the same, overstated": (scaled, [0.9, 0.85, 0.8, 0.75, 0.7, 0.6]),
         "share of the noise power in both maps": (shared, [0.2, 0.3, 0.4, 0.5, 0.6]),
@@ -154,10 +181,13 @@ def faults(theory, skies=40, level=60):
 
 if __name__ == "__main__":
     (WORK / "checks").mkdir(parents=True, exist_ok=True)
-    (WORK / "checks/taumpi.toml").write_text("theory.tau.step = 0.005")
+    (WORK / "checks/taumpi.toml").write_text("theory.tau.step = 0.005\ntheory.r = {}")
     child("tau-theory", WORK / "checks/taumpi.toml")
     grid = layouts.THEORY.unpack(read_product(WORK / "checks/runs/theory.h5"))
-    if sys.argv[1] == "faults":
+    tensors = layouts.THEORY.unpack(read_product(WORK / "checks/runs/theory-tensors.h5"))
+    study, *count = (word for word in sys.argv[1:] if word != "--free-r")
+    if study == "faults":
         faults(grid)
     else:
-        false_alarms(grid, sys.argv[1], int(sys.argv[2]) if len(sys.argv) > 2 else 500)
+        free_r = Plane(grid, tensors, fiducial_r=0.0, low=0.0, high=0.5) if "--free-r" in sys.argv else None
+        false_alarms(grid, study, int(count[0]) if count else 500, free_r)

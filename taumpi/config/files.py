@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, ValidationInfo, model_validator
 
-from taumpi.config.section import Positive, Section
+from taumpi.config.section import NonNegative, Positive, Section, Whole
 from taumpi.engine.fingerprints import Pattern
 from taumpi.files.held import File, HeldArray, HeldArrays
 from taumpi.files.keywords import HIGHEST_GHZ
@@ -63,7 +63,7 @@ Convention = Annotated[Literal["cosmo", "iau"], _spelling()]
 Coordinates = Annotated[
     Literal["galactic", "ecliptic", "equatorial"], _spelling(g="galactic", e="ecliptic", c="equatorial")
 ]
-Frequency = Annotated[float, Field(gt=0, lt=HIGHEST_GHZ)]
+Frequency = Annotated[Positive, Field(lt=HIGHEST_GHZ)]
 Dtype = Literal["float32", "float64", "<f4", "<f8", ">f4", ">f8"]
 
 
@@ -114,9 +114,9 @@ class TableFile(Section):
 
 class MaskSpec(PixelLayout):
     path: Location | None = None
-    galactic_fsky: Annotated[float, Field(gt=0, le=1)] | None = None
-    apodise_deg: Annotated[float, Field(ge=0)] = 5.0
-    threshold: Annotated[float, Field(gt=0, le=1)] = 0.5
+    galactic_fsky: Annotated[Positive, Field(le=1)] | None = None
+    apodise_deg: NonNegative = 5.0
+    threshold: Annotated[Positive, Field(le=1)] = 0.5
     coordinates: Coordinates | None = None
     column: str | None = None
 
@@ -129,7 +129,7 @@ class MaskSpec(PixelLayout):
 class WindowSpec(Section):
     shape: Literal["cosine", "none"] | None = None
     fwhm_arcmin: Positive | None = None
-    taper: Annotated[list[Annotated[int, Field(ge=0)]], Field(min_length=2, max_length=2)] | None = None
+    taper: Annotated[list[Whole], Field(min_length=2, max_length=2)] | None = None
     path: Location | None = None
     columns: list[str] | None = None  # names for all the columns, in place of the header's
     squared: bool | None = None

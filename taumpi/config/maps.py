@@ -6,7 +6,7 @@ from pydantic import Field
 
 from taumpi.config.files import MapFile, WindowSpec
 from taumpi.config.noise import Noise, TemplateNoise
-from taumpi.config.section import Section
+from taumpi.config.section import Number, Section
 
 
 class Source(Section):
@@ -21,8 +21,8 @@ class Template(Source):
 
 
 class Coefficients(Section):
-    temperature: dict[str, float] = Field(default_factory=dict)
-    polarisation: dict[str, float] = Field(default_factory=dict)
+    temperature: dict[str, Number] = Field(default_factory=dict)
+    polarisation: dict[str, Number] = Field(default_factory=dict)
 
 
 class Map(Source):

@@ -21,6 +21,6 @@ class Mcmc(Section):
     amplitude_prior: AmplitudePrior | None = None
     theory: Literal["surrogate", "camb"] = "surrogate"
     surrogate_tolerance: Positive = 0.2
-    walkers: Annotated[int, Field(ge=8)] | None = None
+    walkers: Annotated[int, Field(ge=8, le=10**5)] | None = None
     effective_samples: Count = 2000
     max_steps: Count = 20000

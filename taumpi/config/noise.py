@@ -5,7 +5,7 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from taumpi.config.files import MapFile, MapFiles, MatrixFile, TableFile
-from taumpi.config.section import Multipole, NonNegative, Positive, Section
+from taumpi.config.section import Multipole, NonNegative, Positive, Section, Whole
 
 
 class NoiseModel(Section):
@@ -67,7 +67,7 @@ class Noise(NoiseModel, NoiseSimulations):
     from_maps: bool = False
     raw: bool = False
     model: Literal["learnt", "paper"] = "learnt"
-    hold_out: Annotated[int, Field(ge=0)] = 100
+    hold_out: Whole = 100
     base: NoiseModel = NoiseModel(white_uk_arcmin=50.0)
     variance: MapFile | None = None
     subtract_mean: bool = True

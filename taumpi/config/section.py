@@ -8,6 +8,8 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Fie
 from taumpi.files.held import HeldArray, HeldArrays
 from taumpi.tracing import KeyRead, note_read
 
+LARGEST = 1e15  # magnitude of a number, and its inverse the smallest. The squares of these still fit in float32
+
 
 class Section(BaseModel):
     """A table of the config. Unknown keys and values of the wrong type are errors."""
@@ -82,11 +84,21 @@ def _ordered(spectra: list[str]) -> list[str]:
     return [name for name in ("TT", "TE", "EE", "BB") if name in spectra]
 
 
+def _believable(number: float) -> float:
+    if abs(number) > LARGEST:
+        raise ValueError(f"{number:.3g} is too large to be meant. Check its exponent and its unit")
+    if 0 < abs(number) < 1 / LARGEST:
+        raise ValueError(f"{number:.3g} is too small to be meant. Check its exponent and its unit")
+    return number
+
+
 Name = Annotated[str, AfterValidator(_name)]
-Count = Annotated[int, Field(ge=1)]
-Multipole = Annotated[int, Field(ge=2)]
-Positive = Annotated[float, Field(gt=0)]
-NonNegative = Annotated[float, Field(ge=0)]
+Whole = Annotated[int, Field(ge=0, le=10**12)]
+Count = Annotated[int, Field(ge=1, le=10**12)]
+Multipole = Annotated[int, Field(ge=2, le=10**5)]
+Number = Annotated[float, AfterValidator(_believable)]
+Positive = Annotated[float, Field(gt=0), AfterValidator(_believable)]
+NonNegative = Annotated[float, Field(ge=0), AfterValidator(_believable)]
 Spectrum = Annotated[
     Literal["TT", "TE", "EE", "BB"], BeforeValidator(lambda name: name.upper() if isinstance(name, str) else name)
 ]

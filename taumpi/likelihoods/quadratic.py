@@ -1,8 +1,7 @@
 """momento's quadratic mode, in which X holds the statistics and all their pairwise products.
 
 The statistics are the coupled y_ℓ, not Ĉ_ℓ = F⁻¹y: each involves only the modes of its own multipole, which
-is what makes the fourth cumulant affordable. Their mean includes what leaks in from higher multipoles. What
-leaks in from below lmin is measured and subtracted, so that those multipoles get no weight.
+is what makes the fourth cumulant affordable. Their mean includes what leaks in from higher multipoles.
 """
 
 from collections.abc import Mapping
@@ -36,7 +35,6 @@ class QuadraticMomento(Likelihood):
     unmixing: Unmixing
     observed: Vector  # z
     grid_polynomial: Array  # H at each τ
-    lowest_used: int = 2  # data and theory count as fiducial below it. It is lmin, except in products of revision 1
 
     @property
     def requirements(self) -> dict[str, int]:
@@ -46,13 +44,10 @@ class QuadraticMomento(Likelihood):
         """Return z. A multipole that was not measured counts as fiducial."""
         names, ell = self.unmixing.spectra, self.unmixing.ell
         excess = np.nan_to_num(select(skies, names, ell) - np.concatenate([self.fiducial[n][ell] for n in names]))
-        excess[..., np.tile(ell, len(names)) < self.lowest_used] = 0
         x = excess @ self.unmixing.fisher[self.unmixing.index(self.spectra, self.ell)].T
         return np.concatenate([np.ones_like(x[..., :1]), x], axis=-1)
 
     def _traces(self, theory: Spectra) -> tuple[Matrix, Vector]:
-        low = slice(self.lowest_used)
-        theory = {name: np.concatenate([self.fiducial[name][low], cl[low.stop :]]) for name, cl in theory.items()}
         return trace_matrix(self.modes.covariance(theory), self.spectra, self.ell, self.unmixing.terms)
 
     def _varied(self, theory: Spectra) -> Spectra:
@@ -135,7 +130,6 @@ def without_data(
         unmixing=unmixing,
         observed=np.empty(0),
         grid_polynomial=np.empty(0),
-        lowest_used=int(ell[0]),
     )
 
 

@@ -58,9 +58,7 @@ _PATH, _TENSOR = (
 )
 MOMENTO = Layout(Momento, f"{RANGE} {_PATH} grid_slope grid_offset", tensor=_TENSOR)
 ANCHORED_MOMENTO = Layout(AnchoredMomento, f"{RANGE} {_PATH} anchor response grid", tensor=_TENSOR)
-QUADRATIC_MOMENTO = Layout(
-    QuadraticMomento, f"{RANGE} {_PATH} grid_polynomial lowest_used", modes=_MODES, unmixing=_UNMIXING
-)
+QUADRATIC_MOMENTO = Layout(QuadraticMomento, f"{RANGE} {_PATH} grid_polynomial", modes=_MODES, unmixing=_UNMIXING)
 _PIXEL = f"{RANGE} projection information regularisation observed grid nodes rest"
 PIXEL = Layout(PixelLikelihood, _PIXEL, whole=Layout(PixelLikelihood, _PIXEL))
 _MEAN_MAP = Layout(MeanMap, "share noise")

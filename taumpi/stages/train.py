@@ -30,9 +30,9 @@ SAMPLES = 200_000
 
 
 class NetworkSettings(Section):
-    mades: Count
-    layers: Count = 2
-    units: Count = 50
+    mades: Annotated[int, Field(ge=1, le=1000)]
+    layers: Annotated[int, Field(ge=1, le=100)] = 2
+    units: Annotated[int, Field(ge=1, le=10_000)] = 50
 
 
 PAPER_NETWORKS = [(20, 2, 50), (10, 2, 50), (5, 2, 50), (3, 2, 75), (5, 2, 75), (10, 2, 75), (20, 2, 75), (5, 3, 35)]
@@ -41,7 +41,7 @@ PAPER_NETWORKS = [(20, 2, 50), (10, 2, 50), (5, 2, 50), (3, 2, 75), (5, 2, 75), 
 class Training(Section):
     batch: Count = 512
     learning_rate: Positive = 2e-3
-    decay: Annotated[float, Field(gt=0, le=1)] = 0.3
+    decay: Annotated[Positive, Field(le=1)] = 0.3
     patience: Count = 3
     tolerance: NonNegative | None = None
     epochs: Count = 100
@@ -57,7 +57,7 @@ class DelfiSettings(LikelihoodSettings):
     takes, from_simulations, takes_spectra = ("TT", "TE", "EE"), True, False
     compression: Literal["none", "variance_gamma", "momento"] = "none"
     standardise: Literal["quantiles", "global"] = "quantiles"
-    samples: Annotated[int, Field(ge=100)] | None = None
+    samples: Annotated[int, Field(ge=100, le=10**12)] | None = None
     networks: Annotated[list[NetworkSettings], Field(min_length=1)] = Field(
         default_factory=lambda: [NetworkSettings(mades=m, layers=n, units=u) for m, n, u in PAPER_NETWORKS]
     )
@@ -106,7 +106,7 @@ class TrainDelfi(Method):
         samples = self._samples(target)
         size = sum(net.mades * net.units * (net.units * net.layers + 3 * count) for net in settings.networks)
         seconds = 0.3 + 1.5e-7 * samples * count + sum(self._seconds(target, net) for net in settings.networks)
-        memory = 1e8 + 9e8 * may_have_gpu() + 40 * samples * count
+        memory = 1e8 + 9e8 * may_have_gpu() + 40 * samples * count + 40 * size / len(settings.networks)
         return Cost(len(settings.networks), seconds, memory, 4 * samples * (self.config.lmax - 1) * 4, 4 * size)
 
     def _compression(self, target: Target) -> Compression:

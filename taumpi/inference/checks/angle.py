@@ -13,32 +13,42 @@ from taumpi.inference.checks.noise_modes import MapNoise
 from taumpi.inference.checks.reference import Reference
 from taumpi.inference.checks.tails import DRAWS, either_tail
 from taumpi.inference.checks.verdicts import MAX_SHIFT, SIGNIFICANT, Check, judged, not_applicable
-from taumpi.sky.harmonics import mode_ells
+from taumpi.sky.harmonics import mode_ells, sum_over_m
 
 BATCHES = 8  # in which the modes are drawn, to save memory
 ANGLES = np.radians(np.linspace(-45, 45, 9001))  # among which the best is sought
 
 
-def _statistic(reference: Reference, first: Mapping[str, Matrix], second: Mapping[str, Matrix]) -> Vector:
-    """Return the score of the angle for each sky, from the weighted modes (mode, sky) of maps A and B, by slot."""
-    ell = mode_ells(reference.estimator.unmixing.lmax)
-    is_checked = np.isin(ell, reference.ell)
-    template = np.where(is_checked, reference.cl["EE"][ell] - reference.cl["BB"][ell], 0)
-    return template @ (first["EA"] * second["BB"] + first["BA"] * second["EB"])
+def _eb(reference: Reference, first: Mapping[str, Matrix], second: Mapping[str, Matrix]) -> Matrix:
+    """Return the coupled EB (sky, checked ℓ) from the weighted modes (mode, sky) of maps A and B, by slot."""
+    products = first["EA"] * second["BB"] + first["BA"] * second["EB"]
+    return sum_over_m(products, axis=0)[reference.ell - 2].T.astype(float)
 
 
-def _null_draws(reference: Reference) -> Vector:
-    """Return the statistic of simulated skies whose angles are right."""
+def _response(reference: Reference) -> Vector:
+    """Return the mean of `_eb` if the sky has C_ℓ^EB = C_ℓ^EE − C_ℓ^BB."""
+    modes = reference.estimator.modes
+    template = (reference.cl["EE"] - reference.cl["BB"])[mode_ells(modes.band_limit)]
+    of_modes = np.zeros(len(modes.response["EA"]))
+    for first, second in (("EA", "BB"), ("BA", "EB")):
+        first_to_e, first_to_b = np.split(modes.response[first], 2, axis=1)
+        second_to_e, second_to_b = np.split(modes.response[second], 2, axis=1)
+        of_modes += (first_to_e * second_to_b + first_to_b * second_to_e) @ template
+    return sum_over_m(of_modes)[reference.ell - 2]
+
+
+def _null_draws(reference: Reference) -> Matrix:
+    """Return `_eb` of simulated skies whose angles are right."""
     batches = []
     for _ in range(BATCHES):
         modes = reference.simulator.draw_modes(reference.mode_factor, DRAWS // BATCHES, reference.rng)
-        batches.append(_statistic(reference, modes, modes))
+        batches.append(_eb(reference, modes, modes))
     return np.concatenate(batches)
 
 
-def _turned_back(reference: Reference, maps: Sequence[MapNoise], angles: Vector) -> Vector:
-    """Return the statistic of the data once they have been turned by minus each of the `angles`, in radians."""
-    # The statistic is quadratic in the maps, so it is c₀ + c₁ cos 4α + c₂ sin 4α, which three angles fix.
+def _turned_back(reference: Reference, maps: Sequence[MapNoise], angles: Vector) -> Matrix:
+    """Return `_eb` (angle, ℓ) of the data once they have been turned by minus each of the `angles`, in radians."""
+    # EB is quadratic in the maps, so it is c₀ + c₁ cos 4α + c₂ sin 4α, which three angles fix.
     nodes = np.radians([0, 30, 60])
     modes = []
     for letter, noisy_map in zip("AB", maps, strict=True):
@@ -49,7 +59,7 @@ def _turned_back(reference: Reference, maps: Sequence[MapNoise], angles: Vector)
     def terms(alpha: Vector) -> Matrix:
         return np.column_stack([np.ones_like(alpha), np.cos(4 * alpha), np.sin(4 * alpha)])
 
-    return terms(angles) @ np.linalg.solve(terms(nodes), _statistic(reference, *modes))
+    return terms(angles) @ np.linalg.solve(terms(nodes), _eb(reference, *modes))
 
 
 def _best_angle(residual: Vector, scatter: float) -> tuple[float, float]:
@@ -64,10 +74,13 @@ def eb_null(reference: Reference, maps: Sequence[MapNoise]) -> Check:
     """Test EB for the shape that a wrong angle gives it. The data's own E modes turn its amplitude into an angle."""
     if "BA" not in reference.estimator.weights:
         return not_applicable("eb_null", "The mask leaves too little to tell E from B.")
-    drawn = _null_draws(reference)
-    observed = _turned_back(reference, maps, np.zeros(1))
+    drawn_spectra = _null_draws(reference)
+    weights = np.linalg.solve(np.atleast_2d(np.cov(drawn_spectra.T)), _response(reference))
+    drawn = drawn_spectra @ weights
+    observed = _turned_back(reference, maps, np.zeros(1)) @ weights
     pte = float(either_tail(drawn[:, None], observed)[0])
-    angle, error = _best_angle(_turned_back(reference, maps, ANGLES) - drawn.mean(), float(drawn.std()))
+    residual = _turned_back(reference, maps, ANGLES) @ weights - drawn.mean()
+    angle, error = _best_angle(residual, float(drawn.std()))
     moved_power = np.sin(2 * angle) ** 2 * (reference.cl["EE"] - reference.cl["BB"])[reference.ell]
     shift = abs(float(reference.shift(moved_power)))
     in_degrees = f"{np.degrees(angle):+.2f}° ± {np.degrees(error):.2f}°"

@@ -3,11 +3,12 @@
 from collections.abc import Sequence
 
 import numpy as np
+import scipy
 
 from taumpi.arrays import Array, Matrix, Spectra, Vector
 from taumpi.inference.checks.reference import Reference
 from taumpi.inference.checks.spectra import FOREGROUND_E_OVER_B
-from taumpi.inference.checks.tails import upper_tail, with_trials
+from taumpi.inference.checks.tails import DRAWS, upper_tail, with_trials
 from taumpi.inference.checks.verdicts import (
     MAX_SHIFT,
     MAX_WIDTH_ERROR,
@@ -21,16 +22,43 @@ from taumpi.likelihoods.base import select
 from taumpi.spectra.estimator import Estimator, unmixed_covariance
 from taumpi.spectra.terms import mean_of_y
 
+SCORE_POWERS = np.arange(1, 4)
+TAU_STEP = 0.05  # as a fraction of τ, for a derivative
+
+
+def _marginal_scores(below: Matrix, at: Matrix, above: Matrix) -> Matrix:
+    """Return d ln p(Ĉ_ℓ) / dτ (draw, ℓ) for the draws `at` one τ, to a common factor, with each ℓ taken alone.
+
+    `below` and `above` are draws (draw, ℓ) from the same random numbers, at a τ on either side. The score is expanded
+    in powers of the Gaussianised Ĉ_ℓ, whose coefficients follow from how the means of those powers move with τ.
+    """
+    normal_quantiles = scipy.special.ndtri((np.arange(len(at)) + 0.5) / len(at))
+    scores = np.empty(at.shape)
+    for place, ordered in enumerate(np.sort(at, axis=0).T):
+        gaussianised = [np.interp(draws[:, place], ordered, normal_quantiles) for draws in (below, at, above)]
+        low, middle, high = (values[:, None] ** SCORE_POWERS for values in gaussianised)
+        coefficients = np.linalg.solve(np.cov(middle.T), high.mean(axis=0) - low.mean(axis=0))
+        scores[:, place] = (middle - middle.mean(axis=0)) @ coefficients
+    return scores
+
 
 def correlation(reference: Reference, *, simlow: bool) -> Check:
-    """SimLow takes the multipoles as independent. Compare its width with the scatter that their correlation gives."""
+    """SimLow takes the multipoles as independent, so its width follows the sum of their scores' variances.
+
+    The scatter of its τ follows the variance of their sum.
+    """
     ell = reference.known("EE")
     if not simlow or not len(ell):
         return not_applicable("correlation", "No SimLow likelihood is asked for.")
-    covariance = reference.covariance(["EE"], ell)
-    slope = reference.slope["EE"][ell]
-    score = slope / covariance.diagonal()  # d ln L / dτ, by multipole, if they were independent
-    scatter_over_width = float(np.sqrt(score @ covariance @ score / (score @ slope)))
+    seed = reference.rng.integers(2**63)
+    draws = []
+    for step in (-TAU_STEP, 0, TAU_STEP):
+        factor = reference.simulator.factorise(reference.theory.interpolate(reference.tau * (1 + step)))
+        rng = np.random.default_rng(seed)
+        batches = [select(reference.simulator.draw(factor, DRAWS // 4, rng), ["EE"], ell) for _ in range(4)]
+        draws.append(np.concatenate(batches))
+    scores = _marginal_scores(*draws)
+    scatter_over_width = float(np.sqrt(scores.sum(axis=1).var() / scores.var(axis=0).sum()))
     finding = f"The multipoles' correlation makes SimLow's τ scatter by {scatter_over_width:.2f} of its width."
     advice = "Use momento or the pixel likelihood, which allow for the correlation, or keep more sky."
     return judged("correlation", abs(scatter_over_width - 1) > MAX_WIDTH_ERROR, finding, advice, kinds=["simlow"])

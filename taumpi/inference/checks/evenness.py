@@ -91,10 +91,14 @@ def _width_error(reference: Reference, maps: list[MapNoise], variance_ratio: Vec
                 blocks[first, second] = blocks[first, second] + weights[first].T @ change
     unmixing = reference.estimator.unmixing
     places = unmixing.index([reference.spectrum], reference.ell)
-    true_variance = unmixed_covariance(blocks, unmixing).diagonal()[places]
+    true_covariance = unmixed_covariance(blocks, unmixing)[np.ix_(places, places)]
     assumed_variance = reference.covariance([reference.spectrum], reference.ell).diagonal()
-    errors = np.sqrt(true_variance / assumed_variance) - 1
-    return float(np.sqrt(np.average(errors**2, weights=reference.share)))
+    errors = np.sqrt(true_covariance.diagonal() / assumed_variance) - 1
+    of_multipoles = np.sqrt(np.average(errors**2, weights=reference.share))
+    # Uneven noise also correlates the multipoles, which often does more to the parameter than their own errors do.
+    response = reference.response([reference.spectrum], reference.ell)
+    of_parameter = abs(np.sqrt(response @ true_covariance @ response) - 1)
+    return float(max(of_multipoles, of_parameter))
 
 
 def evenness(modes: NoiseModes) -> Check:

@@ -40,17 +40,23 @@ class Compare(Stage):
 
     @makes(COMMON_SKIES)
     def common(self, pair: str) -> Recipe:
-        parents = [self.plan(FINE_THEORY), self.plan(ESTIMATOR, pair), *self.made.noises(pair)]
+        noises = self.made.noises(pair)
+        parents = [self.plan(FINE_THEORY), self.plan(ESTIMATOR, pair), *noises]
         settings = {"seed": self.config.seed, "sources": self.common_skies.sources(pair), "r": self.made.r_range()}
         settings["temperature"] = self.common_skies.has_temperature(pair) or None
-        # Revision 2 takes held-out noise that has followed the seed.
-        is_affected = any(map(self.common_skies.templates.draws_held_out_noise, self.config.maps_of(pair)))
+        names = self.config.maps_of(pair)
+        templates = self.common_skies.templates
+        has_equal_noises = len({noise.fingerprint for noise in noises}) < len(noises)
+        if has_equal_noises:  # then the parents do not say in which order the maps' streams of noise stand
+            settings["order"] = [templates.identity("maps", name) for name in names]
+        # Revision 2 follows that order, and takes held-out noise that has followed the seed.
+        is_affected = has_equal_noises or any(map(templates.draws_held_out_noise, names))
         return Recipe(settings, [*parents, *self.made.tensors()], unaffected_by=[] if is_affected else [2])
 
     @makes(COMPARISON)
     def comparison(self, pair: str, name: str) -> Recipe:
         parents = [self.plan(LIKELIHOOD, pair, name), self.plan(COMMON_SKIES, pair)]
-        reads = [self.plan(THEORY), self.plan(FINE_THEORY), self.plan(SPECTRA, pair)]
+        reads = [self.plan(THEORY), self.plan(FINE_THEORY), self.plan(SPECTRA, pair), *self.made.tensors()]
         if self.common_skies.has_temperature(pair):
             reads += [*self.made.maps(pair), *self.made.noises(pair)]
         return Recipe({}, parents, reads)

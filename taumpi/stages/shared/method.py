@@ -43,8 +43,8 @@ class Method(Stage):
             described["r"], more = self.made.r_range(), [*more, *self.made.tensors()]
         reads += filter(None, [self.ranges.wider(pair, name)])
         parents = [self.plan(THEORY), self.plan(SPECTRA, pair), source, *more]
-        # Revision 2 gives no weight to the multipoles below lmin, in the two layouts that gave them some.
-        is_affected = settings.lmin > 2 and settings.layout in ("pixel", "quadratic momento")
+        # Revision 2 of the pixel likelihood of EE gives no weight to B below lmin.
+        is_affected = settings.lmin > 2 and settings.layout == "pixel"
         return Recipe(described, parents, reads, unaffected_by=[] if is_affected else [2])
 
     def check_settings(self, name: str) -> None:
