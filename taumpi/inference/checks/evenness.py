@@ -18,8 +18,10 @@ from taumpi.spectra.estimator import unmixed_covariance
 PATCH_NSIDES = (1, 2)  # the patches are the HEALPix pixels of each of these
 LEAST_SHARE = 0.2  # of the fullest patch's pixels that a patch must keep, to be tested
 BATCH = 500  # maps at a time
-# The patches blur the pattern, so the effect that they show is about this share of the whole.
-SEEN_SHARE = 0.5
+# Once unevenness is found, its pattern is measured in finer patches, which are smoothed by a Gaussian of this σ.
+FINE_NSIDE = 4
+SMOOTHING = np.radians(7)
+SEEN_SHARE = 0.75  # the smoothed pattern shows at least this share of the true one's effect, on mock skies
 
 
 def _patch_of_pixels(patch_nside: int, mask: Vector) -> Vector:
@@ -51,30 +53,42 @@ def _power_in_patches(modes: NoiseModes, differences: Matrix) -> list[Matrix]:
     return [np.concatenate(of_one_nside).astype(float) for of_one_nside in zip(*batches, strict=True)]
 
 
-def _contrast(power: Matrix, pixel_counts: Vector) -> tuple[Matrix, Vector]:
-    """Return each map's power (map, patch) over the model's, with a mean of 1, and which patches are tested.
+def _is_tested(pixel_counts: Vector) -> Vector:
+    """Say which patches keep enough of their pixels to be tested."""
+    return pixel_counts >= LEAST_SHARE * pixel_counts.max()
 
-    The last map is the data, and the others are drawn from the model. A patch that is not tested has a ratio of 1.
+
+def _unevenness(power: Matrix, pixel_counts: Vector) -> Vector:
+    """Return Bartlett's statistic for equal variances, for each map of `power` (map, patch).
+
+    The last map is the data, and the others are drawn from the model.
     """
-    is_tested = pixel_counts >= LEAST_SHARE * pixel_counts.max()
-    ratios = power[:, is_tested] / power[:-1, is_tested].mean(axis=0)
-    ratios /= np.average(ratios, axis=1, weights=pixel_counts[is_tested])[:, None]
-    contrast = np.ones_like(power)
-    contrast[:, is_tested] = np.maximum(ratios, 1e-30)
-    return contrast, is_tested
-
-
-def _unevenness(contrast: Matrix) -> Vector:
-    """Return Bartlett's statistic for equal variances, for each map of `contrast` (map, patch)."""
+    is_tested = _is_tested(pixel_counts)
+    contrast = power[:, is_tested] / power[:-1, is_tested].mean(axis=0)
+    contrast /= np.average(contrast, axis=1, weights=pixel_counts[is_tested])[:, None]
+    contrast = np.maximum(contrast, 1e-30)
     return (contrast - 1 - np.log(contrast)) @ (1 / contrast[:-1].var(axis=0))
 
 
-def _without_sampling_noise(contrast: Matrix, is_tested: Vector) -> Vector:
-    """Return the data's contrast in each patch, shrunk towards 1 by as much as chance has added to its spread."""
-    spread = np.mean((contrast[:, is_tested] - 1) ** 2, axis=1)
-    by_chance = spread[:-1].mean()
-    real_spread = max(spread[-1] - by_chance, 0) / (1 + by_chance)
-    return 1 + (contrast[-1] - 1) * np.sqrt(real_spread / max(spread[-1], 1e-30))
+def _variance_ratio(first: MapNoise, second: MapNoise, mask: Vector) -> Vector:
+    """Return the smoothed variance of A − B over the model's, in each pixel of the mask. Its mean is 1."""
+    difference = first.pixels - second.pixels
+    templates = np.concatenate([first.marginalised, second.marginalised])
+    if len(templates):
+        difference = difference - np.linalg.pinv(templates, 1e-6) @ (templates @ difference)
+    model_variance = first.covariance.diagonal() + second.covariance.diagonal()
+
+    patch_nside = min(FINE_NSIDE, sky.nside_of(len(mask)))
+    patches = _patch_of_pixels(patch_nside, mask)
+    centres = sky.directions(patch_nside)
+    kernel = np.exp((centres @ centres.T - 1) / SMOOTHING**2)
+
+    def smoothed(of_q_and_u: Vector) -> Vector:
+        in_patches = np.bincount(np.tile(patches, 2), of_q_and_u, minlength=len(centres))
+        return (kernel @ in_patches)[patches]
+
+    ratio = smoothed(difference**2) / np.maximum(smoothed(model_variance), 1e-30)
+    return ratio / ratio.mean()
 
 
 def _width_error(reference: Reference, maps: list[MapNoise], variance_ratio: Vector) -> float:
@@ -107,24 +121,22 @@ def evenness(modes: NoiseModes) -> Check:
     first, second = modes.maps
     mask = reference.estimator.geometry.polarisation_mask
     difference = (first.pixels - second.pixels) @ modes.weights
-    patches = [_patch_of_pixels(nside, mask) for nside in PATCH_NSIDES]
-    pixel_counts = [np.bincount(own, minlength=12 * nside**2) for own, nside in zip(patches, PATCH_NSIDES, strict=True)]
-    if not difference.any() or np.sum(pixel_counts[0] >= LEAST_SHARE * pixel_counts[0].max()) < 2:
+    pixel_counts = [np.bincount(_patch_of_pixels(nside, mask), minlength=12 * nside**2) for nside in PATCH_NSIDES]
+    if not difference.any() or _is_tested(pixel_counts[0]).sum() < 2:
         return not_applicable("evenness", "The maps' difference is zero, or covers too little sky.")
 
     powers = _power_in_patches(modes, np.vstack([modes.drawn_differences, difference]))
-    contrasts = list(map(_contrast, powers, pixel_counts))
-    statistics = np.column_stack([_unevenness(contrast[:, is_tested]) for contrast, is_tested in contrasts])
+    statistics = np.column_stack(list(map(_unevenness, powers, pixel_counts)))
     pte = float(with_trials(upper_tail(statistics[:-1], statistics[-1])).min())
     subject = f"{first.name} − {second.name}"
     if pte >= SIGNIFICANT:
         return Check("evenness", "passed", f"The power of {subject} lies over the sky as the noise model says.", pte)
 
-    variance_ratio = _without_sampling_noise(*contrasts[-1])[patches[-1]]
+    variance_ratio = _variance_ratio(first, second, mask)
     width_error = _width_error(reference, [first, second], variance_ratio)
     finding = (
-        f"From patch to patch, {subject} has {variance_ratio.min():.2g} to {variance_ratio.max():.2g} times the share "
-        f"of power that the noise model gives. The errors that set τ's width are off by {width_error:.0%} or more."
+        f"Over the sky, {subject} has {variance_ratio.min():.2g} to {variance_ratio.max():.2g} times the share of "
+        f"power that the noise model gives. That makes the errors which set τ's width wrong by about {width_error:.0%}."
     )
     advice = "Describe how the noise varies over the sky, with a covariance or with simulations, or mask the worst."
     return judged("evenness", width_error > SEEN_SHARE * MAX_WIDTH_ERROR, finding, advice, pte=pte)
