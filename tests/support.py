@@ -15,6 +15,8 @@ import numpy as np
 from click.testing import CliRunner
 
 from taumpi.commands import cli
+from taumpi.products.blocks import verify
+from taumpi.products.hdf5 import read_product
 
 ROOT, PAIR = Path(__file__).parents[1], ("--pair", "100x143")
 BIN = Path(sys.executable).parent
@@ -101,6 +103,17 @@ def datasets(path):
     with h5py.File(path) as file:
         file.visititems(lambda name, node: found.update({name: node[()]}) if isinstance(node, h5py.Dataset) else None)
     return found
+
+
+def assert_opens_whole(path):
+    """Every dataset must pass its checksum, and reach taumpi as h5py reads it."""
+    verify(path)
+    tree = read_product(path)
+    for name, stored in datasets(path).items():
+        member = tree
+        for key in name.split("/"):
+            member = member[key]
+        np.testing.assert_array_equal(member, stored)
 
 
 def assert_same_product(first, second):

@@ -5,13 +5,12 @@ import os
 
 import numpy as np
 import pytest
-from support import ROOT, copy_of, datasets, run, settings, times_of
+from support import ROOT, assert_opens_whole, copy_of, refused, run, settings, times_of
 
 import taumpi
 from taumpi.inference.validation import calibrate
 from taumpi.noise.fit import reduced_chi2
 from taumpi.products import layouts
-from taumpi.products.blocks import verify
 from taumpi.products.hdf5 import read_product
 
 STORED = ROOT / "tests/format_1"
@@ -27,14 +26,8 @@ def product(name):
 def test_every_kind_of_product_opens_whole():
     stages = set()
     for path in STORED.glob("run/**/*.h5"):
-        verify(path)
-        tree = read_product(path)
-        stages.add(tree["stage"])
-        for name, stored in datasets(path).items():
-            found = tree
-            for key in name.split("/"):
-                found = found[key]
-            np.testing.assert_array_equal(found, stored)
+        assert_opens_whole(path)
+        stages.add(read_product(path)["stage"])
     assert len(stages) == 12
 
 
@@ -87,3 +80,12 @@ def test_only_corrected_results_are_made_again(tmp_path):
         if row["method"] != "pixel":
             keys = "mean", "std", "lower", "upper"  # the spline between the grid's points is in ln τ
             assert [row[key] for key in keys] == pytest.approx([stored[key] for key in keys], abs=1e-5)
+
+
+def test_what_later_releases_corrected_is_called_so(tmp_path):
+    folder = copy_of(STORED, tmp_path)
+    for path in folder.glob("sims/*"):
+        os.utime(path, (0, 0))
+    corrected = "is stale: it was made by an earlier release, and since corrected"
+    assert f"noise/b.h5 {corrected}" in refused(folder, "tau-spectra")
+    assert f"pixel.h5 {corrected}" in refused(folder, "tau-scan", *settings("maps.b.noise.model=paper"))
