@@ -24,6 +24,12 @@ def dust(lab, rms=30):
     return field * rms / field.std()
 
 
+def turned(qu, degrees):
+    """Return Q and U as polarimeters whose angles are off by so much would measure them."""
+    rotated = (qu[0] + 1j * qu[1]) * np.exp(2j * np.radians(degrees))
+    return np.array([rotated.real, rotated.imag])
+
+
 def white(uk_arcmin):
     return both(noise__white_uk_arcmin=uk_arcmin)
 

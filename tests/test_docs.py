@@ -65,10 +65,13 @@ def test_a_stage_and_a_likelihood_are_each_one_module_and_one_line(undrawn, exte
     changes = {"likelihoods.rough": {"method": "gaussian", "inflation": 2}, "validation.skies": 100}
     analysis = taumpi.Analysis(folder / "taumpi.toml", overrides=changes, likelihoods=["rough", "momento"])
     assert [row[0] for row in analysis.estimate().rows if row[1] == 1][:2] == ["power", "gaussian"]
-    rough, momento = (analysis.run().posterior(likelihood=name) for name in ("rough", "momento"))
+    rough, momento = (analysis.run("scan").posterior(likelihood=name) for name in ("rough", "momento"))
     assert rough.trust == "passed" and abs(rough.mean - momento.mean) < rough.std and rough.std > 1.5 * momento.std
+    with pytest.warns(taumpi.TrustWarning, match="miscalibrated"):  # its errors are inflated on purpose
+        analysis.run().posterior(likelihood="rough")
     assert analysis.validation(likelihood="rough").width.mean() > analysis.validation(likelihood="momento").width.mean()
-    assert taumpi.load_likelihood(folder / "run/pairs/axb/rough.h5").method == "gaussian"
+    with pytest.warns(taumpi.TrustWarning):
+        assert taumpi.load_likelihood(folder / "run/pairs/axb/rough.h5").method == "gaussian"
     assert "rough" in (folder / "run/report/posteriors.csv").read_text()
     assert "Sum each pair" in run(folder, "tau-power", "--help").stdout
     (row,) = json.loads(run(folder, "tau-power", "--json").stdout)

@@ -44,6 +44,20 @@ def test_tensors_are_cambs():
         np.testing.assert_allclose(found[name][:48], cl, rtol=2e-3)
 
 
+def test_the_tensors_pivot_reaches_class(classy):
+    pivot = {"pivot_tensor": 0.002}
+    expected, xe = from_camb(0.06, r=0.1, nt=0, **pivot)
+    found = taumpi.theory_spectra(z=Z, xe=xe, r=0.1, camb=QUICK | pivot)
+    np.testing.assert_allclose(found["bb"][2:30], expected["bb"][2:30], rtol=0.03)  # without the pivot it is 12% low
+
+
+@pytest.mark.parametrize("setting", [{"nrunrun": 0.01}, {"w": -0.7, "cs2": 0.0}, {"meffsterile": 1.0, "nnu": 3.5}])
+def test_a_setting_that_class_is_not_given_is_refused_by_name(classy, setting):
+    lost = next(key for key in setting if key not in ("w", "nnu"))
+    with pytest.raises(taumpi.UserError, match=f"not given CAMB's {lost}"):
+        taumpi.theory_spectra(z=[0, 7, 9], xe=[1.08, 1.08, 0], camb=QUICK | setting)
+
+
 def test_a_sharp_step_is_a_narrow_tanh(classy):
     """CLASS itself would exhaust the memory on it."""
     theory, steps = ClassTheory(Cosmology(1.87, {})), History.checked([0, 3.5, 3.5001, 8], [1.164, 1.164, 1.082, 1.082])
@@ -71,6 +85,9 @@ def test_any_table_keeps_its_tau_and_fits_in_class(background, count, last, seed
         ({"tau": 0.06, "r": float("nan")}, "r must be"),
         ({"tau": 0.06, "camb": {"As": 2e-9}}, "amplitude"),
         ({"tau": 0.06, "camb": {"hubble": 70}}, "hubble"),
+        ({"tau": 0.06, "camb": {"ombh2": float("nan")}}, "ombh2.* must be a finite number"),
+        ({"tau": 0.06, "camb": {"H0": 0.67}}, "H0.* must lie between"),
+        ({"tau": 0.06, "amplitude": 2e-9}, "amplitude is"),
         ({"z": [0, 8, 9], "xe": [1, 0]}, "one length"),
         ({"z": [0, 9, 8, 10], "xe": [1, 1, 0, 0]}, "sorted"),
         ({"z": [0, 8], "xe": [108, 0]}, "n_e / n_H"),

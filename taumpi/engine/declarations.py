@@ -7,10 +7,11 @@ recipe of an ancestor, has consulted. Reading anything else could leave a produc
 import os
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
+from pathlib import Path
 
 from taumpi.engine.plan import Plan
 from taumpi.engine.targets import Target
-from taumpi.tracing import KeyRead, ProductRead, Read, listening
+from taumpi.tracing import FileRead, KeyRead, ProductRead, Read, listening
 
 SWITCH = "TAUMPI_ENFORCE_RECIPES"  # the environment variable that turns the rule on. The tests set it
 
@@ -23,7 +24,8 @@ def _declared_by(plan: Plan, targets: Sequence[Target]) -> set[Read]:
     declared: set[Read] = set()
     for target in targets:
         declared |= plan.consulted_for(target)
-        declared |= {ProductRead(product.path) for product in (target, *target.parents)}
+        for product in (target, *target.parents):
+            declared |= {ProductRead(product.path), FileRead(str(product.path))}
     return declared
 
 
@@ -32,11 +34,14 @@ def only_declared_reads(plan: Plan, targets: Sequence[Target]) -> AbstractContex
     if not os.environ.get(SWITCH):
         return listening(None)
     declared = _declared_by(plan, targets)
+    folders_of_own_work = {target.checkpoints.folder for target in targets}
 
     def refuse_if_undeclared(read: Read) -> None:
         if read in declared:
             return
         if not isinstance(read, KeyRead):
+            if Path(read.path).parent in folders_of_own_work:
+                return
             what = str(read.path)
         elif read.table_id in plan.table_names:
             what = f"the key {plan.table_names[read.table_id]}{read.key}"

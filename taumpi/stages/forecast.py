@@ -63,8 +63,11 @@ class Forecast(Stage):
         return Cost(1, work / FLOPS + 2, memory, 8 * n.maps * n.pixels**2, 1e4)
 
     def _slopes(self) -> list[Spectra]:
-        tau, plane = self.config.theory.fiducial_tau, self.made.plane
-        return [self.made.fine_theory.interpolate(tau, derivative=1), *([plane.tensors.fiducial] if plane else [])]
+        """Return the derivative of the spectra in τ, and in r if that is free."""
+        slopes: list[Spectra] = [self.made.fine_theory.interpolate(self.config.theory.fiducial_tau, derivative=1)]
+        if self.config.theory.r:
+            slopes.append(self.made.tensor_theory.fiducial)
+        return slopes
 
     def _forecast(self, pair: str, name: str) -> Tree:
         settings, slopes, warnings = self.config.likelihoods[name], self._slopes(), []

@@ -4,8 +4,9 @@ import resource
 import subprocess
 import time
 
+import h5py
 import pytest
-from support import ENV, assert_same_product, command_line, copy_of, refused, run, settings
+from support import ENV, assert_same_product, command_line, copy_of, refused, run, settings, times_of
 
 SIMULATIONS = "run/pairs/axb/simulations.h5"
 
@@ -94,3 +95,22 @@ def test_one_writer_at_a_time_and_no_lock_after_death(small, tmp_path):
         first.kill()
         first.wait()
     assert "up to date" in run(folder, "tau-simulate").stderr
+
+
+def test_a_product_that_is_open_in_h5py_is_sound(small, tmp_path):
+    folder = copy_of(small, tmp_path)
+    before = times_of(folder)
+    with h5py.File(folder / SIMULATIONS), h5py.File(folder / "run/pairs/axb/momento.h5"):
+        assert "damaged" not in run(folder, "tau-run", "--until", "momento").stderr
+    assert times_of(folder) == before
+
+
+def test_a_rerun_restores_deleted_exports_and_clears_finished_checkpoints(small, tmp_path):
+    folder = copy_of(small, tmp_path)
+    (table,) = folder.glob("run/**/prob_table.txt")
+    contents = table.read_bytes()
+    table.unlink()
+    leftover = folder / "run/pairs/axb/.estimator.h5.parts"
+    leftover.mkdir()
+    run(folder, "tau-run", "--until", "simlow")
+    assert table.read_bytes() == contents and not leftover.exists()

@@ -3,7 +3,7 @@
 import re
 
 import pytest
-from engine.toys import LENGTHS, builder
+from engine.toys import LENGTHS, WORDS, builder
 from support import ROOT, run, times_of
 
 from taumpi.engine.console import Terminal
@@ -108,3 +108,13 @@ def test_nothing_in_the_engine_names_a_stage():
     assert [
         (path.name, *found) for path in ROOT.glob("taumpi/engine/*.py") if (found := names.findall(path.read_text()))
     ] == []
+
+
+def test_a_new_revision_makes_a_product_and_its_children_stale_unless_it_cannot_affect_them(folder, monkeypatch):
+    rebuilt(folder)
+    monkeypatch.setitem(vars(WORDS), "revision", 2)
+    assert rebuilt(folder, unaffected_by=[2]) == set()
+    made = builder(folder)
+    problem = made.staleness.problem(made.plan(LENGTHS, "once"))
+    assert problem.fault is Fault.CORRECTED and "made by an earlier release, and since corrected" in problem.message
+    assert len(rebuilt(folder)) == 3 and rebuilt(folder) == set()

@@ -25,7 +25,8 @@ class Split(Stage):
 
     @makes(WORDS)
     def words(self):
-        return Recipe({"text": self.settings["text"]}, light=self.settings.get("light", False))
+        options = {name: self.settings[name] for name in ("light", "unaffected_by") if name in self.settings}
+        return Recipe({"text": self.settings["text"]}, **options)
 
     def targets(self):
         return [self.plan(WORDS)]

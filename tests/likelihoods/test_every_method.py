@@ -49,7 +49,9 @@ def test_pixel_likelihood_equals_a_dense_gaussian(cut_sky, theory, skies, lmin, 
     )
 
     def exact(ee):
-        signal = dense.signal(theory.fiducial | {"EE": np.where(np.arange(129) < lmin, 100, ee)})[-count:, -count:]
+        is_ignored = np.arange(129) < lmin
+        cl = {"EE": np.where(is_ignored, 100, ee), "BB": np.where(is_ignored, 100, theory.fiducial["BB"])}
+        signal = dense.signal(theory.fiducial | cl)[-count:, -count:]
         covariance = np.block([[signal + cut_sky.noise[0], signal], [signal, signal + cut_sky.noise[1]]]) + white
         return (
             -(

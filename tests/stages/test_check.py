@@ -5,6 +5,10 @@ import numpy as np
 import pytest
 from lab import PIXEL, both, dust, power, white
 
+from taumpi.noise.models import from_spectrum
+from taumpi.sky.masks import galactic_mask
+from taumpi.sky.windows import cosine_window
+
 
 def test_right_noise_passes_and_wrong_noise_fails(lab):
     maps = lab.observe(power(80))
@@ -142,3 +146,44 @@ def test_unusual_but_right_set_ups_are_checked_without_failing(lab, settings):
     checks = lab.analyse(lab.observe(power(settings["maps.A.noise.white_uk_arcmin"])), settings, "check").checks()
     assert checks["difference"]["verdict"] == checks["bb_null"]["verdict"] == checks["fit_ee"]["verdict"] == "passed"
     assert all(row["pte"] is None or 0 <= row["pte"] <= 1 for row in checks.values())
+
+
+def test_uneven_noise_that_is_stated_as_white(lab):
+    variance = np.exp(4 * hp.pix2vec(8, np.arange(768))[0])
+    amplitude = np.sqrt(variance / variance[galactic_mask(8, 0.54)].mean())  # so that the mean power is right
+    sky = lab.sky()
+    maps = {name: sky + amplitude * lab.field(power(150)) for name in "AB"}
+    assert lab.analyse(maps, white(150), "check").checks()["evenness"]["verdict"] == "failed"
+
+    even = from_spectrum(power(150), np.ones(768, bool), cosine_window(8, 23))
+    covariance = even * np.outer(np.tile(amplitude, 2), np.tile(amplitude, 2))
+    described = lab.analyse(maps, both(noise__covariance=covariance), "check").checks()["evenness"]
+    assert described["verdict"] == "passed" and described["pte"] > 1e-3
+
+
+@pytest.mark.parametrize(("stated", "verdict"), [(120, "passed"), (60, "failed"), (240, "failed")])
+def test_a_stated_noise_is_checked_beside_one_from_the_maps(lab, stated, verdict):
+    settings = {"maps.A.noise.from_maps": True, "maps.B.noise.white_uk_arcmin": stated}
+    assert lab.analyse(lab.observe(power(120)), settings, "check").checks()["difference"]["verdict"] == verdict
+
+
+@pytest.mark.parametrize(("fsky", "verdict"), [(0.2, "failed"), (0.54, "passed")])
+def test_simlow_needs_enough_sky_for_its_multipoles_to_be_independent(lab, fsky, verdict):
+    settings = white(10) | {"likelihoods.sim.method": "simlow", "sky.polarisation_mask.galactic_fsky": fsky}
+    check = lab.analyse(lab.observe(power(10)), settings, "check").checks()["correlation"]
+    assert check["verdict"] == verdict and check["kinds"] == ["simlow"]
+
+
+def test_a_residual_below_lmin_gets_no_weight_or_fails(lab):
+    maps = lab.observe(power(40))
+    residual = lab.field(0.1 * (np.arange(96) < 4), 0.05 * (np.arange(96) < 4))
+    spoilt = {name: qu + residual for name, qu in maps.items()}
+    settings = white(40) | PIXEL | {"likelihoods.low.lmin": 4, "likelihoods.pixel.lmin": 4}
+    leaky = lab.analyse(spoilt, settings)
+    assert leaky.failed == {"below_lmin"} and leaky.posteriors["pixel"].trust == "passed"
+
+    settings["spectra.project_below"] = 4
+    right, blind = lab.analyse(maps, settings), lab.analyse(spoilt, settings)
+    for name, posterior in blind.posteriors.items():
+        assert posterior.trust == "passed"
+        assert posterior.mean == pytest.approx(right.posteriors[name].mean, abs=0.02 * posterior.std)

@@ -12,7 +12,9 @@ from support import copy_of, refused, run, settings
 import taumpi
 from taumpi.engine.plan import Plan
 from taumpi.inference.chain import Chain
+from taumpi.inference.lcdm import OURS
 from taumpi.products import layouts
+from taumpi.stages.mcmc.sampling import Sampling
 from taumpi.stages.shared.kinds import CHAIN
 
 
@@ -86,7 +88,7 @@ def test_a_setting_at_which_camb_always_fails_is_refused_and_stdout_stays_clean(
     words = settings(
         f'likelihoods.table={{method="table", file="{table}"}}',
         'mcmc={likelihood="table", theory="camb", max_steps=1}',
-        "theory.camb={lmax=150, lens_potential_accuracy=0, YHe=5.0}",
+        "theory.camb={lmax=150, lens_potential_accuracy=0, YHe=0.0}",
     )
     result = run(copy_of(small, tmp_path), "tau-mcmc", "--json", *words, status=2, env={"PYTHONHASHSEED": "0"})
     assert "CAMB failed at tau" in result.stderr and "Traceback" not in result.stderr and not result.stdout
@@ -106,3 +108,20 @@ def test_a_chain_depends_on_cobayas_data_and_on_where_they_are(small, tmp_path):
     assert before == fingerprint("first") != fingerprint("second")
     files[0].write_text("22")
     assert before != fingerprint("first")
+
+
+def test_a_published_table_keeps_its_lmin_and_a_free_r_gets_a_warning(small, tmp_path, monkeypatch):
+    folder = copy_of(small, tmp_path)
+    table = np.loadtxt(folder / "run/pairs/axb/simlow.cobaya/data/planck_2018_lowE_native/prob_table.txt")
+    changes = {"likelihoods.table": {"method": "table", "file": table, "lmin": 4}, "mcmc.likelihood": "table"}
+    changes |= {"theory.r": {}, "theory.camb": {"lmax": 150, "lens_potential_accuracy": 0}}
+
+    def stop(sampling):
+        sampled = sampling.problem.direct.likelihood[OURS].product
+        raise taumpi.UserError(f"it would sample ℓ = {sampled.lmin}–{sampled.lmax}")
+
+    monkeypatch.setattr(Sampling, "finish", stop)
+    analysis = taumpi.Analysis(folder / "taumpi.toml", overrides=changes)
+    with pytest.raises(taumpi.UserError, match="ℓ = 4–29"):
+        analysis.run_stage("mcmc")
+    assert any("does not sample r" in warning for warning in analysis.warnings)

@@ -3,8 +3,10 @@
 import healpy as hp
 import numpy as np
 import pytest
+from lab import both, dust, power, white
 from support import copy_of, datasets, refused, run, settings
 
+import taumpi
 from taumpi.sky import harmonics
 from taumpi.sky.windows import cosine_window, pixel_window
 
@@ -44,14 +46,14 @@ def test_the_input_sky_is_a_sum_of_files_at_any_nside(tmp_path, frame):
     def draw():
         return harmonics.complex_alm(rng.standard_normal((3, harmonics.mode_count(10))))
 
-    dust = 3 * draw()
-    rotated = np.array([hp.Rotator(coord=["G", frame]).rotate_alm(alm) for alm in dust])
+    foreground = 3 * draw()
+    rotated = np.array([hp.Rotator(coord=["G", frame]).rotate_alm(alm) for alm in foreground])
     hp.write_map(tmp_path / "dust.fits", sampled(rotated, 32), coord=frame, column_units="uK", dtype=float)
     for number in range(12):
         cmb, noise = draw(), 0.1 * rng.normal(size=(3, 768))
         np.save(tmp_path / f"cmb_{number}.npy", sampled(cmb, 16, hp.gauss_beam(0.1, 10, pol=True).T[:2]))
         np.save(tmp_path / f"noise_{number}.npy", noise)
-        np.save(tmp_path / f"all_{number}.npy", noise + sampled(cmb + dust, 8, cosine_window(8, 10)))
+        np.save(tmp_path / f"all_{number}.npy", noise + sampled(cmb + foreground, 8, cosine_window(8, 10)))
     skies = f'maps.A.noise.input_sky = ["dust.fits", {{ path = "cmb_*.npy", beam.fwhm_arcmin = {np.degrees(6)} }}]'
     found = []
     for name, extra in (("noise", ""), ("all", skies)):
@@ -59,3 +61,12 @@ def test_the_input_sky_is_a_sum_of_files_at_any_nside(tmp_path, frame):
         run(tmp_path, "tau-prepare", "--output", name)
         found.append(datasets(next((tmp_path / name).glob("**/A*.h5")))["QU"])
     assert np.std(found[1] - found[0]) < 0.02 * np.std(found[0])  # the sky is 300 times the noise
+
+
+def test_a_quiet_templates_noise_is_not_taken_for_a_wrong_unit(lab):
+    maps = lab.observe(power(10)) | {"dust": dust(lab)}
+    simulations = np.array([lab.field(power(30)) for _ in range(3)])
+    settings = white(10) | both(clean_with=["dust"]) | {"templates.dust.noise.simulations": simulations}
+    assert lab.analyse(maps, settings, "prepare").product("maps/simulations/templates/dust")["QU"].shape[0] == 3
+    with pytest.raises(taumpi.UserError, match="unit"):
+        lab.analyse(maps, settings | {"templates.dust.noise.simulations": simulations / 1e6}, "prepare")

@@ -2,6 +2,7 @@
 
 import re
 
+import pytest
 from support import copy_of, run, settings
 
 
@@ -16,3 +17,19 @@ def test_report_keeps_names_as_text(small, tmp_path):
     assert all((report / link).exists() for link in re.findall(r'href="([^#].*?)"', page))
     assert f"'{name}" in (report / "posteriors.csv").read_text()
     assert r"=1+\$x\_\{\textless{}b\textgreater{}\&" in (report / "posteriors.tex").read_text()
+
+
+@pytest.mark.parametrize(
+    "manifest", ['["../../notes.csv", "{notes}", "../scan.h5", "mine.txt", "old.csv"]', "", "{{}}", "[[1], null]"]
+)
+def test_the_report_removes_only_its_own_files_whatever_its_manifest_says(small, tmp_path, undrawn, manifest):
+    folder = copy_of(small, tmp_path)
+    report = folder / "run/report"
+    report.mkdir()
+    kept = [folder / "notes.csv", report / "mine.txt", folder / "run/scan.h5"]
+    for path in [*kept, report / "old.csv"]:
+        path.touch()
+    (report / ".files.json").write_text(manifest.format(notes=kept[0]))
+    run(folder, "tau-report")
+    assert all(path.exists() for path in kept)
+    assert (report / "old.csv").exists() == ("old.csv" not in manifest)

@@ -203,9 +203,10 @@ def test_reading_an_undeclared_product_is_an_error(folders, monkeypatch, change,
     ],
 )
 def test_reading_an_undeclared_key_or_file_is_an_error(folders, monkeypatch, read, message):
+    _, clean = folders("pairs")
     monkeypatch.setattr(Prepare, "_degrade", lambda stage, target: read(stage))
     with pytest.raises(UndeclaredRead, match=message):
-        analyse(folders("pairs")[1], ANALYSES["pairs"])
+        analyse(clean, ANALYSES["pairs"])
 
 
 @pytest.mark.parametrize("name", ANALYSES)
@@ -264,3 +265,15 @@ def test_an_absurd_number_is_refused_by_name_unless_it_can_do_no_harm(folders, k
             assert str(key.path[-1]) in str(error)
         else:
             analyse(folders(key.analysis)[0], key.set_to(number))  # this lets through no exception but a refusal
+
+
+def test_an_edit_to_a_file_that_camb_reads_remakes_the_theory_within_one_process(tmp_path):
+    def ee_with(helium):
+        rows = [(ombh2, extra, helium) for ombh2 in (0.01, 0.02, 0.03, 0.04) for extra in (-1, 0, 1, 2)]
+        np.savetxt(tmp_path / "helium.txt", rows, header="ombh2 DeltaN Yp^BBN")
+        camb = ANALYSES["pairs"]["theory"]["camb"] | {"bbn_predictor": str(tmp_path / "helium.txt")}
+        theory = {"tau": {"min": 0.06, "max": 0.06, "step": 0.005}, "camb": camb}
+        taumpi.Analysis({"theory": theory}, output=tmp_path / "out").run_stage("theory")
+        return contents(tmp_path / "out/theory.h5")["fiducial/EE"][2:30]
+
+    assert np.abs(ee_with(0.35) / ee_with(0.25) - 1).max() > 0.01

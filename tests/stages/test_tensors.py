@@ -1,13 +1,14 @@
 """r with τ, from maps to Cobaya, on quiet mock maps at Nside 4."""
 
 import json
+import re
 import shutil
 
 import numpy as np
 import pytest
 from cobaya.model import get_model
 from cobaya.yaml import yaml_load_file
-from lab import PIXEL, Lab, power, white
+from lab import PIXEL, Lab, dust, power, turned, white
 from matplotlib.figure import Figure
 from support import ROOT, copy_of, refused, run, settings, times_of
 
@@ -48,12 +49,34 @@ def test_validation_finds_noise_that_only_r_feels(quiet):
 
 
 def test_tensors_are_found_and_fail_the_null_only_where_r_is_not_free(quiet):
-    free, fixed = quiet(0.2, QUIET), quiet(0.2, {k: value for k, value in QUIET.items() if k != "theory.r"})
+    expected = QUIET | {"theory.fiducial_r": 0.15}
+    free, fixed = quiet(0.2, expected), quiet(0.2, {k: value for k, value in QUIET.items() if k != "theory.r"})
     found = free.posteriors["low"]
     assert not free.failed and "bb_null" in fixed.failed and fixed.posteriors["low"].r_mean is None
     assert 2 * found.r_std < found.r_mean < found.r_upper_95 and abs(found.r_mean - 0.2) < 3 * found.r_std
     assert found.plot_contours(Figure().subplots()).get_ylabel() == "r"
     assert quiet(0.2, QUIET | {"theory.r.max": 0.1}).failed >= {"r_edge"}
+
+
+def test_b_modes_far_above_the_limit_on_r_are_doubted(quiet):
+    assert not quiet(0.03, QUIET).failed
+    assert "more likely dust" in quiet(0.3, QUIET).checks()["bb_null"]["message"]
+
+
+def test_a_free_r_does_not_hide_dust_from_tau(lab, tensors_file):
+    lab.products.append(tensors_file)
+    residual = dust(lab, 0.12)
+    maps = {name: qu + residual for name, qu in lab.observe(power(60)).items()}
+    assert "bb_null" in lab.analyse(maps, white(60) | {"theory.r": {}}).failed
+
+
+def test_wrong_angles_fail_r_and_spare_tau(lab, tensors_file):
+    lab.products.append(tensors_file)
+    maps = {name: turned(qu, degrees=-2) for name, qu in lab.observe(power(3)).items()}
+    found = lab.analyse(maps, QUIET | white(3) | {"likelihoods.ee.method": "momento"})
+    assert "eb_null" in found.failed and not found.posteriors["ee"].failed_checks
+    angle, error = map(float, re.search(r"off by (\S+)° ± (\S+)°", found.checks()["eb_null"]["message"]).groups())
+    assert abs(angle + 2) < 3 * error < 1
 
 
 def test_a_fault_too_small_for_tau_fails_the_likelihoods_of_bb_alone(quiet):

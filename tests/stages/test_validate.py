@@ -2,7 +2,10 @@
 
 import json
 
+import pytest
 from support import copy_of, run, settings
+
+import taumpi
 
 
 def test_validation_passes_right_noise_and_fails_wrong_noise(small, tmp_path):
@@ -13,3 +16,17 @@ def test_validation_passes_right_noise_and_fails_wrong_noise(small, tmp_path):
     assert row["n"] == 8000 and row["verdict"] == "calibrated" and abs(row["coverage_68"] - 0.683) < 0.02  # 4σ
     wrong = run(folder, "tau-validate", *common, *settings("validation.noise_scale=2", "validation.skies=1000"))
     assert "miscalibrated: at τ = 0.07 68% intervals cover" in wrong.stdout
+    assert json.loads(run(folder, "tau-scan", "--json", "--likelihood", "momento").stdout)[0]["trust"] == "passed"
+
+
+def test_a_failed_validation_fails_the_verdict_wherever_tau_is(small, tmp_path):
+    """A network that has hardly been trained is miscalibrated."""
+    folder = copy_of(small, tmp_path)
+    words = settings("likelihoods.net={method='delfi', networks=[{mades=1, units=2}], training.epochs=1}")
+    words += settings("likelihoods.net.standardise=global", "validation={tau=[0.06], skies=300}")
+    result = run(folder, "tau-run", "--until", "validate", "--strict", *words, status=3)
+    assert "validation: tau-validate found it miscalibrated" in result.stderr
+    rows = {row["likelihood"]: row for row in json.loads(run(folder, "tau-scan", "--json", *words).stdout)}
+    assert "validation" in rows["net"]["failed_checks"] and rows["momento"]["trust"] == "passed"
+    with pytest.warns(taumpi.TrustWarning, match="miscalibrated"):
+        taumpi.load_likelihood(folder / "run/pairs/axb/net.h5")

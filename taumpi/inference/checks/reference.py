@@ -20,6 +20,7 @@ from taumpi.spectra.theory import TheoryGrid
 
 BAND_STARTS = (4, 8, 12, 20, 32)
 R_LIMIT = 0.036  # at 95%, from BICEP/Keck 2021 (arXiv:2110.00483)
+FAR_ABOVE = 2.0  # the factor by which the best-fitting r must exceed a plausible one, before it is doubted
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,7 @@ class Reference:
     lmax: int
     rng: np.random.Generator
     spectrum: str = "EE"  # the one that measures the parameter
-    with_fewer_tensors: "Reference | None" = None  # at the highest plausible r, if the best-fitting r is above it
+    with_fewer_tensors: "Reference | None" = None  # at the highest plausible r, if the best fit is far above it
 
     def of_r(self, tensors: TheoryGrid) -> "Reference":
         """Return the same model, with shifts and widths that are those of r, from BB."""
@@ -71,7 +72,9 @@ class Reference:
         surface = scanner_over(plane, likelihood)({name: self.data[name][None] for name in names})
         best_r = surface.of_r.peak[0]
         plausible_r = max(plane.fiducial_r, R_LIMIT)
-        with_fewer_tensors = replace(self, theory=plane.at_r(plausible_r)) if best_r > plausible_r else None
+        with_fewer_tensors = None
+        if best_r > FAR_ABOVE * plausible_r:
+            with_fewer_tensors = replace(self, theory=plane.at_r(plausible_r))
         return replace(self, theory=plane.at_r(best_r), with_fewer_tensors=with_fewer_tensors)
 
     @cached_property

@@ -27,6 +27,7 @@ from taumpi.stages.shared.base import Cost, Held, Page, Product, Recipe, Stage, 
 from taumpi.stages.shared.kinds import ESTIMATOR, FINE_THEORY, HISTORY, SPECTRA, THEORY
 from taumpi.stages.shared.sampler import Sampler
 from taumpi.stages.shared.trust import checks_in
+from taumpi.tracing import untraced
 
 CLASS_CALLS = Product("class calls", "history/class.h5", of_data=False, revision=2)
 BATCH = 11  # half of the walkers that move at once
@@ -98,14 +99,14 @@ class SampleHistory(Stage):
             return self.judging.likelihood(source)
         table: Any = self.config.likelihoods[self._name()]
         with blame(f"likelihoods.{self._name()}.file"):
-            return read_published_table(table.file, self.config.multipoles(table))
+            return read_published_table(table.file, table.multipoles)
 
     def _sample(self, target: Target, likelihood: Likelihood) -> None:
         settings, most, knots = self.settings, self.config.theory.tau.max, self.calls.knots
         is_costly = isinstance(likelihood, QuadraticMomento) or likelihood.method == "pixel"
-        sampler = Sampler(
-            "history", self.world, target, self.config.seed, settings.max_steps, 1 if is_costly else BATCH
-        )
+        with untraced():  # it can only cut the chain short, and then nothing is stored
+            max_steps = settings.max_steps
+        sampler = Sampler("history", self.world, target, self.config.seed, max_steps, 1 if is_costly else BATCH)
         sampling = Sampling(settings, sampler, self.calls, likelihood, most)
         (chain, other), surrogate, tree = sampling.run(target.parents[0].read())
         checks = [prior_edge(chain.samples()[:, 0], most)]

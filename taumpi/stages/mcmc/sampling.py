@@ -1,6 +1,5 @@
 """The work of tau-mcmc: fit a surrogate where the posterior is, sample with it, and check it against CAMB."""
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,8 +13,8 @@ from taumpi.inference.surrogate import Region, Surrogate, exponents
 from taumpi.products.exports import write_getdist
 from taumpi.products.layouts import CHAIN
 from taumpi.stages.shared.base import Config, Target, Tree
-from taumpi.stages.shared.likelihood_files import read_likelihood
 from taumpi.stages.shared.sampler import Evaluate, Sampler
+from taumpi.tracing import untraced
 
 FITS, CHECKS, PILOT_STEPS = 3, 24, 250
 MAX_OUTSIDE = 0.01  # of the samples, beyond the surrogate's region
@@ -36,7 +35,9 @@ class Sampling:
     def __init__(self, config: Config, world: World, target: Target, problem: Problem) -> None:
         assert config.mcmc is not None
         self.settings, self.world, self.target, self.problem = config.mcmc, world, target, problem
-        self.sampler = Sampler("mcmc", world, target, config.seed, self.settings.max_steps)
+        with untraced():  # it can only cut the chain short, and then nothing is stored
+            max_steps = self.settings.max_steps
+        self.sampler = Sampler("mcmc", world, target, config.seed, max_steps)
         self.dimensions, sampled = len(self.problem.cosmological), len(self.problem.sampled)
         count = self.settings.walkers or max(32, 4 * sampled)
         if count < 2 * sampled + 2:
@@ -60,7 +61,7 @@ class Sampling:
     def _refuse_double_counting(self) -> None:
         if OURS in self.problem.likelihoods and self.settings.cobaya:
             problem, point = self.problem, self.start
-            ours = read_likelihood(Path(problem.likelihoods[OURS]["file"]))
+            ours = problem.direct.likelihood[OURS].product
             if found := self.world.once(lambda: problem.double_counted(ours, problem.call_camb(point), point)):
                 raise UserError(
                     f"mcmc.cobaya: {'; '.join(found)}, as {self.settings.likelihood} does. The same multipoles "

@@ -3,7 +3,7 @@
 import numpy as np
 
 from taumpi.arrays import Array, Vector
-from taumpi.config.files import MapFormat
+from taumpi.config.files import MapFiles, MapFormat
 from taumpi.errors import UserError, blame
 from taumpi.files.held import File
 from taumpi.files.maps import SkyMap
@@ -78,7 +78,7 @@ class Treatment:
                 fill_unset(values)
         maps = degrader(maps) if degrader else maps.astype(float)
         if spec.check_unit:
-            kind = self.kind if spec is self.source.file else f"noise of {self.kind}"
+            kind = f"noise of {self.kind}" if isinstance(spec, MapFiles) else self.kind
             self.sky.refuse_wrong_unit(path, kind, field, maps, share)
         return maps, share, count
 

@@ -39,11 +39,15 @@ class Made(Service):
         return {"min": r.min, "max": r.max} if (r := self.config.theory.r) else None
 
     @traced_property
+    def tensor_theory(self) -> TheoryGrid:
+        """The spectra of tensors alone, for r = 1."""
+        return layouts.THEORY.unpack(self.plan(TENSORS).read())
+
+    @traced_property
     def plane(self) -> Plane | None:
         if not (r := self.config.theory.r):
             return None
-        tensors = layouts.THEORY.unpack(self.plan(TENSORS).read())
-        return Plane(self.fine_theory, tensors, self.config.theory.fiducial_r, r.min, r.max)
+        return Plane(self.fine_theory, self.tensor_theory, self.config.theory.fiducial_r, r.min, r.max)
 
     def estimator(self, pair: str) -> Estimator:
         return layouts.ESTIMATOR.unpack(self.plan(ESTIMATOR, pair).read())
