@@ -9,8 +9,6 @@ from cobaya.log import LoggedError
 from scipy.interpolate import CubicSpline
 
 from taumpi.errors import UserError
-from taumpi.files.published import WHOLE_TABLE, read_published_table
-from taumpi.likelihoods.base import Likelihood as OurLikelihood
 from taumpi.products.hdf5 import read_product
 from taumpi.spectra.theory import LENSED_LMAX
 from taumpi.stages.shared.likelihood_files import distrust_of, is_product, read_likelihood
@@ -21,7 +19,7 @@ class TauLikelihood(Likelihood):
 
     `file` is a likelihood product, or a table in the form of Cobaya's low-ℓ EE. If `calibration_param` names a
     parameter, such as A_planck, the theory spectra are divided by its square. A DELFI product takes `tau`
-    itself, and ignores the spectra and the calibration. `lmin` and `lmax` narrow a table; a product has its own range.
+    itself, and ignores the spectra and the calibration.
 
     The theory is asked for spectra to `theory_lmax`, far above the likelihood's own multipoles, because it lenses
     with no smaller scales than it is asked for. Set it to 0 if you choose the theory's range yourself.
@@ -32,26 +30,12 @@ class TauLikelihood(Likelihood):
     file: str = ""
     calibration_param: str | None = None
     theory_lmax: int = LENSED_LMAX
-    lmin: int | None = None
-    lmax: int | None = None
-
-    def _read(self, path: Path) -> OurLikelihood:
-        if self.lmin is None and self.lmax is None:
-            return read_likelihood(path)
-        if is_product(path):
-            raise UserError(f"`lmin` and `lmax` narrow a table, and {path} is a product. Set them in its analysis.")
-        lmin = WHOLE_TABLE[0] if self.lmin is None else self.lmin
-        lmax = WHOLE_TABLE[-1] if self.lmax is None else self.lmax
-        if lmin not in WHOLE_TABLE or lmax not in WHOLE_TABLE or lmin > lmax:
-            raise UserError(f"`lmin` and `lmax` must lie in order between {WHOLE_TABLE[0]} and {WHOLE_TABLE[-1]}.")
-        return read_published_table(path, range(int(lmin), int(lmax) + 1))
 
     def initialize(self) -> None:
         if not self.file:
             raise LoggedError(self.log, "Give `file`, the path of a likelihood that taumpi made.")
         try:
-            path = Path(self.file)
-            self.product = self._read(path)
+            self.product = read_likelihood(path := Path(self.file))
             stored = read_product(path, ["tau", "log_likelihood"]) if is_product(path) else {}
         except UserError as error:
             raise LoggedError(self.log, "%s", error) from None

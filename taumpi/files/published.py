@@ -7,10 +7,8 @@ from taumpi.files.held import File
 from taumpi.files.tables import read_table
 from taumpi.likelihoods.table import LMAX, ROWS, Table
 
-WHOLE_TABLE = range(2, LMAX + 1)
 
-
-def read_published_table(path: File, ell: range = WHOLE_TABLE) -> Table:
+def read_published_table(path: File, ell: range = range(2, LMAX + 1)) -> Table:
     values = read_table(path).values
     if values.shape != (ROWS, LMAX - 1):
         raise UserError(

@@ -90,7 +90,7 @@ def test_projected_spectra_are_unbiased_and_blind_to_the_lowest_multipoles(cut_s
     projected = build_estimator(geometry, noise, theory.fiducial, spectra=SPECTRA, lmax=7, project_below=4)
     cl = theory.interpolate(0.1)
     sky = draw_skies(cl, geometry, noise, count, np.random.default_rng(0))
-    excess = {name: 10 * values * (np.arange(129) < 4) for name, values in cl.items()}
+    excess = {name: values * np.where(np.arange(129) < 4, 100, 1e-12) for name, values in cl.items()}
     low = draw_skies(excess, geometry, [0 * matrix for matrix in noise], count, np.random.default_rng(1))
     with_excess = [maps + added for maps, added in zip(sky, low, strict=True)]
 

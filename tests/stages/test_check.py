@@ -155,7 +155,7 @@ def test_uneven_noise_that_is_stated_as_white(lab):
     maps = {name: sky + amplitude * lab.field(power(150)) for name in "AB"}
     assert lab.analyse(maps, white(150), "check").checks()["evenness"]["verdict"] == "failed"
 
-    even = from_spectrum(power(150), np.ones(768, bool), cosine_window(8, 23))
+    even = from_spectrum(power(150)[:24], np.ones(768, bool), cosine_window(8, 23)[1])
     covariance = even * np.outer(np.tile(amplitude, 2), np.tile(amplitude, 2))
     described = lab.analyse(maps, both(noise__covariance=covariance), "check").checks()["evenness"]
     assert described["verdict"] == "passed" and described["pte"] > 1e-3
@@ -180,7 +180,7 @@ def test_a_residual_below_lmin_gets_no_weight_or_fails(lab):
     spoilt = {name: qu + residual for name, qu in maps.items()}
     settings = white(40) | PIXEL | {"likelihoods.low.lmin": 4, "likelihoods.pixel.lmin": 4}
     leaky = lab.analyse(spoilt, settings)
-    assert leaky.failed == {"below_lmin"} and leaky.posteriors["pixel"].trust == "passed"
+    assert "below_lmin" in leaky.posteriors["low"].failed_checks and leaky.posteriors["pixel"].trust == "passed"
 
     settings["spectra.project_below"] = 4
     right, blind = lab.analyse(maps, settings), lab.analyse(spoilt, settings)

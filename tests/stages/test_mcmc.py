@@ -110,10 +110,10 @@ def test_a_chain_depends_on_cobayas_data_and_on_where_they_are(small, tmp_path):
     assert before != fingerprint("first")
 
 
-def test_a_published_table_keeps_its_lmin_and_a_free_r_gets_a_warning(small, tmp_path, monkeypatch):
+def test_a_free_r_gets_a_warning_before_the_chain_starts(small, tmp_path, monkeypatch):
     folder = copy_of(small, tmp_path)
     table = np.loadtxt(folder / "run/pairs/axb/simlow.cobaya/data/planck_2018_lowE_native/prob_table.txt")
-    changes = {"likelihoods.table": {"method": "table", "file": table, "lmin": 4}, "mcmc.likelihood": "table"}
+    changes = {"likelihoods.table": {"method": "table", "file": table}, "mcmc.likelihood": "table"}
     changes |= {"theory.r": {}, "theory.camb": {"lmax": 150, "lens_potential_accuracy": 0}}
 
     def stop(sampling):
@@ -122,6 +122,6 @@ def test_a_published_table_keeps_its_lmin_and_a_free_r_gets_a_warning(small, tmp
 
     monkeypatch.setattr(Sampling, "finish", stop)
     analysis = taumpi.Analysis(folder / "taumpi.toml", overrides=changes)
-    with pytest.raises(taumpi.UserError, match="ℓ = 4–29"):
+    with pytest.raises(taumpi.UserError, match="ℓ = 2–29"):
         analysis.run_stage("mcmc")
     assert any("does not sample r" in warning for warning in analysis.warnings)

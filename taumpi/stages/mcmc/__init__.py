@@ -5,7 +5,6 @@ from pathlib import Path
 
 from taumpi.config.likelihoods import TableSettings
 from taumpi.errors import UserError
-from taumpi.files.published import WHOLE_TABLE
 from taumpi.inference.chain import Chain
 from taumpi.inference.checks.verdicts import Trust
 from taumpi.products import layouts
@@ -41,16 +40,13 @@ class Sample(Stage):
         theory = self.config.theory
         settings = mcmc.without("max_steps") | {"packages_path": self._data, "seed": self.config.seed}
         settings |= {"theory.camb": theory.cosmology.camb, "camb_files": theory.camb_files}
-        # Revision 2 follows the contents of the files that theory.camb names, and a published table's lmin and lmax.
-        is_affected = bool(theory.camb_files)
         parents = []
-        likelihood = self.config.likelihoods.get(mcmc.likelihood or "")
-        if isinstance(likelihood, TableSettings):
-            settings["table"] = likelihood
-            is_affected |= likelihood.multipoles != WHOLE_TABLE
-        elif mcmc.likelihood:
+        if mcmc.likelihood is None or isinstance(self.config.likelihoods[mcmc.likelihood], TableSettings):
+            settings["table"] = self.config.likelihoods.get(mcmc.likelihood or "")
+        else:
             parents.append(self.selection.sampled("mcmc", mcmc.likelihood, mcmc.pair))
-        return Recipe(settings, parents, unaffected_by=[] if is_affected else [2])
+        # Revision 2 follows the contents of the files that theory.camb names.
+        return Recipe(settings, parents, unaffected_by=[] if theory.camb_files else [2])
 
     def targets(self) -> list[Target]:
         if not find_spec("cobaya"):

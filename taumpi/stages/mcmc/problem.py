@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 from taumpi.config.likelihoods import TableSettings
 from taumpi.config.mcmc import AmplitudePrior
@@ -13,17 +12,16 @@ from taumpi.stages.mcmc.data import packages_path
 from taumpi.stages.shared.base import Config, Target, World
 
 
-def _our_options(config: Config, chain: Target, name: str) -> dict[str, Any]:
-    """Return what Cobaya is told of the low-ℓ likelihood of this name."""
+def _our_file(config: Config, chain: Target, name: str) -> Path:
+    """Return the file from which Cobaya reads the low-ℓ likelihood of this name."""
     table = config.likelihoods[name]
     if not isinstance(table, TableSettings):
-        return {"file": str(chain.parents[0].path)}
-    path = table.file
-    if not isinstance(path, Path):  # it is an array, and Cobaya takes only a file
-        contents = path.npy
-        path = chain.checkpoints.folder / "table.npy"
-        write_whole(path, contents)
-    return {"file": str(path), "lmin": table.multipoles[0], "lmax": table.multipoles[-1]}
+        return chain.parents[0].path
+    if isinstance(table.file, Path):
+        return table.file
+    path = chain.checkpoints.folder / "table.npy"  # the table is an array, and Cobaya takes only a file
+    write_whole(path, table.file.npy)
+    return path
 
 
 def problem_of(config: Config, world: World, chain: Target) -> Problem:
@@ -33,7 +31,7 @@ def problem_of(config: Config, world: World, chain: Target) -> Problem:
     likelihoods = dict(settings.cobaya)
     ours = settings.likelihood
     if ours:
-        likelihoods[OURS] = world.once(lambda: _our_options(config, chain, ours))
+        likelihoods[OURS] = {"file": str(world.once(lambda: _our_file(config, chain, ours)))}
     if not likelihoods:
         raise UserError("[mcmc] names no likelihood. Give mcmc.likelihood, mcmc.cobaya, or both.")
     problem = Problem(likelihoods, packages_path(settings), config.theory.cosmology.camb)
