@@ -1,14 +1,18 @@
 """[sky]."""
 
-from typing import Literal
+from typing import Annotated, Literal
+
+from pydantic import Field
 
 from taumpi.config.files import MaskSpec, WindowSpec
 from taumpi.config.section import Multipole, NonNegative, Section
 
+AddedNoise = Annotated[NonNegative, Field(le=1e6)]  # µK in a pixel. Far more would make the weights underflow
+
 
 class Regularisation(Section):
-    temperature: NonNegative = 2.0
-    polarisation: NonNegative = 0.02
+    temperature: AddedNoise = 2.0
+    polarisation: AddedNoise = 0.02
 
 
 class Sky(Section):

@@ -12,4 +12,4 @@ class Validation(Section):
     r: Annotated[list[NonNegative], Field(min_length=1)] | None = None
     skies: Annotated[int, Field(ge=10, le=10**7)] = 1000
     held_out: bool = True
-    noise_scale: Positive = 1.0
+    noise_scale: Annotated[Positive, Field(le=1e6)] = 1.0

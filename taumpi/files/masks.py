@@ -53,8 +53,12 @@ class MaskReader:
 
 def read_weights(spec: MaskSpec, nside: int, coordinates: str, *, polarised: bool) -> Vector:
     """Return the mask as weights from 0 to 1, on the pixels of a map in `coordinates`."""
-    if (fsky := spec.galactic_fsky) is not None:
-        return sample_weights(lambda vectors: galactic_taper(vectors[:, 2], fsky, spec.apodise_deg), nside, coordinates)
+    fsky = spec.galactic_fsky
+    if fsky is not None:
+        cut = sample_weights(lambda vectors: galactic_taper(vectors[:, 2], fsky, spec.apodise_deg), nside, coordinates)
+        if not cut.any():
+            raise UserError(f"galactic_fsky = {fsky} is an empty mask at Nside {nside}.")
+        return cut
     reader = MaskReader(spec, polarised=polarised)
     weights, frame = reader.read(), reader.frame
     if frame != coordinates:

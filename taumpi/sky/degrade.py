@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from taumpi.arrays import Array, Matrix, Vector
+from taumpi.errors import UserError
 from taumpi.sky.harmonics import alm_ells, analyse, grid, nside_of, synthesise
 from taumpi.sky.masks import to_nested, to_ring
 
@@ -62,7 +63,10 @@ def remove_dipole(temperature: Vector, weights: Vector) -> None:
     sample = np.arange(0, len(temperature), len(temperature) // CHUNK | 1)
     basis = np.column_stack([np.ones(len(sample)), grid(nside).pix2vec(sample)])
     weighted = basis.T * weights[sample]
-    fit = np.linalg.solve(weighted @ basis, weighted @ temperature[sample])
+    try:
+        fit = np.linalg.solve(weighted @ basis, weighted @ temperature[sample])
+    except np.linalg.LinAlgError:
+        raise UserError("the processing mask keeps too few pixels to fit a monopole and a dipole.") from None
     for pixels, vectors in pixel_chunks(nside):
         temperature[pixels] -= fit[0] + vectors @ fit[1:]
 

@@ -17,7 +17,7 @@ RANGES = {
     "omch2": (0, 10),
     "omk": (-1, 1),
     "mnu": (0, 100),
-    "nnu": (0, 100),
+    "nnu": (0, 50),
     "num_massive_neutrinos": (0, 10),
     "TCMB": (0.1, 100),
     "YHe": (0, 0.9),
@@ -34,7 +34,7 @@ RANGES = {
     "Alens": (0, 100),
     "lmax": (2, 1e5),
     "lens_potential_accuracy": (0, 100),
-    "AccuracyBoost": (0.1, 20),
+    "AccuracyBoost": (0.15, 20),
     "lAccuracyBoost": (0.1, 20),
     "lSampleBoost": (0.1, 1e3),
 }

@@ -131,7 +131,10 @@ def _from_camb(parameters: Any, which: str, tau: float) -> Array:
         results = camb.get_results(parameters)
     except camb.CAMBError as error:
         raise UserError(f"CAMB failed at τ = {tau:g}: {str(error).strip()}") from None
-    return getattr(results, f"get_{which}_cls")(LMAX, CMB_unit="muK", raw_cl=True).T[[0, 3, 1, 2]]
+    spectra = getattr(results, f"get_{which}_cls")(LMAX, CMB_unit="muK", raw_cl=True).T[[0, 3, 1, 2]]
+    if not np.isfinite(spectra).all():
+        raise UserError(f"CAMB's spectra at τ = {tau:g} are not finite. Check the settings that it is given.")
+    return spectra
 
 
 def plan_calls(tau: Sequence[float]) -> list[tuple[float, bool]]:

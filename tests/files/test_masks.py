@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 from taumpi.config.files import MaskSpec
-from taumpi.files.masks import read_mask
+from taumpi.errors import UserError
+from taumpi.files.masks import read_mask, read_weights
 from taumpi.sky import harmonics as sky
 
 
@@ -26,3 +27,8 @@ def test_real_masks(data):
     assert fraction("mask_pol_nside16.dat", True) == 1659 / 3072
     assert fraction("mask_T100_QU_galactic_fsky070_ns0016.fits", False) == 1
     assert fraction("mask_T100_QU_galactic_fsky070_ns0016.fits", True) == pytest.approx(0.70, abs=0.01)
+
+
+def test_a_cut_that_keeps_nothing_is_refused_as_weights_too():
+    with pytest.raises(UserError, match="empty mask"):
+        read_weights(MaskSpec(galactic_fsky=1e-15), 8, "galactic", polarised=True)
