@@ -34,7 +34,7 @@ RANGES = {
     "Alens": (0, 100),
     "lmax": (2, 1e5),
     "lens_potential_accuracy": (0, 100),
-    "AccuracyBoost": (0.15, 20),
+    "AccuracyBoost": (0.5, 20),
     "lAccuracyBoost": (0.1, 20),
     "lSampleBoost": (0.1, 1e3),
 }

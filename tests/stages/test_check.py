@@ -161,6 +161,19 @@ def test_uneven_noise_that_is_stated_as_white(lab):
     assert described["verdict"] == "passed" and described["pte"] > 1e-3
 
 
+def test_unevenness_is_sized_as_noise_that_is_uneven_before_it_is_smoothed(lab):
+    """The noise is far above the regularisation, so the weights have sharp features that smoothed noise never meets.
+
+    The exact covariance of this noise puts the errors 4% off. One sky's estimate is 2 points high, and scatters by 2.
+    """
+    amplitude = np.sqrt(np.where(hp.pix2vec(32, np.arange(12288))[1] > 0, 1.5, 0.5))
+    sky = lab.sky(nside=32)
+    maps = {name: sky + amplitude * lab.field(power(2000), nside=32) for name in "AB"}
+    message = lab.analyse(maps, white(2000) | both(prepared=False), "check").checks()["evenness"]["message"]
+    per_cent = int(message.partition("wrong by about ")[2].partition("%")[0])
+    assert 1 <= per_cent <= 12
+
+
 @pytest.mark.parametrize(("stated", "verdict"), [(120, "passed"), (60, "failed"), (240, "failed")])
 def test_a_stated_noise_is_checked_beside_one_from_the_maps(lab, stated, verdict):
     settings = {"maps.A.noise.from_maps": True, "maps.B.noise.white_uk_arcmin": stated}

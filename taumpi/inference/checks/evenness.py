@@ -4,7 +4,10 @@ A spectrum's error goes as the mean over the sky of N_A N_B. So noise that is un
 errors that are too narrow even when its mean power is right.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
+import scipy
 
 from taumpi.arrays import Matrix, Vector
 from taumpi.inference.checks.noise_modes import MapNoise, NoiseModes
@@ -21,7 +24,7 @@ BATCH = 500  # maps at a time
 # Once unevenness is found, its pattern is measured in finer patches, which are smoothed by a Gaussian of this σ.
 FINE_NSIDE = 4
 SMOOTHING = np.radians(7)
-SEEN_SHARE = 0.75  # the smoothed pattern shows at least this share of the true one's effect, on mock skies
+SEEN_SHARE = 0.75  # on mock skies, the smoothed pattern shows on average at least this share of the true one's effect
 
 
 def _patch_of_pixels(patch_nside: int, mask: Vector) -> Vector:
@@ -91,18 +94,45 @@ def _variance_ratio(first: MapNoise, second: MapNoise, mask: Vector) -> Vector:
     return ratio / ratio.mean()
 
 
-def _width_error(reference: Reference, maps: list[MapNoise], variance_ratio: Vector) -> float:
+def _over_the_whole_sky(values: Vector, mask: Vector) -> Vector:
+    """Return values on the mask for Q and then U of every pixel. A masked pixel takes the nearest one's value."""
+    directions = sky.directions(sky.nside_of(len(mask)))
+    _, nearest = scipy.spatial.KDTree(directions[mask]).query(directions)
+    return np.tile(values[nearest], 2)
+
+
+def _change_in_noise(reference: Reference, slots: Sequence[str], noise: MapNoise, variance_ratio: Vector) -> Matrix:
+    """Return what is added to the covariance of a map's weighted modes, if its variance is `variance_ratio` times more.
+
+    Noise is uneven before a map is smoothed. So the ratio acts between the weights as the unsmoothed sky sees them,
+    which reach past the mask's edge and lack sharp features. Each mode keeps the noise level that the model gives it.
+    """
+    modes = reference.estimator.modes
+    mask = reference.estimator.geometry.polarisation_mask
+    response = np.vstack([modes.response[slot] for slot in slots])
+    weights = np.empty((len(response), 2 * len(mask)), np.float32)
+    for start in range(0, len(response), BATCH):
+        rows = response[start : start + BATCH]
+        alm = sky.complex_alm(rows.reshape(len(rows), 2, -1))
+        weights[start : start + BATCH] = sky.synthesise(alm, sky.nside_of(len(mask))).reshape(len(rows), -1)
+
+    pixel_variance = _over_the_whole_sky(noise.covariance.diagonal().reshape(2, -1).mean(axis=0), mask)
+    if_white = np.einsum("ip,ip,p->i", weights, weights, pixel_variance)
+    of_model = np.concatenate([modes.noise[f"{slot},{slot}"].diagonal() for slot in slots])
+    scale = np.sqrt(of_model / np.maximum(if_white, 1e-300))
+    added_variance = pixel_variance * (_over_the_whole_sky(variance_ratio, mask) - 1)
+    return (weights * added_variance.astype(np.float32)) @ weights.T * np.outer(scale, scale)
+
+
+def _width_error(reference: Reference, maps: Sequence[MapNoise], variance_ratio: Vector) -> float:
     """Return how wrong the errors are, if both maps' noise variance is `variance_ratio` (pixel) times the model's."""
-    weights = reference.estimator.weights
-    amplitude = np.sqrt(np.tile(variance_ratio, 2))[:, None]
     blocks = dict(reference.blocks)
     for letter, noise in zip("AB", maps, strict=True):
-        slots = [slot for slot in weights if slot[1:] == letter]
-        for second in slots:
-            true = amplitude * (noise.covariance @ (amplitude * weights[second]))
-            change = true - noise.covariance @ weights[second]
-            for first in slots:
-                blocks[first, second] = blocks[first, second] + weights[first].T @ change
+        slots = [slot for slot in reference.estimator.weights if slot[1:] == letter]
+        change = _change_in_noise(reference, slots, noise, variance_ratio)
+        for first, rows in zip(slots, np.vsplit(change, len(slots)), strict=True):
+            for second, block in zip(slots, np.hsplit(rows, len(slots)), strict=True):
+                blocks[first, second] = blocks[first, second] + block
     unmixing = reference.estimator.unmixing
     places = unmixing.index([reference.spectrum], reference.ell)
     true_covariance = unmixed_covariance(blocks, unmixing)[np.ix_(places, places)]
