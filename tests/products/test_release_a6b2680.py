@@ -85,6 +85,11 @@ def test_a_corrected_product_is_told_from_one_whose_inputs_have_changed(folder):
     assert "inputs have changed" in refused(folder, "tau-scan", "--pair", "axf", "--likelihood", "momento", *changed)
 
 
+def test_the_scan_says_why_a_tau_that_had_passed_is_unchecked(folder):
+    scan = run(folder, "tau-scan", "--pair", "axf", "--likelihood", "momento")
+    assert f"checks/axf.h5 {CORRECTED} axf is unchecked until you run tau-check." in scan.stderr
+
+
 def test_simulations_that_may_be_of_another_folder_are_tried_against_the_files(folder):
     """That release knew a glob's files by name, size and time alone."""
     for path in folder.glob("in/noise_*"):

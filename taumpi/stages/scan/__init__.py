@@ -10,7 +10,8 @@ from taumpi.report.figure import styled
 from taumpi.stages.scan.curves import Curves
 from taumpi.stages.scan.shifts import Shifts
 from taumpi.stages.shared import Selection
-from taumpi.stages.shared.base import Held, Page, Summary, Tree, View
+from taumpi.stages.shared.base import Held, Page, Staleness, Summary, Tree, View
+from taumpi.stages.shared.kinds import CHECKS
 
 
 class Scan(View):
@@ -18,6 +19,7 @@ class Scan(View):
     selection: Selection
     curves: Curves
     shifts: Shifts
+    staleness: Staleness
 
     def wanted(self) -> bool:
         return bool(self.selection.likelihoods) and not self.config.is_forecast
@@ -26,6 +28,7 @@ class Scan(View):
         found = self.curves.made_ones()
         for warning in [*posteriors.edge_warnings(found), *posteriors.trust_warnings(found)]:
             self.console.warn(warning)
+        self._warn_of_unusable_checks()
         title = "Posteriors of τ" + " and r, each marginalised over the other" * bool(self.config.theory.r)
         text = {f"{title}, with a flat prior over the grid": posteriors.posterior_table(found).text()}
         data = [curve.entry | {"variant": self.plan.name or None} for curve in found]
@@ -36,6 +39,14 @@ class Scan(View):
                 self.console.log(f"scan: {note}")
         self.console.show(Summary(text, data=data, failed=any(curve.trust.failures for curve in found)))
         self._write(found)
+
+    def _warn_of_unusable_checks(self) -> None:
+        """Say why a τ is unchecked, if its pair has been checked and that result cannot be used."""
+        for pair in dict.fromkeys(target.key[0] for target in self.selection.likelihood_targets()):
+            checks = self.plan(CHECKS, pair)
+            problem = self.staleness.problem(checks) if checks.path.exists() else None
+            if problem:
+                self.console.warn(f"{problem.message} {pair} is unchecked until you run tau-check.")
 
     def _write(self, found: list[Curve]) -> None:
         fingerprint = " ".join(target.fingerprint for target in self.selection.likelihood_targets())
