@@ -129,8 +129,8 @@ def faults(theory, skies=40, level=60):
         return sky + size * a, sky + size * b
 
     def uneven(sky, a, b, size, rng):
-        """The variance is `size` times as high in one half of the sky as in the other, and has the stated mean."""
-        variance = np.where(np.tile(directions(8)[MASK, 1], 2) > 0, size, 1.0)
+        """The variance goes as exp(size × cos θ), with θ from the Galactic centre, and has the stated mean."""
+        variance = np.exp(size * np.tile(directions(8)[MASK, 0], 2))
         amplitude = np.sqrt(variance / variance.mean())
         return sky + amplitude * a, sky + amplitude * b
 
@@ -141,7 +141,7 @@ def faults(theory, skies=40, level=60):
         return sky + a, sky + b
 
     ladders = {
-        "variance in one half of the sky over the other's": (uneven, [2, 3, 4, 6, 9, 14, 20]),
+        "k of a noise variance that goes as exp(k cos θ)": (uneven, [2, 2.5, 3, 3.5, 4, 5, 6]),
         "polarisation angle in degrees": (turned, [3, 4, 5, 6, 7, 8, 10, 12]),
         "noise amplitude over the stated one": (scaled, [1.1, 1.2, 1.3, 1.4, 1.5, 1.7]),
         "the same, overstated": (scaled, [0.9, 0.85, 0.8, 0.75, 0.7, 0.6]),
