@@ -105,6 +105,8 @@ def false_alarms(theory, how, skies, plane=None):
             theory, *set_up(theory, [m.covariance for m in maps], SPECTRA), temperature, maps, kinds, rng, plane
         )
         failures.update(names)
+        if names:
+            print(f"sky {number}, with τ = {tau:.3f} and {level:.0f} µK·arcmin, failed {names}", flush=True)
         failed += bool(names)
         ranks.append(posterior.rank([tau])[0])
     covered = np.mean(np.abs(np.array(ranks) - 0.5) < 0.3413)
