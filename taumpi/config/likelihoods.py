@@ -57,6 +57,11 @@ class TableSettings(LikelihoodSettings):
 
     file: Location
 
+    @property
+    def multipoles(self) -> range:
+        """Those of the table that are used."""
+        return range(self.lmin, (self.lmax or USUAL_LMAX) + 1)
+
     def default_lmax(self, estimated: int) -> int:
         return USUAL_LMAX
 

@@ -99,7 +99,7 @@ class SampleHistory(Stage):
             return self.judging.likelihood(source)
         table: Any = self.config.likelihoods[self._name()]
         with blame(f"likelihoods.{self._name()}.file"):
-            return read_published_table(table.file, self.config.multipoles(table))
+            return read_published_table(table.file, table.multipoles)
 
     def _sample(self, target: Target, likelihood: Likelihood) -> None:
         settings, most, knots = self.settings, self.config.theory.tau.max, self.calls.knots
