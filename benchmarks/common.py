@@ -143,12 +143,12 @@ def with_terms(config: Path):
     """Return a run's theory and simulator, the covariance's expansions, and the times of the steps that make those."""
     from taumpi.engine.checkpoints import Checkpoints
     from taumpi.products.stamps import Identity
-    from taumpi.stages.simulate.terms import Terms
+    from taumpi.stages.simulate.terms import TermsFile
 
     theory, simulator = theory_and_simulator(config)
     scratch = Checkpoints(fresh(WORK / "terms"), {}, Identity("benchmark"))
     room, clock = simulator.covariance(theory.fiducial), [time.perf_counter()]
-    terms = Terms.start(scratch, simulator, theory.spectra)
+    terms = TermsFile.start(scratch, simulator, theory.spectra)
     for block in terms.file.pending:
         clock.append(time.perf_counter())
         terms.file.write(block, terms.form(simulator, block))

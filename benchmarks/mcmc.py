@@ -6,11 +6,11 @@ import os
 
 import numpy as np
 
+from taumpi.assembly import methods
 from taumpi.config.reader import read_config
 from taumpi.inference.lcdm import Problem
 from taumpi.products import layouts
 from taumpi.products.hdf5 import read_product
-from taumpi.stages.shared.assembly import methods
 
 
 def main():

@@ -4,10 +4,10 @@ from common import WORK, all_four, camb_call, product, row, seconds  # isort: sk
 
 import numpy as np
 
+from taumpi.likelihood_files import read_likelihood
 from taumpi.likelihoods.momento import build_momento
 from taumpi.products import layouts
 from taumpi.products.hdf5 import read_product, write_product
-from taumpi.stages.shared.likelihood_files import read_likelihood
 
 
 def main():

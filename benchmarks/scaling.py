@@ -7,8 +7,7 @@ from functools import partial
 import numpy as np
 
 from taumpi.arrays import generator
-from taumpi.engine.dealing import Effort, balance
-from taumpi.engine.pool import deal
+from taumpi.engine.load_balance import split_in_order, split_longest_first
 
 PAIRS, POINTS, BLOCKS, RANKS = 7, 191, 10, 256
 ROUNDS = 5
@@ -27,11 +26,10 @@ def two_ranks():
 
 def modelled(factorise, block, fixed, terms):
     """Return the seconds on one rank and on all, as tau-simulate deals the work. The slowest rank sets the time."""
-    efforts = [Effort(block, factorise, task // BLOCKS) for task in range(PAIRS * POINTS * BLOCKS)]
-    shares = [[task for piece in share for task in piece] for share in deal(efforts, [], RANKS)]
+    shares = split_in_order([1] * (PAIRS * POINTS * BLOCKS), RANKS)
     slowest = max(len(share) * block + len({task // BLOCKS for task in share}) * factorise for share in shares)
     strips = PAIRS * terms["blocks"]
-    forming = terms["once"] + max(sum(strips[strip] for strip in share) for share in balance(strips, RANKS))
+    forming = terms["once"] + max(sum(strips[strip] for strip in share) for share in split_longest_first(strips, RANKS))
     alone = PAIRS * (POINTS * (factorise + BLOCKS * block) + terms["once"]) + sum(strips)
     return alone + fixed, slowest + forming + fixed, forming
 

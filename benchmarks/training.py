@@ -15,7 +15,8 @@ from taumpi import Analysis
 from taumpi.likelihoods import backpropagation, training
 from taumpi.likelihoods.delfi import Schedule
 from taumpi.likelihoods.flow import Architecture, Flow
-from taumpi.stages.train import TrainDelfi, Training
+from taumpi.stages.train import TrainDelfi
+from taumpi.stages.train.settings import Training
 
 PYDELFI = Training(batch=100, learning_rate=1e-3, decay=1.0, patience=20, tolerance=0.0, epochs=300, average=False)
 SHAPE, SEEDS, LOOKS = (5, 2, 50), 3, 4
@@ -67,8 +68,8 @@ def main():
         skip("the baseline needs TensorFlow, from the `delfi` extra")
     config = analysis("ee", 'spectra.estimate = ["EE"]\nlikelihoods.delfi.method = "delfi"')
     child("tau-simulate", config)
-    stage = Analysis(config)._reading()[TrainDelfi]
-    samples, found = stage.samples(stage.targets()[0])[2], []
+    stage = Analysis(config)._context().stage(TrainDelfi)
+    samples, found = stage.training_set(stage.targets()[0]), []
     for seed in range(SEEDS):
         slow, their_loss = theirs(samples, seed)
         found.append((slow, their_loss, *ours(samples, seed, their_loss)))

@@ -17,8 +17,11 @@ import numpy as np
 from taumpi.arrays import generator
 from taumpi.inference.checks.noise_modes import MapNoise
 from taumpi.inference.checks.reference import R_LIMIT, Reference
-from taumpi.inference.checks.suite import PairOfMaps, run_checks, with_those_of_r
+from taumpi.inference.checks.suite import Evidence, PairOfMaps, add_checks_of_r, run_suite
 from taumpi.inference.validation import draw_maps
+from taumpi.likelihoods.anchored import AnchoredMomento
+from taumpi.likelihoods.momento import Momento
+from taumpi.likelihoods.pixel import PixelLikelihood
 from taumpi.noise import models
 from taumpi.noise.components import Components
 from taumpi.noise.learnt import learn_noise
@@ -56,6 +59,13 @@ def set_up(theory, covariances, spectra):
     return estimator, build_simulator(estimator.modes, estimator.unmixing, theory.fiducial)
 
 
+ASSUMPTIONS = {
+    "anchored momento": AnchoredMomento.assumes,
+    "momento": Momento.assumes,
+    "pixel": PixelLikelihood.assumes,
+}
+
+
 def checked(theory, estimator, simulator, temperature, maps, kinds, rng, plane=None):
     """Return the names of the failed checks, and the posterior. With a `plane`, r is free."""
     modes = (estimator.weigh(which, temperature, m.pixels[None]) for which, m in zip("AB", maps, strict=True))
@@ -63,9 +73,10 @@ def checked(theory, estimator, simulator, temperature, maps, kinds, rng, plane=N
     reference = Reference(estimator, simulator, theory, data, 2, 15, rng)
     if plane:
         reference = reference.at_best_r(plane)
-    checks, _ = run_checks(reference, PairOfMaps(maps), kinds)
+    evidence = Evidence(reference, PairOfMaps(maps), {kind: ASSUMPTIONS[kind] for kind in kinds}, estimator)
+    checks = run_suite(evidence)
     if plane:
-        checks = with_those_of_r(checks, reference, plane.tensors, PairOfMaps(maps), kinds)
+        checks = add_checks_of_r(checks, evidence, plane.tensors)
     return [check.name for check in checks if check.failed], reference.posterior
 
 

@@ -20,36 +20,41 @@ from taumpi.inference.scan import posteriors
 from taumpi.mock.files import COEFFICIENTS, Mock
 from taumpi.sky.cleaning import clean, fit_coefficients
 from taumpi.sky.mock import MockSky
-from taumpi.stages.prepare.treatment import Treatment
-from taumpi.stages.shared import Made
+from taumpi.stages.prepare.degrading import SourceDegrader
 
 SKIES = 300
 
 
 def main(folder):
     analysis = taumpi.Analysis(folder / "taumpi.toml")
-    likelihood, made = analysis.likelihood("100x143", "momento_ee"), analysis._reading()[Made]
-    mock, treatment = Mock(folder, 16, made.config.seed), Treatment(made.sky, "maps", "100")
-    estimator, masks = made.estimator("100x143"), (made.sky.mask("cleaning"), made.sky.mask("polarisation"))
-    means = [target.read()["mean_template"] for target in made.noises("100x143")]
+    likelihood = analysis.likelihood("100x143", "momento_ee")
+    context = analysis._context()
+    stored = context.stored
+    mock = Mock(folder, 16, context.config.seed)
+    degrader = SourceDegrader(context.sky, "maps", "100")
+    estimator = stored.estimator("100x143")
+    masks = context.sky.mask("cleaning"), context.sky.mask("polarisation")
+    means = [target.read()["mean_template"] for target in stored.noise_targets("100x143")]
 
     def degrade(iqu):
-        return treatment(folder, SkyMap({"P": iqu[1:].copy()}, "galactic"), "P", MapFormat())[0]
+        return degrader.degrade(folder, SkyMap({"P": iqu[1:].copy()}, "galactic"), "P", MapFormat()).maps
 
     def posterior(pixels):
         modes = (
             estimator.weigh(which, np.zeros((1, len(estimator.weights["T"]))), x[None])
             for which, x in zip("AB", pixels, strict=True)
         )
-        found = posteriors(made.theory.tau, likelihood.scan(estimator.unmixing.estimate(*modes)))
+        found = posteriors(stored.theory.tau, likelihood.scan(estimator.unmixing.estimate(*modes)))
         return found.mean[0], found.std[0]
 
-    own = degrade(MockSky.draw(made.theory.fiducial, 32, generator(made.config.seed, "sky")).cmb)[:, masks[1]].ravel()
+    own = degrade(MockSky.draw(stored.theory.fiducial, 32, generator(context.config.seed, "sky")).cmb)[
+        :, masks[1]
+    ].ravel()
     print("the mock's own CMB, with no noise or foreground: τ = {:.4f} ± {:.4f}".format(*posterior([own, own])))
     taus, pulls = [], []
     for number in range(SKIES):
         sky, noise, pixels = (
-            MockSky.draw(made.theory.fiducial, 32, generator(number, "new sky")),
+            MockSky.draw(stored.theory.fiducial, 32, generator(number, "new sky")),
             mock.noise(f"new {number}"),
             [],
         )

@@ -13,14 +13,14 @@ from taumpi.version import __version__
 if TYPE_CHECKING:
     from taumpi.analysis import Analysis
     from taumpi.cobaya_likelihood import TauLikelihood
-    from taumpi.stages.shared.likelihood_files import load_likelihood
+    from taumpi.likelihood_files import load_likelihood
     from taumpi.theory import theory_spectra
 
 __all__ = ["Analysis", "TauLikelihood", "TrustWarning", "UserError", "__version__", "load_likelihood", "theory_spectra"]
 _HOMES = {
     "Analysis": "analysis",
     "TauLikelihood": "cobaya_likelihood",
-    "load_likelihood": "stages.shared.likelihood_files",
+    "load_likelihood": "likelihood_files",
     "theory_spectra": "theory",
 }
 

@@ -1,12 +1,13 @@
 """Names for the arrays that the numerical packages exchange, and small helpers on them."""
 
 import hashlib
-from collections.abc import Mapping
-from typing import Any, TypeAlias
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
+K = TypeVar("K")
 Array: TypeAlias = NDArray[Any]
 Vector: TypeAlias = Array
 Matrix: TypeAlias = Array
@@ -14,11 +15,23 @@ Mask: TypeAlias = NDArray[np.bool_]
 # Arrays by "TT", "TE", "EE", "BB", with ℓ on the last axis.
 Spectra: TypeAlias = Mapping[str, Array]
 
+MIRRORED_ROWS = 128  # at a time, which stay in cache
+
 
 def generator(seed: int, *labels: object) -> np.random.Generator:
     """Return the random stream that belongs to `labels`, whichever rank asks for it."""
     digest = hashlib.sha256(repr((seed, *map(str, labels))).encode()).digest()
     return np.random.Generator(np.random.SFC64(int.from_bytes(digest)))
+
+
+def slices(length: int, size: int) -> list[slice]:
+    """Cut range(length) into slices of `size`. The last may be shorter."""
+    return [slice(start, min(start + size, length)) for start in range(0, length, size)]
+
+
+def block_matrix(rows: Sequence[K], columns: Sequence[K], block: Callable[[K, K], Matrix]) -> Matrix:
+    """Return the matrix that is made of `block(row, column)` for each of the rows and columns."""
+    return np.block([[block(row, column) for column in columns] for row in rows])
 
 
 def add_to_diagonal(matrix: Matrix, value: float | Vector) -> Matrix:
@@ -29,9 +42,9 @@ def add_to_diagonal(matrix: Matrix, value: float | Vector) -> Matrix:
 
 def mirrored(lower: Matrix) -> Matrix:
     """Copy the lower triangle of a Fortran matrix over its upper one, and return the matrix in C order."""
-    for own in (slice(start, start + 128) for start in range(0, len(lower), 128)):
-        lower[: own.start, own] = lower[own, : own.start].T
-        lower[own, own] = np.tril(lower[own, own]) + np.tril(lower[own, own], -1).T
+    for rows in slices(len(lower), MIRRORED_ROWS):
+        lower[: rows.start, rows] = lower[rows, : rows.start].T
+        lower[rows, rows] = np.tril(lower[rows, rows]) + np.tril(lower[rows, rows], -1).T
     return lower.T
 
 

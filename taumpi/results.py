@@ -22,23 +22,29 @@ from taumpi.report.tables import Table
 
 
 class _Shown:
+    """A result that prints as a title and a table."""
+
     mock: bool
 
     def _content(self) -> tuple[str, Table]:
         """Return the title and the table."""
         raise NotImplementedError
 
+    @property
+    def _mock_mark(self) -> str:
+        return "[MOCK data] " if self.mock else ""
+
     def __repr__(self) -> str:
         title, table = self._content()
-        return f"{'[MOCK data] ' * self.mock}{title}\n{table.text()}"
+        return f"{self._mock_mark}{title}\n{table.text()}"
 
     def _repr_html_(self) -> str:
         title, table = self._content()
-        return f"<p><b>{'[MOCK data] ' * self.mock}{html.escape(title)}</b></p>{table.html()}"
+        return f"<p><b>{self._mock_mark}{html.escape(title)}</b></p>{table.html()}"
 
     def _label(self, text: str) -> str:
-        """Matplotlib would read $ as mathematics, and drop a label that starts with _."""
-        return " " + "MOCK " * self.mock + text.replace("$", r"\$")
+        """Return a legend's label. Matplotlib would read $ as mathematics, and drop a label that starts with _."""
+        return (" MOCK " if self.mock else " ") + text.replace("$", r"\$")
 
 
 def _axes(ax: Any, xlabel: str, ylabel: str) -> Any:
@@ -76,6 +82,7 @@ class Posterior(_Shown):
 
     @classmethod
     def of(cls, curve: Curve, mock: bool, variant: str | None = None) -> "Posterior":
+        """Return the posterior of a likelihood's curve."""
         arrays = {"tau": curve.posterior.tau, "density": curve.posterior.density[0], "_curve": curve}
         fields: dict[str, Any] = curve.summary | curve.r_summary | curve.trust.fields | arrays
         return cls(curve.pair, curve.likelihood, curve.method, curve.spectra, mock=mock, variant=variant, **fields)
@@ -84,7 +91,9 @@ class Posterior(_Shown):
         return f"τ = {self.mean:.4f} ± {self.std:.4f} ({self._curve.trust})", posterior_table([self._curve])
 
     def plot(self, ax: Any = None, **style: Any) -> Any:
-        ax, shown = _axes(ax, "τ", "posterior density"), self.density > 1e-5 * self.density.max()
+        """Draw the density, where it is not negligible."""
+        ax = _axes(ax, "τ", "posterior density")
+        shown = self.density > 1e-5 * self.density.max()
         span = slice(shown.argmax(), len(shown) - shown[::-1].argmax())
         label = self._label(f"{self.pair} {self.likelihood}: {self._content()[0]}")
         ax.plot(self.tau[span], self.density[span], **{"label": label, **style})
@@ -97,20 +106,25 @@ class Posterior(_Shown):
         if not self._curve.surface:
             raise UserError("this posterior has no r. That needs theory.r, and a likelihood that takes spectra.")
         label = self._label(f"{self.pair} {self.likelihood} ({self._curve.trust})")
-        contours.draw(ax := _axes(ax, "τ", "r"), self._curve, **{"label": label, **style})
+        ax = _axes(ax, "τ", "r")
+        contours.draw(ax, self._curve, **{"label": label, **style})
         ax.legend(loc="upper right", fontsize="small", frameon=False)
         return ax
 
 
 class Posteriors(_Shown, tuple[Posterior, ...]):
+    """Several posteriors, in the order of tau-scan."""
+
     @property
     def mock(self) -> bool:  # type: ignore[override]
+        """Whether any is of mock data."""
         return any(posterior.mock for posterior in self)
 
     def _content(self) -> tuple[str, Table]:
         return "Posteriors of τ", posterior_table([posterior._curve for posterior in self])
 
     def plot(self, ax: Any = None, **style: Any) -> Any:
+        """Draw every posterior on one pair of axes."""
         for posterior in self:
             ax = posterior.plot(ax, **style)
         return ax
@@ -120,7 +134,8 @@ class Shifts(_Shown, Sequence[dict[str, Any]]):
     """The variants' posteriors, each as the dict that tau-scan --variants --json gives."""
 
     def __init__(self, shifts: list[Shift], mock: bool) -> None:
-        self.mock, self._shifts = mock, shifts
+        self.mock = mock
+        self._shifts = shifts
 
     def __getitem__(self, place: Any) -> Any:
         return [shift.entry for shift in self._shifts][place]
@@ -133,12 +148,12 @@ class Shifts(_Shown, Sequence[dict[str, Any]]):
 
 
 class Forecasts(_Shown, tuple[dict[str, Any], ...]):
-    """Each is the dict that tau-forecast --json gives."""
+    """The forecasts, each as the dict that tau-forecast --json gives."""
 
     def __new__(cls, entries: Sequence[dict[str, Any]], mock: bool = False) -> "Forecasts":
-        made = super().__new__(cls, entries)
-        made.mock = mock
-        return made
+        instance = super().__new__(cls, entries)
+        instance.mock = mock
+        return instance
 
     def _content(self) -> tuple[str, Table]:
         return forecasts.TITLE, forecasts.forecast_table(self)
@@ -148,7 +163,10 @@ class Spectra(_Shown, Mapping[str, Array]):
     """The datasets of spectra.h5: "ell", and C_ℓ in µK² under "EE", "EE_sigma" and so on."""
 
     def __init__(self, pair: str, mock: bool, tree: Mapping[str, Any]) -> None:
-        self.pair, self.mock, self.ell, self._tree = pair, mock, tree["ell"], tree
+        self.pair = pair
+        self.mock = mock
+        self.ell = tree["ell"]
+        self._tree = tree
         self._arrays = {name: value for name, value in tree.items() if isinstance(value, np.ndarray)}
 
     def __getitem__(self, name: str) -> Array:
@@ -166,16 +184,11 @@ class Spectra(_Shown, Mapping[str, Array]):
     def plot(self, ax: Any = None, *, spectrum: str | None = None, **style: Any) -> Any:
         """Draw one spectrum, by default EE, over the fiducial."""
         name = spectrum or ("EE" if "EE" in self else self._tree["spectra"][0])
-        values, errors, fiducial = dl_factor(self.ell) * [
-            self[name],
-            self[f"{name}_sigma"],
-            self._tree["fiducial"][name],
-        ]
+        to_dl = dl_factor(self.ell)
         ax = _axes(ax, "ℓ", "ℓ(ℓ+1)Cℓ/2π (µK²)")
-        ax.plot(self.ell, fiducial, color="0.6", lw=1, label="fiducial")
-        ax.errorbar(
-            self.ell, values, errors, **{"fmt": "o", "ms": 3, "label": self._label(f"{self.pair} {name}"), **style}
-        )
+        ax.plot(self.ell, to_dl * self._tree["fiducial"][name], color="0.6", lw=1, label="fiducial")
+        style = {"fmt": "o", "ms": 3, "label": self._label(f"{self.pair} {name}"), **style}
+        ax.errorbar(self.ell, to_dl * self[name], to_dl * self[f"{name}_sigma"], **style)
         ax.legend(fontsize="small", frameon=False)
         return ax
 
@@ -184,7 +197,9 @@ class Checks(_Shown, Sequence[Check]):
     """A pair's checks, each with a `name`, a `verdict`, a `pte` and a `message`."""
 
     def __init__(self, pair: str, mock: bool, checks: list[Check]) -> None:
-        self.pair, self.mock, self._checks = pair, mock, checks
+        self.pair = pair
+        self.mock = mock
+        self._checks = checks
         self.failed = [check.name for check in checks if check.failed]
 
     def __getitem__(self, place: Any) -> Any:
@@ -205,9 +220,16 @@ class Validation(_Shown):
     """
 
     def __init__(self, pair: str, likelihood: str, mock: bool, tree: Mapping[str, Any]) -> None:
-        self.pair, self.likelihood, self.mock, self._tree = pair, likelihood, mock, tree
-        self.tau_in, self.peak, self.width, self.rank = (tree[name] for name in ("tau_in", "peak", "width", "rank"))
-        self.r_in, self.r = tree.get("r_in"), tree.get("r")
+        self.pair = pair
+        self.likelihood = likelihood
+        self.mock = mock
+        self._tree = tree
+        self.tau_in = tree["tau_in"]
+        self.peak = tree["peak"]
+        self.width = tree["width"]
+        self.rank = tree["rank"]
+        self.r_in = tree.get("r_in")
+        self.r = tree.get("r")
         self.verdict = calibration.verdict(tree).word
 
     def _content(self) -> tuple[str, Table]:
@@ -215,6 +237,7 @@ class Validation(_Shown):
         return f"On simulated skies it is {calibration.verdict(self._tree)}", table
 
     def plot(self, ax: Any = None, **style: Any) -> Any:
+        """Draw a histogram of the peaks for each input τ."""
         ax = _axes(ax, "peak τ; inputs dotted", "simulated skies")
         for place, (tau, peaks) in enumerate(zip(self.tau_in, self.peak, strict=True)):
             r = "" if self.r_in is None else f", r = {self.r_in[place]:g}"
@@ -229,17 +252,23 @@ class Parameters(_Shown):
     """A chain without its burn-in. `samples`, `mean` and `std` are dicts by parameter."""
 
     def __init__(self, mock: bool, chain: Chain, trust: Trust) -> None:
-        self.mock, self.trust, self.failed_checks = mock, trust.word, list(trust.failures)
+        self.mock = mock
+        self.trust = trust.word
+        self.failed_checks = list(trust.failures)
         self.samples = dict(zip(chain.names, chain.samples().T, strict=True))
-        self.mean, self.std = ({name: row[key] for name, row in chain.summary().items()} for key in ("mean", "std"))
+        summary = chain.summary()
+        self.mean = {name: row["mean"] for name, row in summary.items()}
+        self.std = {name: row["std"] for name, row in summary.items()}
         self._table = summaries.parameter_table(chain, trust)
 
     def _content(self) -> tuple[str, Table]:
         return "Parameters", self._table
 
     def plot(self, ax: Any = None, *, parameter: str = "tau", **style: Any) -> Any:
+        """Draw a histogram of one parameter's samples."""
         label = self._label(f"{parameter} = {self.mean[parameter]:.4g} ± {self.std[parameter]:.2g} ({self.trust})")
-        ax, options = _axes(ax, parameter, "posterior density"), {"bins": "auto", "histtype": "step", "density": True}
+        ax = _axes(ax, parameter, "posterior density")
+        options = {"bins": "auto", "histtype": "step", "density": True}
         ax.hist(self.samples[parameter], **{**options, "label": label, **style})
         ax.legend(fontsize="small", frameon=False)
         return ax
@@ -248,19 +277,23 @@ class Parameters(_Shown):
 class History(Parameters):
     """A chain of "tau", "tau_15_30" and x_e at the knots. `band` is x_e's 2.5, 16, 50, 84 and 97.5% points at `z`."""
 
-    def __init__(self, mock: bool, found: Histories, trust: Trust) -> None:
-        super().__init__(mock, found.chain, trust)
-        self.z, self.band, self._found, self._table = found.z, found.band, found, histories.table(found, trust)
-        self.upper_95 = {name: row["upper_95"] for name, row in found.summary().items()}
+    def __init__(self, mock: bool, result: Histories, trust: Trust) -> None:
+        super().__init__(mock, result.chain, trust)
+        self.z = result.z
+        self.band = result.band
+        self.upper_95 = {name: row["upper_95"] for name, row in result.summary().items()}
+        self._result = result
+        self._table = histories.table(result, trust)
 
     def _content(self) -> tuple[str, Table]:
-        return histories.title(self._found), self._table
+        return histories.title(self._result), self._table
 
     def plot(self, ax: Any = None, *, parameter: str | None = None, **style: Any) -> Any:
         """Draw the band of x_e(z), or one parameter's posterior."""
         if parameter:
             return super().plot(ax, parameter=parameter, **style)
         label = self._label(f"median, 68% and 95% ({self.trust})")
-        histories.draw_band(ax := _axes(ax, "z", "x_e"), self._found, **{"label": label, **style})
+        ax = _axes(ax, "z", "x_e")
+        histories.draw_band(ax, self._result, **{"label": label, **style})
         ax.legend(fontsize="small", frameon=False)
         return ax

@@ -7,12 +7,12 @@ from typing import Literal, get_args, get_origin
 
 from analyses import ANALYSES
 
+from taumpi.assembly import methods
 from taumpi.config.likelihoods import TableSettings
 from taumpi.config.reader import read_config
 from taumpi.config.schema import Config
 from taumpi.config.section import Section
 from taumpi.errors import UserError
-from taumpi.stages.shared.assembly import methods
 
 METHODS = methods()
 # Tried for any key, after the values that its own type and value suggest.

@@ -54,8 +54,8 @@ def extended(tmp_path, monkeypatch):
         (tmp_path / source.partition("\n")[0].rpartition("/")[2]).write_text(source)
     monkeypatch.setattr(stages, "__path__", [*stages.__path__, str(tmp_path)])
     listed = list(stages.STAGES)
-    stages.STAGES.insert(4, stages.Listed("taumpi.stages.power:TotalPower", "json"))
-    stages.STAGES.insert(5, stages.Listed("taumpi.stages.gaussian:BuildGaussian"))
+    stages.STAGES.insert(4, stages.StageEntry("taumpi.stages.power:TotalPower", flags=("json",)))
+    stages.STAGES.insert(5, stages.StageEntry("taumpi.stages.gaussian:BuildGaussian"))
     yield
     stages.STAGES[:] = listed
 

@@ -14,9 +14,9 @@ import click
 
 from taumpi.commands.guard import guarded
 from taumpi.commands.output import Output
-from taumpi.engine.console import Summary
+from taumpi.engine.console import Console, Summary
 from taumpi.engine.ranks import World
-from taumpi.stages import STAGES
+from taumpi.stages import STAGES, StageEntry
 from taumpi.version import __version__
 
 if TYPE_CHECKING:
@@ -50,8 +50,8 @@ def _command(name: str, *options: Any, help: str | None = None) -> Callable[[Cal
 
 
 @cache
-def _imported() -> type["AnalysisInCommand"]:
-    """Imports leave no garbage, and searching all that they make for it is a tenth of a command's start."""
+def _analysis_class() -> type["AnalysisInCommand"]:
+    """Import the work with the garbage collector off. Imports leave no garbage, and a search takes time."""
     gc.disable()
     from taumpi.commands.in_command import AnalysisInCommand
 
@@ -61,24 +61,37 @@ def _imported() -> type["AnalysisInCommand"]:
 
 
 def _analyse(action: Callable[["Analysis", World], object], options: dict[str, Any], *, mpi: bool = True) -> None:
-    words = [options["config"], *(["--output", options["output"]] if options["output"] else [])]
-    words += [word for override in options["overrides"] for word in ("--set", override)]
-    words += ["--variant", options["variant"]] if options["variant"] else []
-    output, strict = Output(words, as_json=options.pop("as_json", False)), options.pop("strict", False)
+    """Open the analysis that the options describe, and do `action` on it on every rank."""
+    arguments = [options["config"]]
+    if options["output"]:
+        arguments += ["--output", options["output"]]
+    for override in options["overrides"]:
+        arguments += ["--set", override]
+    if options["variant"]:
+        arguments += ["--variant", options["variant"]]
+    output = Output(arguments, as_json=options.pop("as_json", False))
+    strict = options.pop("strict", False)
 
     def work(world: World) -> None:
-        action(_imported().open(world, **options), world)
+        action(_analysis_class().open(world, **options), world)
         if strict and any(world.gather(output.failed)):
             sys.exit(3)
 
     guarded(work, output, mpi=mpi)
 
 
+def _command_of_stage(entry: StageEntry) -> click.Command:
+    @_command(entry.name, *SHARED, *(FLAGS[flag] for flag in entry.flags), help=entry.help)
+    def run_stage(**options: Any) -> None:
+        _analyse(lambda analysis, world: analysis.run_stage(entry.name), options, mpi=not entry.serial)
+
+    return run_stage
+
+
 def __getattr__(name: str) -> click.Command:
-    for listed in (listed for listed in STAGES if listed.name == name):
-        flags, mpi = [FLAGS[flag] for flag in listed.flags.split() if flag != "serial"], "serial" not in listed.flags
-        make = _command(name, *SHARED, *flags, help=listed.help)
-        return make(lambda mpi=mpi, **options: _analyse(lambda analysis, _: analysis.run_stage(name), options, mpi=mpi))
+    for entry in STAGES:
+        if entry.name == name:
+            return _command_of_stage(entry)
     raise AttributeError(f"there is no command tau-{name}")
 
 
@@ -90,13 +103,20 @@ def __getattr__(name: str) -> click.Command:
 def run(until: str | None, dry_run: bool, **options: Any) -> None:
     """Run every stage that the config needs and that is not up to date, then the scan and the report."""
 
-    def estimate(analysis: "Analysis", world: World) -> None:
+    def show_estimates(analysis: "Analysis", console: Console) -> None:
+        inputs = analysis.inputs(until)
+        if inputs:
+            console.show(Summary({"Inputs": "\n".join(inputs)}))
         title = "Estimates for what is not up to date. Work is scaled to this machine's speed."
-        if lines := world.once(lambda: analysis.inputs(until)):
-            world.once(lambda: world.console.show(Summary({"Inputs": "\n".join(lines)})))
-        world.once(lambda: world.console.show(Summary({title: analysis.estimate(until).text()})))
+        console.show(Summary({title: analysis.estimate(until).text()}))
 
-    _analyse(estimate if dry_run else lambda analysis, _: analysis.run(until), options)
+    def action(analysis: "Analysis", world: World) -> None:
+        if dry_run:
+            world.on_root(lambda: show_estimates(analysis, world.console))
+        else:
+            analysis.run(until)
+
+    _analyse(action, options)
 
 
 @_command("mock")
@@ -125,6 +145,9 @@ def init(folder: Path) -> None:
         from taumpi.config.ready import copy_out
 
         for copy, is_new in copy_out(folder):
-            world.console.tell(str(copy)) if is_new else world.console.log(f"kept {copy}, which exists")
+            if is_new:
+                world.console.tell(str(copy))
+            else:
+                world.console.log(f"kept {copy}, which exists")
 
     guarded(work, Output(), mpi=False)

@@ -23,7 +23,8 @@ def _message(error: object) -> str:
 
 def guarded(work: Callable[[World], object], console: Output, *, mpi: bool = True) -> None:
     """Do `work` on every rank. Any failure stops them all: a user's mistake with status 2, a bug with 1."""
-    is_first = (launched() or (1, 0))[1] == 0
+    _, rank = launched() or (1, 0)
+    is_first = rank == 0
     if not mpi and not is_first:
         return
     try:

@@ -8,14 +8,17 @@ from taumpi.engine.ranks import World
 
 
 class AnalysisInCommand(Analysis):
-    _given: World
+    """An analysis that runs on the command's ranks, and prints to its console."""
+
+    _command_world: World
 
     @classmethod
     def open(cls, world: World, *, networks: bool = False, variants: bool = False, **options: Any) -> Self:
-        """One rank reads the config. Collective."""
-        analysis = world.once(lambda: cls(**options))
-        analysis._given, analysis._choice = world, replace(analysis._choice, networks=networks, variants=variants)
+        """Return the analysis of a command's options. One rank reads the config. Collective."""
+        analysis = world.on_root(lambda: cls(**options))
+        analysis._command_world = world
+        analysis._request = replace(analysis._request, networks=networks, variants=variants)
         return analysis
 
     def _world(self, *, mpi: bool, verbose: bool = False) -> World:
-        return self._given
+        return self._command_world

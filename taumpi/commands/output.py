@@ -11,9 +11,13 @@ from taumpi.engine.console import Summary, Terminal
 
 
 class Output(Terminal):
+    """A command's console. `arguments` are those that another command needs, to work on the same analysis."""
+
     def __init__(self, arguments: Sequence[str] = (), *, as_json: bool = False) -> None:
         super().__init__()
-        self.arguments, self.as_json, self.failed = arguments, as_json, False
+        self.arguments = arguments
+        self.as_json = as_json
+        self.failed = False
         self.results = sys.stdout
 
     @contextmanager
@@ -36,13 +40,16 @@ class Output(Terminal):
     def show(self, summary: Summary, *, brief: bool = False) -> None:
         self.failed |= summary.failed
         if not self.as_json:
-            return super().show(summary, brief=brief)
-        for entry in summary.data.values() if isinstance(summary.data, dict) else summary.data:
-            entry |= {"mock": True} if self.mock else {}
+            super().show(summary, brief=brief)
+            return
+        if self.mock:
+            entries = summary.data.values() if isinstance(summary.data, dict) else summary.data
+            for entry in entries:
+                entry["mock"] = True
         self.tell(json.dumps(summary.data, indent=1))
         if summary.aside:
             self.log(summary.aside)
 
     def how_to_run(self, stage: str | None) -> str:
         line = shlex.join([f"tau-{stage or 'run'}", *self.arguments])
-        return f"`{line}`" + ", or run every stage with tau-run" * bool(stage)
+        return f"`{line}`, or run every stage with tau-run" if stage else f"`{line}`"

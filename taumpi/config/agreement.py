@@ -4,7 +4,7 @@ import unicodedata
 from collections.abc import Collection, Iterable, Iterator
 from itertools import combinations, permutations
 
-from taumpi.config.likelihoods import LikelihoodSettings, TableSettings
+from taumpi.config.likelihoods import USUAL_LMAX, LikelihoodSettings, TableSettings
 from taumpi.config.schema import Config
 from taumpi.spectra.camb_settings import impossible_values
 
@@ -12,44 +12,19 @@ PRODUCTS = ("spectra", "estimator", "simulations", "validation")  # they share a
 MOST_MAPS = 26  # in a combination, each with a letter
 
 
-def unknown(key: str, names: Iterable[str], section: str, known: Collection[str]) -> Iterator[str]:
+def unknown(key: str, names: Iterable[str | None], section: str, known: Collection[str]) -> Iterator[str]:
+    """Yield a problem for each of the `names` under `key` that is set, and is not among those `known` in a section."""
     for name in names:
-        if name not in known:
+        if name is not None and name not in known:
             yield f"{key} names {name!r}, which is not in {section} ({', '.join(known) or 'empty'})."
 
 
 def problems(config: Config) -> Iterator[str]:
-    sky, theory = config.sky, config.theory
-    if sky.lmax > 4 * sky.nside:
-        yield f"sky.band_limit is at most 4 × nside = {4 * sky.nside}."
-    if config.lmax > min(sky.lmax, 3 * sky.nside - 1):
-        yield f"spectra.lmax = {config.lmax} is more than maps of nside {sky.nside} hold. Lower it, or raise sky.nside."
-    if config.spectra.project_below > config.lmax:
-        yield f"spectra.project_below leaves no multipole, since spectra.lmax = {config.lmax}."
-    for key in {"tau", "zrei", "As"} & set(theory.camb):
-        yield f"theory.camb.{key} is set by theory.tau and theory.amplitude."
-    for key, fault in impossible_values(theory.camb):
-        yield f"theory.camb.{key} {fault}"
-    yield from _tensor_problems(config)
-    for name, settings in config.maps.items():
-        yield from unknown(f"maps.{name}.clean_with", settings.clean_with, "[templates]", config.templates)
-        yield from unknown(f"maps.{name}.part_of", filter(None, [settings.part_of]), "[maps]", config.maps)
-        if name in config.wholes(name):
-            yield f"maps.{name}.part_of makes that map a part of itself."
-        for field, fixed in settings.coefficients:
-            yield from unknown(f"maps.{name}.coefficients.{field}", fixed, "clean_with", settings.clean_with)
-        for key, asked in (("marginalise", settings.marginalise), ("cleaning", settings.cleaning == "weighted")):
-            if asked and not settings.clean_with:
-                yield f"maps.{name}.{key} needs templates in clean_with."
-        if settings.noise and settings.noise.from_maps and config.partner(name) is None:
-            yield f"maps.{name}.noise.from_maps needs a pair that joins this map's file with another map's."
-        cleaning_enters = settings.noise and settings.clean_with and (settings.marginalise or settings.noise.raw)
-        if cleaning_enters and settings.file is None:
-            yield f"maps.{name}.file is required, since its cleaning enters its noise."
-        simulations = settings.noise and settings.noise.simulations
-        for key, beam in (("beam", settings.beam), ("noise.simulations.beam", simulations and simulations.beam)):
-            if settings.prepared and beam:
-                yield f"maps.{name}.{key} cannot be removed from a map that is prepared. Describe it in sky.window."
+    """Yield a message for each conflict between keys. Take only the first: later tests rely on earlier ones."""
+    yield from _multipole_problems(config)
+    yield from _theory_problems(config)
+    for name in config.maps:
+        yield from _map_problems(config, name)
     for name in config.pairs:
         yield from _pair_problems(config, name)
     for name in config.combinations:
@@ -59,32 +34,82 @@ def problems(config: Config) -> Iterator[str]:
     for name, likelihood in config.likelihoods.items():
         if name.lower() in PRODUCTS:
             yield f"likelihoods.{name}: that name belongs to another product. Choose another."
-        yield from (f"likelihoods.{name}{problem}" for problem in _likelihood_problems(config, likelihood))
-    for tau in config.validation.tau if config.validation else ():
-        if not theory.tau.min <= tau <= theory.tau.max:
-            yield f"validation.tau = {tau} is outside theory.tau."
+        for problem in _likelihood_problems(config, likelihood):
+            yield f"likelihoods.{name}{problem}"
+    yield from _validation_problems(config)
     yield from _chain_problems(config)
 
 
-def _tensor_problems(config: Config) -> Iterator[str]:
+def _multipole_problems(config: Config) -> Iterator[str]:
+    sky = config.sky
+    if sky.lmax > 4 * sky.nside:
+        yield f"sky.band_limit is at most 4 × nside = {4 * sky.nside}."
+    if config.lmax > min(sky.lmax, 3 * sky.nside - 1):
+        yield f"spectra.lmax = {config.lmax} is more than maps of nside {sky.nside} hold. Lower it, or raise sky.nside."
+    if config.spectra.project_below > config.lmax:
+        yield f"spectra.project_below leaves no multipole, since spectra.lmax = {config.lmax}."
+
+
+def _theory_problems(config: Config) -> Iterator[str]:
     theory = config.theory
-    for key in {"r", "At", "WantTensors"} & set(theory.camb) if theory.r or theory.fiducial_r else ():
-        yield f"theory.camb.{key} fixes the tensors, which theory.r and theory.fiducial_r set. Remove it."
+    for key in {"tau", "zrei", "As"} & set(theory.camb):
+        yield f"theory.camb.{key} is set by theory.tau and theory.amplitude."
+    for key, fault in impossible_values(theory.camb):
+        yield f"theory.camb.{key} {fault}"
+    if theory.r or theory.fiducial_r:
+        for key in {"r", "At", "WantTensors"} & set(theory.camb):
+            yield f"theory.camb.{key} fixes the tensors, which theory.r and theory.fiducial_r set. Remove it."
     if theory.r and not theory.r.min <= theory.fiducial_r <= theory.r.max:
         yield f"theory.fiducial_r = {theory.fiducial_r:g} is outside theory.r."
-    for r in (config.validation and config.validation.r) or ():
-        if not (theory.r and theory.r.min <= r <= theory.r.max):
-            yield f"validation.r = {r} is outside theory.r." if theory.r else "validation.r needs theory.r."
+
+
+def _map_problems(config: Config, name: str) -> Iterator[str]:
+    key = f"maps.{name}"
+    settings = config.maps[name]
+    noise = settings.noise
+    yield from unknown(f"{key}.clean_with", settings.clean_with, "[templates]", config.templates)
+    yield from unknown(f"{key}.part_of", [settings.part_of or None], "[maps]", config.maps)
+    if name in config.wholes(name):
+        yield f"{key}.part_of makes that map a part of itself."
+    for field, fixed in settings.coefficients:
+        yield from unknown(f"{key}.coefficients.{field}", fixed, "clean_with", settings.clean_with)
+    if settings.marginalise and not settings.clean_with:
+        yield f"{key}.marginalise needs templates in clean_with."
+    if settings.cleaning == "weighted" and not settings.clean_with:
+        yield f"{key}.cleaning needs templates in clean_with."
+    if noise and noise.from_maps and config.partner(name) is None:
+        yield f"{key}.noise.from_maps needs a pair that joins this map's file with another map's."
+    cleaning_enters_noise = noise and settings.clean_with and (settings.marginalise or noise.raw)
+    if cleaning_enters_noise and settings.file is None:
+        yield f"{key}.file is required, since its cleaning enters its noise."
+    beams = {"beam": settings.beam, "noise.simulations.beam": noise and noise.simulations and noise.simulations.beam}
+    for beam_key, beam in beams.items():
+        if settings.prepared and beam:
+            yield f"{key}.{beam_key} cannot be removed from a map that is prepared. Describe it in sky.window."
+
+
+def _validation_problems(config: Config) -> Iterator[str]:
+    theory = config.theory
+    if config.validation is None:
+        return
+    for r in config.validation.r or ():
+        if theory.r is None:
+            yield "validation.r needs theory.r."
+        elif not theory.r.min <= r <= theory.r.max:
+            yield f"validation.r = {r} is outside theory.r."
+    for tau in config.validation.tau:
+        if not theory.tau.min <= tau <= theory.tau.max:
+            yield f"validation.tau = {tau} is outside theory.tau."
 
 
 def _chain_problems(config: Config) -> Iterator[str]:
     for key, chain in (("mcmc", config.mcmc), ("history", config.history)):
         if chain is None:
             continue
-        yield from unknown(f"{key}.pair", filter(None, [chain.pair]), "[pairs]", config.all_pairs)
-        yield from unknown(f"{key}.likelihood", filter(None, [chain.likelihood]), "[likelihoods]", config.likelihoods)
+        yield from unknown(f"{key}.pair", [chain.pair or None], "[pairs]", config.all_pairs)
+        yield from unknown(f"{key}.likelihood", [chain.likelihood or None], "[likelihoods]", config.likelihoods)
         chosen = config.likelihoods.get(chain.likelihood or "")
-        if key == "mcmc" and isinstance(chosen, TableSettings) and config.multipoles(chosen) != range(2, 30):
+        if key == "mcmc" and isinstance(chosen, TableSettings) and chosen.multipoles != range(2, USUAL_LMAX + 1):
             yield "mcmc.likelihood: a chain takes a table whole, so it cannot have its own lmin or lmax."
         if key == "history" and chosen and not chosen.takes_spectra:
             yield (
@@ -94,7 +119,7 @@ def _chain_problems(config: Config) -> Iterator[str]:
 
 
 def _sharing_a_folder(section: str, names: Iterable[str], taken: Iterable[str] = ()) -> Iterator[str]:
-    """Some file systems, such as a Mac's, tell names apart by neither case nor the encoding of an accent."""
+    """Yield names that clash on a file system, such as a Mac's, that ignores case and the encoding of accents."""
 
     def folder(name: str) -> str:
         return unicodedata.normalize("NFD", name).casefold()
@@ -119,14 +144,16 @@ def _pair_problems(config: Config, name: str) -> Iterator[str]:
 
 
 def _combination_problems(config: Config, name: str) -> Iterator[str]:
-    key, members = f"combinations.{name}", config.members(name)
+    key = f"combinations.{name}"
+    members = config.members(name)
     yield from unknown(f"{key}.pairs", members, "[pairs]", config.pairs)
     for first, second in combinations(members, 2):
         if set(config.maps_of(first)) == set(config.maps_of(second)):
             yield f"{key}.pairs: {first} and {second} join the same two maps, which would count twice."
     if not config.needs_polarisation:
         yield f"{key} needs polarisation in spectra.estimate. Without noise, every pair has the same TT."
-    if len(maps := config.maps_of(name)) > MOST_MAPS:
+    maps = config.maps_of(name)
+    if len(maps) > MOST_MAPS:
         yield f"{key} has {len(maps)} maps, and the most is {MOST_MAPS}."
     for whole, part in permutations(maps, 2):
         if whole in config.wholes(part):
@@ -137,13 +164,15 @@ def _combination_problems(config: Config, name: str) -> Iterator[str]:
 
 
 def _likelihood_problems(config: Config, likelihood: LikelihoodSettings) -> Iterator[str]:
-    ell, (*others, last) = config.multipoles(likelihood), likelihood.takes
+    """Yield each problem as the words that follow likelihoods.NAME."""
+    ell = config.multipoles(likelihood)
     yield from unknown(".pairs", likelihood.pairs or [], "[pairs]", config.all_pairs)
     if len(config.theory.tau.values) < 3:
         yield " needs at least three points in theory.tau."
     if not ell:
         yield ".lmin is above lmax."
     if not set(likelihood.spectra) <= set(likelihood.takes):
+        *others, last = likelihood.takes
         taken = f"{', '.join(others)} and {last}" if others else f"{last} alone"
         yield f".spectra: {likelihood.method} takes {taken}."
     if not isinstance(likelihood, TableSettings):

@@ -10,12 +10,13 @@ from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, Val
 
 from taumpi.config.section import NonNegative, Positive, Section, Whole
 from taumpi.engine.fingerprints import Pattern
-from taumpi.files.held import File, HeldArray, HeldArrays
+from taumpi.files.in_memory import File, InMemoryArray, InMemoryArrays
 from taumpi.files.keywords import HIGHEST_GHZ
 from taumpi.files.units import parse_unit
 
 
 def _expanded(text: Any) -> str:
+    """Return a path with ~, $NAME and ${NAME:-default} replaced."""
     if not isinstance(text, str) or not text:
         raise ValueError("expected a path in quotes")
     text = re.sub(r"\$\{(\w+):-([^}]*)\}", lambda match: os.environ.get(match[1]) or match[2], text)
@@ -23,20 +24,24 @@ def _expanded(text: Any) -> str:
 
 
 def _path(text: Any, info: ValidationInfo) -> Path:
-    """Paths start at the context's `folder`. The files that a ready config is `shipped` with stand there too."""
-    context, text = info.context or {}, _expanded(text)
-    return context.get("shipped", {}).get(text) or Path(os.path.normpath(os.path.join(context.get("folder", ""), text)))
+    """Return a path from the context's `folder`. The files that a ready config is `shipped` with stand there too."""
+    context = info.context or {}
+    text = _expanded(text)
+    shipped = context.get("shipped", {})
+    if text in shipped:
+        return shipped[text]
+    return Path(os.path.normpath(os.path.join(context.get("folder", ""), text)))
 
 
 def _file(value: Any, info: ValidationInfo) -> File:
-    if isinstance(value, HeldArrays):
+    if isinstance(value, InMemoryArrays):
         raise ValueError("expected one array of one or two dimensions, and found a stack of them")
-    return value if isinstance(value, HeldArray) else _path(value, info)
+    return value if isinstance(value, InMemoryArray) else _path(value, info)
 
 
-def _files(value: Any, info: ValidationInfo) -> Pattern | HeldArrays:
-    if isinstance(value, HeldArray | HeldArrays):
-        return value if isinstance(value, HeldArrays) else HeldArrays([value])
+def _files(value: Any, info: ValidationInfo) -> Pattern | InMemoryArrays:
+    if isinstance(value, InMemoryArray | InMemoryArrays):
+        return value if isinstance(value, InMemoryArrays) else InMemoryArrays([value])
     folder = glob.escape(str((info.context or {}).get("folder", "")))
     return Pattern(os.path.normpath(os.path.join(folder, _expanded(value))))
 
@@ -68,6 +73,8 @@ Dtype = Literal["float32", "float64", "<f4", "<f8", ">f4", ">f8"]
 
 
 class PixelLayout(Section):
+    """How any file of HEALPix pixels is stored."""
+
     shorthand = "path"
     ordering: Ordering | None = None
     dtype: Dtype | None = None
@@ -76,6 +83,8 @@ class PixelLayout(Section):
 
 
 class MapFormat(PixelLayout):
+    """What a map's file holds."""
+
     unit: Unit | None = None
     check_unit: bool = True
     convention: Convention | None = None
@@ -88,10 +97,14 @@ class MapFormat(PixelLayout):
 
 
 class MapFile(MapFormat):
+    """One map."""
+
     path: Location
 
 
 class MatrixFile(PixelLayout):
+    """A noise covariance, or its inverse."""
+
     path: Location
     unit: Unit | None = None
     check_unit: bool = True
@@ -102,6 +115,8 @@ class MatrixFile(PixelLayout):
 
 
 class TableFile(Section):
+    """A table of spectra."""
+
     shorthand = "path"
     path: Location
     form: Annotated[Literal["cl", "dl"], _spelling()] | None = None
@@ -113,6 +128,8 @@ class TableFile(Section):
 
 
 class MaskSpec(PixelLayout):
+    """A mask: a file, or a Galactic cut."""
+
     path: Location | None = None
     galactic_fsky: Annotated[Positive, Field(le=1)] | None = None
     apodise_deg: NonNegative = 5.0
@@ -127,6 +144,8 @@ class MaskSpec(PixelLayout):
 
 
 class WindowSpec(Section):
+    """A window or a beam: a named shape, a Gaussian, or a file."""
+
     shape: Literal["cosine", "none"] | None = None
     fwhm_arcmin: Positive | None = None
     taper: Annotated[list[Whole], Field(min_length=2, max_length=2)] | None = None
@@ -151,5 +170,7 @@ class WindowSpec(Section):
 
 
 class MapFiles(MapFormat):
-    path: Annotated[Pattern | HeldArrays, PlainValidator(_files)]
+    """The maps that a glob matches."""
+
+    path: Annotated[Pattern | InMemoryArrays, PlainValidator(_files)]
     beam: WindowSpec | None = None  # in place of the map's

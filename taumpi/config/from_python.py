@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from taumpi.errors import UserError
-from taumpi.files.held import HeldArray, HeldArrays
+from taumpi.files.in_memory import InMemoryArray, InMemoryArrays
 
 NO_FILES = re.compile(r"(variants\..+?\.)?(theory|validation|mcmc)\b")  # here an array is a list of numbers
 
@@ -24,18 +24,27 @@ def as_toml(value: Any, key: str = "") -> Any:
     members = value if is_list and value else [value]
     if any(hasattr(member, "unit") for member in members):
         raise UserError(f"{key} carries a unit of its own. Give its .value, and the unit as the config's `unit`.")
-    if not NO_FILES.match(key) and all(map(_holds_numbers, members)):
-        if (np.ndim(value[0]) + 1 if is_list else value.ndim) > 2:
-            return HeldArrays(map(HeldArray, value))
-        if is_list and len({item.shape for item in value}) > 1:
-            raise UserError(f"{key} lists arrays of different shapes.")
-        return HeldArray(np.ma.stack(value) if is_list else value)
+    if not NO_FILES.match(key) and all(_holds_numbers(member) for member in members):
+        return _as_files(value, key)
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     if not is_list:
         return value
     items = [as_toml(item, key) for item in value]
-    return HeldArrays(items) if items and all(isinstance(item, HeldArray) for item in items) else items
+    return InMemoryArrays(items) if items and all(isinstance(item, InMemoryArray) for item in items) else items
+
+
+def _as_files(arrays: Any, key: str) -> InMemoryArray | InMemoryArrays:
+    """Return an array, or a list of them, as one file. With more than two dimensions it is a stack of files."""
+    is_list = not isinstance(arrays, np.ndarray)
+    dimensions = np.ndim(arrays[0]) + 1 if is_list else arrays.ndim
+    if dimensions > 2:
+        return InMemoryArrays(InMemoryArray(array) for array in arrays)
+    if not is_list:
+        return InMemoryArray(arrays)
+    if len({array.shape for array in arrays}) > 1:
+        raise UserError(f"{key} lists arrays of different shapes.")
+    return InMemoryArray(np.ma.stack(arrays))
 
 
 def _holds_numbers(value: Any) -> bool:

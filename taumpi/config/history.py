@@ -20,6 +20,8 @@ def _spread_out(knots: list[float]) -> list[float]:
 
 
 class History(Section):
+    """The chain of reionization histories."""
+
     likelihood: str | None = None
     pair: str | None = None
     prior: Literal["tau", "knots"] = "tau"

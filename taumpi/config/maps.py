@@ -10,22 +10,30 @@ from taumpi.config.section import Number, Section
 
 
 class Source(Section):
+    """The keys that a map and a template have in common."""
+
     file: MapFile | None = None
     prepared: bool = False
     beam: WindowSpec | None = None
 
 
 class Template(Source):
+    """A foreground template."""
+
     file: MapFile
     noise: TemplateNoise | None = None
 
 
 class Coefficients(Section):
+    """The cleaning coefficients that are fixed, by template."""
+
     temperature: dict[str, Number] = Field(default_factory=dict)
     polarisation: dict[str, Number] = Field(default_factory=dict)
 
 
 class Map(Source):
+    """A CMB map, with its cleaning and its noise."""
+
     clean_with: list[str] = Field(default_factory=list)
     coefficients: Coefficients = Coefficients()
     cleaning: Literal["plain", "weighted"] | None = None
@@ -35,5 +43,5 @@ class Map(Source):
 
     @property
     def is_weighted(self) -> bool:
-        """With the templates marginalised, 1 + Σα is the map's gain, so by default it comes from the unbiased fit."""
+        """Whether the unbiased fit cleans it. That is the default with `marginalise`, since 1 + Σα is then a gain."""
         return self.marginalise if self.cleaning is None else self.cleaning == "weighted"

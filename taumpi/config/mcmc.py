@@ -9,11 +9,15 @@ from taumpi.config.section import Count, Positive, Section
 
 
 class AmplitudePrior(Section):
+    """The Gaussian prior on 10⁹ A_s e^(−2τ) that stands in for high-ℓ data."""
+
     mean: Positive = 1.870
     std: Positive = 0.012
 
 
 class Mcmc(Section):
+    """The chain of cosmological parameters."""
+
     likelihood: str | None = None
     pair: str | None = None
     cobaya: dict[str, dict[str, Any]] = Field(default_factory=dict)

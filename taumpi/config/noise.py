@@ -9,6 +9,8 @@ from taumpi.config.section import Multipole, NonNegative, Positive, Section, Who
 
 
 class NoiseModel(Section):
+    """Noise that is *given*: as a covariance, a spectrum or a white level."""
+
     shorthand = "covariance"
     forms: ClassVar[tuple[str, ...]] = ("covariance", "spectrum", "white_uk_arcmin")
     covariance: MatrixFile | None = None
@@ -34,6 +36,7 @@ class NoiseModel(Section):
 
     @property
     def is_given(self) -> bool:
+        """Whether it has one of the given forms, as opposed to being simulated or measured."""
         return any(getattr(self, key) is not None for key in NoiseModel.forms)
 
 
@@ -42,6 +45,8 @@ def _as_list(value: Any) -> Any:
 
 
 class NoiseSimulations(Section):
+    """Simulations of the noise, and any sky that lies in them."""
+
     simulations: MapFiles | None = None
     input_sky: Annotated[list[MapFiles], BeforeValidator(_as_list), Field(min_length=1)] | None = None  # summed
 
@@ -52,6 +57,8 @@ class NoiseSimulations(Section):
 
 
 class TemplateNoise(NoiseModel, NoiseSimulations):
+    """A template's noise: given or simulated."""
+
     forms = ("simulations", *NoiseModel.forms)
 
     @model_validator(mode="after")
@@ -62,6 +69,8 @@ class TemplateNoise(NoiseModel, NoiseSimulations):
 
 
 class Noise(NoiseModel, NoiseSimulations):
+    """A map's noise: given, fitted to simulations, or measured from the maps."""
+
     forms = (*TemplateNoise.forms, "from_maps")
     added_later = ("from_maps", "raw")
     from_maps: bool = False

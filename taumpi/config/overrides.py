@@ -7,7 +7,7 @@ from typing import Any
 
 from taumpi.config.toml import loads
 from taumpi.errors import UserError
-from taumpi.files.held import HeldArray, HeldArrays
+from taumpi.files.in_memory import InMemoryArray, InMemoryArrays
 
 
 def split(override: str) -> tuple[str, Any]:
@@ -22,6 +22,7 @@ def split(override: str) -> tuple[str, Any]:
 
 
 def _as_table(name: str, value: Any, gained: str) -> dict[str, Any]:
+    """Return the table that a bare path or word stands for, now that it has `gained` a key."""
     if name not in ("window", "beam"):
         return {"path": value}
     if gained in ("shape", "fwhm_arcmin", "path"):  # each of these replaces the window
@@ -30,6 +31,7 @@ def _as_table(name: str, value: Any, gained: str) -> dict[str, Any]:
 
 
 def parts_of(key: str) -> list[str]:
+    """Split a dotted key by TOML's own rules, in which a part may be quoted."""
     try:
         nested: Any = loads(f"{key} = 0", "a key that is set")
     except tomllib.TOMLDecodeError:
@@ -44,9 +46,11 @@ def parts_of(key: str) -> list[str]:
 
 
 def override(tree: dict[str, Any], parts: list[str], value: Any) -> None:
+    """Set the key of these `parts` in a parsed config, in place."""
     for name, gained in pairwise(parts):
-        if isinstance(tree.get(name), str | HeldArray | HeldArrays):  # a bare path that now gains keys
+        if isinstance(tree.get(name), str | InMemoryArray | InMemoryArrays):  # a bare path that now gains keys
             tree[name] = _as_table(name, tree[name], gained)
-        if not isinstance(tree := tree.setdefault(name, {}), dict):
+        tree = tree.setdefault(name, {})
+        if not isinstance(tree, dict):
             raise UserError(f"{'.'.join(parts)} cannot be set: {name} is not a table.")
     tree[parts[-1]] = value

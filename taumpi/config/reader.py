@@ -6,7 +6,6 @@ import reprlib
 import tomllib
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from functools import partial
-from itertools import chain
 from os import PathLike
 from pathlib import Path
 from typing import Any, TypeVar
@@ -18,11 +17,11 @@ from taumpi.config.from_python import as_toml
 from taumpi.config.likelihoods import LikelihoodSettings
 from taumpi.config.overrides import override, parts_of
 from taumpi.config.ready import shipped
-from taumpi.config.schema import Config
+from taumpi.config.schema import Config, Variant
 from taumpi.config.section import Section
 from taumpi.config.toml import check_depth, loads
-from taumpi.config.variants import Only, Variant, changes
-from taumpi.errors import UserError, blame
+from taumpi.config.variants import Only, changes
+from taumpi.errors import UserError, error_prefix
 from taumpi.files.limits import CONFIG_BYTES
 from taumpi.files.text import read_text
 
@@ -30,24 +29,38 @@ S = TypeVar("S", bound=Section)
 Settings = Sequence[tuple[list[str], Any]]  # the parts of each key, and its value
 
 
+def _tree_of_file(path: Path, context: dict[str, Any]) -> dict[str, Any]:
+    """Parse a file or a ready config, and tell the `context` where its paths start."""
+    if path.is_file():
+        context["folder"] = path.absolute().parent
+        return _parsed(path)
+    ready_files = shipped("configs")
+    if f"{path}.toml" not in ready_files:
+        names = ", ".join(file.stem for file in ready_files.values() if file.suffix == ".toml")
+        raise UserError(f"there is no config file {path}. Name one, or one that tau-init copies out: {names}.")
+    context["folder"] = Path.cwd() / "configs"
+    context["shipped"] = ready_files
+    return _parsed(ready_files[f"{path}.toml"])
+
+
 def read_config(
     source: str | PathLike[str] | Mapping[str, Any],
     methods: Mapping[str, type[LikelihoodSettings]],
     overrides: Iterable[tuple[str, Any]] = (),
 ) -> Config:
-    """`methods` gives the settings of each likelihood method. A ready config is read as if it lay in ./configs."""
+    """Return the config of a file, a ready config's name or a dict, with the `overrides` of (key, value) applied.
+
+    `methods` gives the settings of each likelihood method. A ready config is read as if it lay in ./configs.
+    """
     context: dict[str, Any] = {"methods": methods, "folder": Path.cwd()}
     if isinstance(source, Mapping):
         check_depth(source, "the config")
-        tree, where = as_toml(source), ""
-    elif (path := Path(source).expanduser()).is_file():
-        tree, where, context["folder"] = _parsed(path), f"{path}: ", path.absolute().parent
-    elif ready := shipped("configs").get(f"{path}.toml"):
-        tree, where = _parsed(ready), f"{path}: "
-        context |= {"folder": Path.cwd() / "configs", "shipped": shipped("configs")}
+        tree = as_toml(source)
+        where = ""
     else:
-        names = ", ".join(file.stem for file in shipped("configs").values() if file.suffix == ".toml")
-        raise UserError(f"there is no config file {path}. Name one, or one that tau-init copies out: {names}.")
+        path = Path(source).expanduser()
+        tree = _tree_of_file(path, context)
+        where = f"{path}: "
     settings = []
     for key, value in overrides:
         check_depth(value, key)
@@ -75,40 +88,56 @@ def _validated(section: type[S], tree: Any, context: dict[str, Any], key: str = 
         return section.model_validate(tree, context=context)
     except ValidationError as error:
         # A mistyped key also shows as a missing one; the first says more.
-        raise UserError(_explain(min(error.errors(), key=lambda e: e["type"] != "extra_forbidden"), key)) from None
+        first = min(error.errors(), key=lambda each: each["type"] != "extra_forbidden")
+        raise UserError(_explain(first, key)) from None
+
+
+def _refuse_first(problems: Iterable[str]) -> None:
+    for problem in problems:
+        raise UserError(problem)
 
 
 def _checked(tree: dict[str, Any], context: dict[str, Any]) -> Config:
-    for problem in problems(config := _validated(Config, tree, context)):
-        raise UserError(problem)
+    config = _validated(Config, tree, context)
+    _refuse_first(problems(config))
     return config
 
 
 def _variant(tree: dict[str, Any], name: str, context: dict[str, Any]) -> Variant:
-    with blame(f"variants.{name}"):
+    with error_prefix(f"variants.{name}"):
         settings = list(changes(tree["variants"][name]))
-        for key in {"output", "variants"} & (sections := {parts[0] for parts, _ in settings}):
-            raise UserError(f"a variant cannot set {key}.")
-        own = _changed(tree | {"variants": {}}, settings)
-        only = _validated(Only, own.pop("only", {}), context, "only")
-        config = _checked(own, context)
-        for problem in chain(
-            unknown("only.pairs", only.pairs or [], "[pairs]", config.all_pairs),
-            unknown("only.likelihoods", only.likelihoods or [], "[likelihoods]", config.likelihoods),
-        ):
-            raise UserError(problem)
+        sections = {parts[0] for parts, _ in settings}
+        _refuse_first(f"a variant cannot set {key}." for key in {"output", "variants"} & sections)
+        varied = _changed(tree | {"variants": {}}, settings)
+        only = _validated(Only, varied.pop("only", {}), context, "only")
+        config = _checked(varied, context)
+        _refuse_first(unknown("only.pairs", only.pairs or [], "[pairs]", config.all_pairs))
+        _refuse_first(unknown("only.likelihoods", only.likelihoods or [], "[likelihoods]", config.likelihoods))
     return Variant(config, only, sorted(sections))
 
 
-def _with_variants(written: dict[str, Any], settings: Settings, context: dict[str, Any]) -> Config:
-    """A combination or variant that is sound as written, and that only `settings` spoil, is left out with a note."""
-    tree, notes = _changed(written, settings), []
+def _combination_at_fault(tree: dict[str, Any], error: UserError) -> str | None:
+    if isinstance(tree.get("combinations"), dict):
+        for name in tree["combinations"]:
+            if re.match(rf"combinations\.{re.escape(name)}[.: ]", str(error)):
+                return name
+    return None
 
-    def leave_out(section: str, name: str, error: UserError, as_written: Callable[[], object]) -> None:
-        if not settings or any(parts[:2] in ([section], [section, name]) for parts, _ in settings):
+
+def _with_variants(written: dict[str, Any], settings: Settings, context: dict[str, Any]) -> Config:
+    """Return the config that is `written`, changed by the `settings`, with each of its variants.
+
+    A combination or variant that is sound as written, and that only the settings spoil, is left out with a note.
+    """
+    tree = _changed(written, settings)
+    notes = []
+
+    def leave_out(section: str, name: str, error: UserError, check_as_written: Callable[[], object]) -> None:
+        is_set_itself = any(parts[:2] in ([section], [section, name]) for parts, _ in settings)
+        if not settings or is_set_itself:
             raise error
         try:
-            as_written()
+            check_as_written()
         except UserError:
             raise error from None
         notes.append(f"{section}.{name} is left out, as it does not fit the keys that were set. {error}")
@@ -118,12 +147,11 @@ def _with_variants(written: dict[str, Any], settings: Settings, context: dict[st
             config = _checked(tree, context)
             break
         except UserError as error:
-            named = tree.get("combinations") if isinstance(tree.get("combinations"), dict) else None
-            spoilt = [name for name in named or () if re.match(rf"combinations\.{re.escape(name)}[.: ]", str(error))]
-            if not spoilt:
+            combination = _combination_at_fault(tree, error)
+            if combination is None:
                 raise
-            leave_out("combinations", spoilt[0], error, partial(_checked, written, context))
-            del tree["combinations"][spoilt[0]]
+            leave_out("combinations", combination, error, partial(_checked, written, context))
+            del tree["combinations"][combination]
     for name in config.variants:
         try:
             config.varied[name] = _variant(tree, name, context)
@@ -153,6 +181,7 @@ def _suggestion(word: str, known: Collection[str]) -> str:
 
 
 def _explain(error: Any, under: str) -> str:
+    """Turn one of pydantic's errors into a message that names the key."""
     parts = [str(part) for part in (under, *error["loc"]) if part not in ("", "[key]")]
     key = ".".join(parts)
     if error["type"] == "extra_forbidden":

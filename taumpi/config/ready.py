@@ -15,10 +15,18 @@ def shipped(kind: str) -> dict[str, Path]:
 
 def copy_out(folder: Path) -> Iterator[tuple[Path, bool]]:
     """Yield the place of each file under `folder`, and whether it has been copied there. None is overwritten."""
-    for copy, source in ((folder / k / name, file) for k in ("configs", "jobs") for name, file in shipped(k).items()):
-        if is_new := not copy.exists():
-            with writing(copy):
-                copy.parent.mkdir(parents=True, exist_ok=True)
-                copy.write_bytes(source.read_bytes())
-                copy.chmod(copy.stat().st_mode | 0o111 * (copy.name == "submit.sh"))
-        yield copy, is_new
+    for kind in ("configs", "jobs"):
+        for name, source in shipped(kind).items():
+            copy = folder / kind / name
+            is_new = not copy.exists()
+            if is_new:
+                _copy(source, copy)
+            yield copy, is_new
+
+
+def _copy(source: Path, copy: Path) -> None:
+    with writing(copy):
+        copy.parent.mkdir(parents=True, exist_ok=True)
+        copy.write_bytes(source.read_bytes())
+        if copy.name == "submit.sh":
+            copy.chmod(copy.stat().st_mode | 0o111)

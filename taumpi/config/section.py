@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
-from taumpi.files.held import HeldArray, HeldArrays
+from taumpi.files.in_memory import InMemoryArray, InMemoryArrays
 from taumpi.tracing import KeyRead, note_read
 
 LARGEST = 1e15  # magnitude of a number, and its inverse the smallest. The squares of these still fit in float32
@@ -21,12 +21,13 @@ class Section(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _expand(cls, value: Any) -> Any:
-        if isinstance(value, HeldArray | HeldArrays):
+        if isinstance(value, InMemoryArray | InMemoryArrays):
             return {cls.shorthand or "path": value}
         return cls.from_text(value) if isinstance(value, str) else value
 
     @classmethod
     def from_text(cls, text: str) -> Any:
+        """Return the table that a bare string stands for."""
         return {cls.shorthand: text} if cls.shorthand else text
 
     if not TYPE_CHECKING:  # to mypy, this method would make every misspelt key valid
@@ -47,6 +48,7 @@ class Section(BaseModel):
         return {key: getattr(self, key) for key in type(self).model_fields if key not in left_out}
 
     def for_fingerprint(self) -> dict[str, Any]:
+        """Return the keys and values that enter a fingerprint."""
         return {key: value for key, value in self if value or key not in self.added_later}
 
     def table_names(self, prefix: str = "") -> dict[int, str]:
@@ -58,7 +60,9 @@ class Section(BaseModel):
         return names
 
     def require_one(self, *keys: str) -> None:
-        if sum(getattr(self, key) is not None and getattr(self, key) is not False for key in keys) != 1:
+        """Refuse the table unless exactly one of these keys is set."""
+        values = [getattr(self, key) for key in keys]
+        if sum(value is not None and value is not False for value in values) != 1:
             raise ValueError(f"give exactly one of {', '.join(keys)}")
 
 

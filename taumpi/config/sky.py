@@ -11,11 +11,15 @@ AddedNoise = Annotated[NonNegative, Field(le=1e6)]  # µK in a pixel. Far more w
 
 
 class Regularisation(Section):
+    """The white noise that is added to covariances so that they can be inverted."""
+
     temperature: AddedNoise = 2.0
     polarisation: AddedNoise = 0.02
 
 
 class Sky(Section):
+    """The resolution, window and masks of the analysis."""
+
     nside: Literal[4, 8, 16, 32] = 16
     band_limit: Multipole | None = None
     window: WindowSpec = WindowSpec(shape="cosine")

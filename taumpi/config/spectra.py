@@ -9,21 +9,29 @@ from taumpi.config.section import Count, Multipole, Section, SpectrumList
 
 
 class Pair(Section):
+    """Two maps whose cross-spectra are estimated, or are given as a `measured` table."""
+
     maps: Annotated[list[str], Field(min_length=2, max_length=2)]
     measured: TableFile | None = None
     in_mean: bool = True
 
 
 class Combination(Section):
+    """Several pairs in one estimator."""
+
     pairs: Annotated[list[str], Field(min_length=2)]
 
 
 class SpectraSettings(Section):
+    """Which spectra and multipoles are estimated."""
+
     estimate: SpectrumList = Field(default_factory=lambda: ["TT", "TE", "EE", "BB"])  # type: ignore[arg-type]
     lmax: Multipole | None = None
     project_below: Multipole = 2
 
 
 class Simulations(Section):
+    """How many spectra are simulated at each τ, and how many in one task."""
+
     realisations: Count = 10000
     block: Count = 1000

@@ -17,6 +17,8 @@ Amplitude = Annotated[float, Field(ge=AMPLITUDE_RANGE[0], le=AMPLITUDE_RANGE[1])
 
 
 class Grid(Section):
+    """Evenly spaced values of a parameter."""
+
     min: float
     max: float
     step: float
@@ -29,10 +31,14 @@ class Grid(Section):
 
     @property
     def values(self) -> list[float]:
-        return [round(self.min + i * self.step, 10) for i in range(int((self.max - self.min) / self.step + 1e-6) + 1)]
+        """The points, rounded so that equal grids have equal values."""
+        steps = int((self.max - self.min) / self.step + 1e-6)
+        return [round(self.min + point * self.step, 10) for point in range(steps + 1)]
 
 
 class TauGrid(Grid):
+    """The grid in τ, which is also its prior."""
+
     min: Positive = 0.01
     max: Positive = 0.2
     step: Positive = 0.001
@@ -51,11 +57,19 @@ class TauGrid(Grid):
         return math.ceil(self.step / FINE_STEP - 1e-6) if len(self.values) > 2 else 1
 
     @property
+    def is_coarse(self) -> bool:
+        """Whether ln L needs a finer grid than this."""
+        return self.subdivisions > 1
+
+    @property
     def refined(self) -> "TauGrid":
+        """The same range with a step that is fine enough."""
         return TauGrid(min=self.min, max=self.values[-1], step=self.step / self.subdivisions)
 
 
 class RGrid(Grid):
+    """The grid in r, which is also its prior."""
+
     min: NonNegative = 0.0
     max: Annotated[Positive, Field(le=HIGHEST_R)] = 0.5
     step: Positive = 0.005
@@ -68,6 +82,8 @@ class RGrid(Grid):
 
 
 class Theory(Section):
+    """The cosmology, and the grids over which its spectra are computed."""
+
     fiducial_tau: Tau = 0.06
     tau: TauGrid = TauGrid()
     amplitude: Amplitude = AMPLITUDE
@@ -90,5 +106,5 @@ class Theory(Section):
 
     @property
     def cosmology(self) -> Cosmology:
-        """For work that holds r at the fiducial."""
+        """The cosmology with r held at the fiducial."""
         return CachedCosmology(self.amplitude, self.camb).with_r(self.fiducial_r)

@@ -17,17 +17,19 @@ def _too_deep(what: object) -> UserError:
 
 
 def check_depth(value: Any, what: object) -> None:
+    """Refuse tables and lists that are nested beyond the limit. It goes level by level, so a cycle does no harm."""
     level = [value]
     for _ in range(CONFIG_DEPTH + 1):
         containers = {id(item): item for item in level if isinstance(item, Mapping | list | tuple)}
-        level = [
-            inner for item in containers.values() for inner in (item.values() if isinstance(item, Mapping) else item)
-        ]
+        level = []
+        for container in containers.values():
+            level += container.values() if isinstance(container, Mapping) else container
     if level:
         raise _too_deep(what)
 
 
 def loads(text: str, what: object) -> dict[str, Any]:
+    """Parse TOML. `what` names the text in a message."""
     if LONG_KEY.search(text):
         raise _too_deep(what)
     try:

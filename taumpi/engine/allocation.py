@@ -3,7 +3,6 @@
 import os
 import re
 from collections.abc import Iterator
-from contextlib import suppress
 from pathlib import Path
 
 import psutil
@@ -13,59 +12,95 @@ from taumpi.errors import UserError
 GPU_COUNTS = ("SLURM_GPUS_ON_NODE", "SLURM_GPUS_PER_TASK", "SLURM_GPUS_PER_NODE", "SLURM_GPUS")
 GPU_LISTS = ("SLURM_STEP_GPUS", "SLURM_JOB_GPUS")
 GPU_DRIVERS = ("/dev/nvidiactl", "/proc/driver/nvidia", "/dev/dxg", "/dev/kfd")  # NVIDIA's, WSL's and AMD's
+MEBIBYTE = 1 << 20  # SLURM's unit of memory
 
 
-def _number(*names: str) -> int:
+def _number_in(*variables: str) -> int:
     """Return the number that starts the first of these variables to be set, or 0. SLURM writes 4(x2),3 for lists."""
-    return next((int(found[0]) for name in names if (found := re.match(r"\d+", os.environ.get(name, "")))), 0)
+    for variable in variables:
+        digits = re.match(r"\d+", os.environ.get(variable, ""))
+        if digits:
+            return int(digits[0])
+    return 0
 
 
 def _slurm_limits(node_size: int) -> list[int]:
-    cpus = _number("SLURM_CPUS_ON_NODE", "SLURM_JOB_CPUS_PER_NODE") or node_size * (_number("SLURM_CPUS_PER_TASK") or 1)
-    counts = {"NODE": 1, "CPU": cpus, "GPU": _number("SLURM_GPUS_ON_NODE")}
-    return [count * _number(f"SLURM_MEM_PER_{unit}") << 20 for unit, count in counts.items()]
+    """Return the bytes that each of SLURM's three ways of asking for memory gives this node. One not used gives 0."""
+    cpus = _number_in("SLURM_CPUS_ON_NODE", "SLURM_JOB_CPUS_PER_NODE")
+    if not cpus:
+        cpus = node_size * (_number_in("SLURM_CPUS_PER_TASK") or 1)
+    gpus = _number_in("SLURM_GPUS_ON_NODE")
+    return [
+        MEBIBYTE * _number_in("SLURM_MEM_PER_NODE"),
+        MEBIBYTE * _number_in("SLURM_MEM_PER_CPU") * cpus,
+        MEBIBYTE * _number_in("SLURM_MEM_PER_GPU") * gpus,
+    ]
+
+
+def _limit_files(group_line: str, mount_line: str) -> list[Path]:
+    """Return the files that may limit the memory of a control group and its ancestors, if this mount holds them.
+
+    The lines are from /proc/PID/cgroup and /proc/PID/mountinfo.
+    """
+    _, controllers, group_name = group_line.split(":", 2)
+    _, _, _, mount_root, mount_point, *_, file_system, _, options = mount_line.split()
+    if file_system == "cgroup" and "memory" in controllers and "memory" in options:
+        file_name = "memory.limit_in_bytes"
+    elif file_system == "cgroup2" and not controllers:
+        file_name = "memory.max"
+    else:
+        return []
+    group = Path(group_name)
+    # In a container the mount may start at the group itself.
+    below_mount = group.relative_to(mount_root) if group.is_relative_to(mount_root) else Path()
+    return [mount_point / folder / file_name for folder in (below_mount, *below_mount.parents)]
 
 
 def cgroup_limits(process: Path = Path("/proc/self")) -> Iterator[int]:
     """Yield the memory limit of a process's control group, and of each above it, in either version of cgroups."""
     try:
-        groups = [line.split(":", 2) for line in (process / "cgroup").read_text().splitlines()]
-        mounts = [line.split() for line in (process / "mountinfo").read_text().splitlines()]
+        group_lines = (process / "cgroup").read_text().splitlines()
+        mount_lines = (process / "mountinfo").read_text().splitlines()
     except OSError:
         return
-    for _, controllers, group in groups:
-        kind, name = ("cgroup", "memory.limit_in_bytes") if controllers else ("cgroup2", "memory.max")
-        for _, _, _, root, mounted, *_, found, _, options in mounts:
-            if found == kind and (not controllers or ("memory" in controllers and "memory" in options)):
-                # In a container the mount may start at the group itself.
-                below = Path(group).relative_to(root) if Path(group).is_relative_to(root) else Path()
-                for folder in (below, *below.parents):
-                    with suppress(OSError, ValueError):  # it is absent, or says "max"
-                        yield int((mounted / folder / name).read_text())
+    for group_line in group_lines:
+        for mount_line in mount_lines:
+            for file in _limit_files(group_line, mount_line):
+                try:
+                    yield int(file.read_text())
+                except (OSError, ValueError):  # it is absent, or says "max"
+                    continue
 
 
 def node_memory(node_size: int = 1) -> float:
     """Return the bytes that this node's ranks may use. TAUMPI_MEMORY_GB overrides what the system says."""
-    if stated := os.environ.get("TAUMPI_MEMORY_GB"):
+    stated = os.environ.get("TAUMPI_MEMORY_GB")
+    if stated:
         try:
             return float(stated) * 1e9
         except ValueError:
             raise UserError(f"TAUMPI_MEMORY_GB is {stated!r}, and should be a number.") from None
-    return min(filter(None, [psutil.virtual_memory().total, *_slurm_limits(node_size), *cgroup_limits()]))
+    limits = [psutil.virtual_memory().total, *_slurm_limits(node_size), *cgroup_limits()]
+    return min(limit for limit in limits if limit)
+
+
+def _gpus_are_hidden() -> bool:
+    return os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1")
 
 
 def gpus_given() -> str | None:
     """Return the variable that shows this job to hold GPUs, unless the user has hidden them on purpose."""
-    visible = os.environ.get("CUDA_VISIBLE_DEVICES")
-    if visible in ("", "-1"):
+    if _gpus_are_hidden():
         return None
-    given = [name for name in GPU_COUNTS if re.search(r"(^|:)[1-9]\d*(,|$)", os.environ.get(name, ""))]
-    given += [name for name in GPU_LISTS if os.environ.get(name)]
-    given += ["CUDA_VISIBLE_DEVICES"] * ("SLURM_JOB_ID" in os.environ and visible not in (None, "NoDevFiles"))
-    return f"{given[0]}={os.environ[given[0]]}" if given else None
+    variables = [name for name in GPU_COUNTS if re.search(r"(^|:)[1-9]\d*(,|$)", os.environ.get(name, ""))]
+    variables += [name for name in GPU_LISTS if os.environ.get(name)]
+    if "SLURM_JOB_ID" in os.environ and os.environ.get("CUDA_VISIBLE_DEVICES") not in (None, "NoDevFiles"):
+        variables.append("CUDA_VISIBLE_DEVICES")
+    return f"{variables[0]}={os.environ[variables[0]]}" if variables else None
 
 
 def may_have_gpu() -> bool:
     """Say whether this process was given a GPU, or has a driver for one."""
-    hidden = os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1")
-    return not hidden and (bool(gpus_given()) or any(map(os.path.exists, GPU_DRIVERS)))
+    if _gpus_are_hidden():
+        return False
+    return gpus_given() is not None or any(os.path.exists(driver) for driver in GPU_DRIVERS)

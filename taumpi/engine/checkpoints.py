@@ -1,4 +1,4 @@
-"""The finished parts of the work on one target."""
+"""The finished parts of the work on one target, from which an interrupted run continues."""
 
 import shutil
 from collections.abc import Callable, Iterable
@@ -12,28 +12,37 @@ from taumpi.products.stamps import Identity
 
 @dataclass(frozen=True)
 class Checkpoints:
+    """A folder with one small product for each finished part. Each carries the stamp of the whole target."""
+
     folder: Path
     stamp: Tree
     identity: Identity
 
+    def _path(self, part: object) -> Path:
+        return self.folder / f"{part}.h5"
+
     def find(self, part: object) -> Tree | None:
-        path = self.folder / f"{part}.h5"
+        """Return a part, or None if it is missing, damaged or stale."""
+        if not self._path(part).exists():
+            return None
         try:
-            tree = read_product(path) if path.exists() else {}
+            tree = read_product(self._path(part))
         except DamagedProduct:
             return None
         return None if self.identity.mismatch(tree) else tree
 
     def keep(self, part: object, compute: Callable[..., Tree], *arguments: Any) -> Tree:
-        """Return a part, computing it only if no earlier run has."""
+        """Return a part. Unless an earlier run has stored it, it is `compute(*arguments)`, which is then stored."""
         tree = self.find(part)
         if tree is None:
             tree = compute(*arguments)
-            write_product(self.folder / f"{part}.h5", {**tree, **self.stamp})
+            write_product(self._path(part), {**tree, **self.stamp})
         return tree
 
     def read(self, parts: Iterable[object]) -> list[Tree]:
-        return [read_product(self.folder / f"{part}.h5") for part in parts]
+        """Return parts that this run has kept, on whichever rank."""
+        return [read_product(self._path(part)) for part in parts]
 
     def drop(self) -> None:
+        """Remove every part."""
         shutil.rmtree(self.folder, ignore_errors=True)

@@ -22,17 +22,19 @@ class Summary:
 
 
 class Console:
-    """This one is silent, and only keeps the warnings."""
+    """The receiver of all that a run says. This base class is silent, and only keeps the warnings."""
 
     def __init__(self) -> None:
         self.warnings: list[str] = []
-        self.mock = self.muted = False
+        self.mock = False  # the data are mock, so every title says so
+        self.muted = False  # on every rank but the root
         self._logged: set[str] = set()
 
     def log(self, message: str) -> None:
-        pass
+        """Say what the run is doing."""
 
     def log_once(self, message: str) -> None:
+        """Log a message, unless it has been logged in this way before."""
         if message not in self._logged:
             self._logged.add(message)
             self.log(message)
@@ -41,12 +43,13 @@ class Console:
         """Give a result that is no table, such as the path of a file."""
 
     def warn(self, message: str) -> None:
+        """Keep and log a warning, once."""
         if message not in self.warnings:
             self.warnings.append(message)
             self.log(f"warning: {message}")
 
     def show(self, summary: Summary, *, brief: bool = False) -> None:
-        pass
+        """Give a stage's results."""
 
     @contextmanager
     def progress(self, label: str, total: int) -> Iterator[Callable[[int], object]]:
@@ -59,7 +62,7 @@ class Console:
 
 
 class Terminal(Console):
-    """Results go to stdout and all else to stderr. Where that is a file, progress comes as whole lines."""
+    """A console that prints results to stdout, and all else to stderr. In a file, progress comes as whole lines."""
 
     def log(self, message: str) -> None:
         if not self.muted:
@@ -69,8 +72,10 @@ class Terminal(Console):
         print(line, flush=True)
 
     def show(self, summary: Summary, *, brief: bool = False) -> None:
-        for title, body in (summary.brief if brief else summary.text).items():
-            self.tell(f"{'[MOCK data] ' * self.mock}{title}\n{body}".rstrip() + "\n")
+        label = "[MOCK data] " if self.mock else ""
+        texts = summary.brief if brief else summary.text
+        for title, body in texts.items():
+            self.tell(f"{label}{title}\n{body}".rstrip() + "\n")
 
     @contextmanager
     def progress(self, label: str, total: int) -> Iterator[Callable[[int], object]]:
@@ -80,12 +85,15 @@ class Terminal(Console):
             with tqdm(total=total, desc=label, miniters=1, delay=0.2, ncols=80, smoothing=0) as bar:
                 yield lambda done: bar.update(done - bar.n)
             return
-        start = shown = time.monotonic()
+        start = time.monotonic()
+        last_line_at = start
 
-        def line(done: int) -> None:
-            nonlocal shown
-            if done < total and time.monotonic() - shown >= LOG_INTERVAL:
-                shown = time.monotonic()
-                self.log(f"{label}: {done} of {total} done, about {(shown - start) * (total / done - 1):.0f} s to go")
+        def log_progress(done: int) -> None:
+            nonlocal last_line_at
+            now = time.monotonic()
+            if done < total and now - last_line_at >= LOG_INTERVAL:
+                last_line_at = now
+                seconds_to_go = (now - start) * (total / done - 1)
+                self.log(f"{label}: {done} of {total} done, about {seconds_to_go:.0f} s to go")
 
-        yield line
+        yield log_progress

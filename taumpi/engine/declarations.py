@@ -13,7 +13,7 @@ from taumpi.engine.plan import Plan
 from taumpi.engine.targets import Target
 from taumpi.tracing import FileRead, KeyRead, ProductRead, Read, listening
 
-SWITCH = "TAUMPI_ENFORCE_RECIPES"  # the environment variable that turns the rule on. The tests set it
+ENFORCING_VARIABLE = "TAUMPI_ENFORCE_RECIPES"  # the environment variable that turns the rule on. The tests set it
 
 
 class UndeclaredRead(RuntimeError):
@@ -30,8 +30,8 @@ def _declared_by(plan: Plan, targets: Sequence[Target]) -> set[Read]:
 
 
 def only_declared_reads(plan: Plan, targets: Sequence[Target]) -> AbstractContextManager[None]:
-    """Return a context in which `plan`'s targets are built. With the switch on, an undeclared read raises."""
-    if not os.environ.get(SWITCH):
+    """Return a context in which `plan`'s targets are built. With the rule on, an undeclared read raises."""
+    if not os.environ.get(ENFORCING_VARIABLE):
         return listening(None)
     declared = _declared_by(plan, targets)
     folders_of_own_work = {target.checkpoints.folder for target in targets}

@@ -21,7 +21,8 @@ from taumpi.tracing import FileRead, note_read
 # and the files of a pattern, are known by name, size, time of change and a sample of their contents.
 HASHED_BYTES = 1 << 27
 PIECE_BYTES = 4096  # a sample is made of pieces of this size
-PIECES_OF_A_MATCH, PIECES_OF_A_LARGE_FILE = 4, 64
+PIECES_OF_A_MATCH = 4
+PIECES_OF_A_LARGE_FILE = 64
 GOLDEN_RATIO = (1 + 5**0.5) / 2
 MOCK_MARK = b"TAUMOCK ="  # near the start of a file of mock data
 
@@ -32,24 +33,34 @@ class Pattern(str):
 
 def _plain(value: Any) -> Any:
     """Return a list as a dict, and drop what is None, so that a new optional key changes no fingerprint."""
-    value = value.for_fingerprint() if hasattr(value, "for_fingerprint") else value
+    if hasattr(value, "for_fingerprint"):
+        value = value.for_fingerprint()
     if isinstance(value, list):
         return {str(place): item for place, item in enumerate(value)}
-    return {key: item for key, item in value.items() if item is not None} if isinstance(value, dict) else value
+    if isinstance(value, dict):
+        return {key: item for key, item in value.items() if item is not None}
+    return value
 
 
-def _files_in(value: Any, key: str) -> Iterator[tuple[str, Path | Pattern]]:
-    if isinstance(value := _plain(value), Path | Pattern):
+def _files_in(settings: Any, key: str) -> Iterator[tuple[str, Path | Pattern]]:
+    """Yield each path and glob in some settings, with its dotted key."""
+    value = _plain(settings)
+    if isinstance(value, Path | Pattern):
         yield key, value
-    for name, item in value.items() if isinstance(value, dict) else ():
-        yield from _files_in(item, key if name == "path" else f"{key}.{name}".lstrip("."))
+    elif isinstance(value, dict):
+        for name, item in value.items():
+            inner_key = key if name == "path" else f"{key}.{name}".lstrip(".")
+            yield from _files_in(item, inner_key)
 
 
 def _natural_order(name: str) -> list[Any]:
-    return [int(part) if place % 2 else part for place, part in enumerate(re.split(r"([0-9]+)", name))]
+    """Return a sort key that puts sim_9 before sim_10."""
+    text_and_numbers = re.split(r"([0-9]+)", name)
+    return [int(part) if place % 2 else part for place, part in enumerate(text_and_numbers)]
 
 
 def metadata(path: Path) -> tuple[str, int, int]:
+    """Return a file's name, its size in bytes and its time of change in nanoseconds."""
     status = path.stat()
     return path.name, status.st_size, status.st_mtime_ns
 
@@ -73,6 +84,8 @@ def sample_of(paths: Sequence[Path], pieces: int) -> str:
 
 
 def digest(value: Any) -> str:
+    """Return a hash of some settings, as 32 hexadecimal digits."""
+
     def plain(item: Any) -> Any:
         return item.for_fingerprint() if hasattr(item, "for_fingerprint") else str(item)
 
@@ -81,7 +94,7 @@ def digest(value: Any) -> str:
 
 @dataclass
 class Inputs:
-    """Every file that the settings name. One rank looks at them, and tells the others."""
+    """The digests of every file that the settings name. One rank looks at the files, and tells the others."""
 
     digests: dict[str, str] = field(default_factory=dict)
     matches: dict[str, list[Path]] = field(default_factory=dict)  # of each glob
@@ -91,17 +104,19 @@ class Inputs:
 
     @classmethod
     def survey(cls, settings: Any, *, known: "Inputs | None" = None, under: str = "") -> "Inputs":
-        """What is `known` is kept, and not looked at again. Messages put the keys `under` a prefix."""
-        found = deepcopy(known) if known else cls()
+        """Look at every file that `settings` name, but for those already `known`. Messages put `under` before a key."""
+        inputs = deepcopy(known) if known else cls()
         for key, location in _files_in(settings, under):
+            name = str(location)
+            if name in inputs.digests or name in inputs.problems:
+                continue
             try:
-                if (name := str(location)) not in found.digests and name not in found.problems:
-                    found.digests[name] = found._digest(location)
+                inputs.digests[name] = inputs._digest(location)
             except (OSError, UserError) as error:
                 cause = f"{error.filename} cannot be read: {error.strerror}." if isinstance(error, OSError) else error
                 hint = "Set that environment variable." if "$" in name else "Paths start at the config's folder."
-                found.problems[name] = f"{key}: {cause} {hint}"
-        return found
+                inputs.problems[name] = f"{key}: {cause} {hint}"
+        return inputs
 
     def _digest(self, location: Path | Pattern) -> str:
         if isinstance(location, Pattern):
@@ -127,12 +142,16 @@ class Inputs:
         self.describe(pattern)  # one that matches nothing is reported under its key
         return self.matches[pattern] if isinstance(pattern, Pattern) else pattern
 
-    def describe(self, value: Any) -> Any:
-        """Return settings as plain data, with each file replaced by its digest."""
-        if isinstance(value := _plain(value), Path | Pattern):
-            if str(value) in self.problems:
-                raise UserError(self.problems[str(value)])
-            for path in self.matches.get(str(value), [value]):
-                note_read(FileRead(str(path)))
-            return self.digests[str(value)]
-        return {name: self.describe(item) for name, item in value.items()} if isinstance(value, dict) else value
+    def describe(self, settings: Any) -> Any:
+        """Return settings as plain data, with each file replaced by its digest. A missing file is refused by key."""
+        value = _plain(settings)
+        if isinstance(value, dict):
+            return {name: self.describe(item) for name, item in value.items()}
+        if not isinstance(value, Path | Pattern):
+            return value
+        location = str(value)
+        if location in self.problems:
+            raise UserError(self.problems[location])
+        for path in self.matches.get(location, [value]):
+            note_read(FileRead(str(path)))
+        return self.digests[location]

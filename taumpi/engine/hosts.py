@@ -16,65 +16,78 @@ from typing import Any
 
 from taumpi.errors import UserError
 
-SILENCE, PROBES = 30, 5  # seconds without an answer, and the probes sent in that time
-CONNECTING = 3  # seconds. A host that cannot connect, as behind a firewall, goes unwatched.
+DEFAULT_TIMEOUT = 30  # seconds without an answer
+PROBES = 5  # that are sent in that time
+LONGEST_PROBE_INTERVAL = 32767  # seconds, which is Linux's limit
+CONNECT_TIMEOUT = 3  # seconds. A host that cannot connect, as behind a firewall, goes unwatched.
 
 
-def _silence() -> int:
-    if not (stated := os.environ.get("TAUMPI_HOST_TIMEOUT") or str(SILENCE)).isdecimal():
+def _timeout() -> int:
+    stated = os.environ.get("TAUMPI_HOST_TIMEOUT") or str(DEFAULT_TIMEOUT)
+    if not stated.isdecimal():
         raise UserError(f"TAUMPI_HOST_TIMEOUT is {stated!r}, and should be a whole number of seconds.")
     return int(stated)
 
 
-def _links(comm: Any, node: Any) -> dict[socket.socket, str]:
+def _connect_hosts(comm: Any, node: Any) -> dict[socket.socket, str]:
     """Connect each host's first rank to rank 0, and return this rank's connections with the hosts at their ends."""
-    name, links = socket.gethostname(), {}
+    this_host = socket.gethostname()
+    links = {}
     with socket.socket() as server:
         if comm.rank == 0:
             server.listen(socket.SOMAXCONN)
-        first, port = comm.bcast((name, server.getsockname()[1]))
-        if comm.rank and not node.rank:
+        first_host, port = comm.bcast((this_host, server.getsockname()[1]))
+        if comm.rank != 0 and node.rank == 0:
             with suppress(OSError):
-                links[socket.create_connection((first, port), CONNECTING)] = first
-        callers = comm.gather({link.getsockname(): name for link in links}) or []
-        awaited = {address: host for own in callers for address, host in own.items()}
-        server.settimeout(CONNECTING)
+                links[socket.create_connection((first_host, port), CONNECT_TIMEOUT)] = first_host
+
+        # Rank 0 accepts only the connections that the other ranks say they have made.
+        callers = comm.gather({link.getsockname(): this_host for link in links})
+        awaited_hosts = {}
+        for hosts_by_address in callers or []:
+            awaited_hosts.update(hosts_by_address)
+        server.settimeout(CONNECT_TIMEOUT)
         with suppress(OSError):
-            while awaited:
+            while awaited_hosts:
                 link, address = server.accept()
-                if address in awaited:
-                    links[link] = awaited.pop(address)
+                if address in awaited_hosts:
+                    links[link] = awaited_hosts.pop(address)
     return links
 
 
-def _wait(links: dict[socket.socket, str], abort: Callable[[int], object]) -> None:
+def _abort_on_silence(links: dict[socket.socket, str], abort: Callable[[int], object]) -> None:
     selector = selectors.DefaultSelector()
     for link in links:
-        selector.register(link, selectors.EVENT_READ)
+        selector.register(link, selectors.EVENT_READ, data=link)
     while selector.get_map():
         for key, _ in selector.select():
-            link = next(link for link in links if link is key.fileobj)
+            link = key.data
             selector.unregister(link)
             try:
                 link.recv(1)  # nothing is sent, so the other process has ended, and that is the launcher's matter
             except ConnectionResetError:
                 pass
             except OSError:
-                message = (
-                    f"error: host {links[link]} has stopped answering. Run again to continue from the finished work."
-                )
-                print(message, file=sys.stderr, flush=True)
+                advice = "Run again to continue from the finished work."
+                print(f"error: host {links[link]} has stopped answering. {advice}", file=sys.stderr, flush=True)
                 abort(1)
 
 
 def watch_hosts(comm: Any, node: Any, abort: Callable[[int], object]) -> None:
     """Abort the run if a host does not answer for TAUMPI_HOST_TIMEOUT seconds. Every rank calls this."""
-    if node.size == comm.size or not hasattr(socket, "TCP_KEEPIDLE") or not (silence := comm.bcast(_silence())):
+    is_one_host = node.size == comm.size
+    if is_one_host or not hasattr(socket, "TCP_KEEPIDLE"):
         return
-    if links := _links(comm, node):
-        interval = min(max(1, silence // (PROBES + 1)), 32767)
-        for link in links:
-            link.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
-            for option, value in ("IDLE", interval), ("INTVL", interval), ("CNT", PROBES):
-                link.setsockopt(socket.IPPROTO_TCP, getattr(socket, f"TCP_KEEP{option}"), value)
-        threading.Thread(target=_wait, args=(links, abort), daemon=True).start()
+    timeout = comm.bcast(_timeout())
+    if timeout == 0:
+        return
+    links = _connect_hosts(comm, node)
+    if not links:
+        return
+    interval = min(max(1, timeout // (PROBES + 1)), LONGEST_PROBE_INTERVAL)
+    for link in links:
+        link.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+        link.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPIDLE, interval)
+        link.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPINTVL, interval)
+        link.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPCNT, PROBES)
+    threading.Thread(target=_abort_on_silence, args=(links, abort), daemon=True).start()

@@ -4,7 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from taumpi.engine.fingerprints import Inputs, digest
-from taumpi.engine.targets import Product, Recipe
+from taumpi.engine.targets import Recipe
+from taumpi.products.kind import Product
 from taumpi.products.stamps import FIRST_REVISION, Identity
 
 

@@ -8,6 +8,7 @@ import re
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
 from functools import cache
 from itertools import pairwise
 from pathlib import Path
@@ -27,13 +28,23 @@ MPIEXEC = ("MPI_LOCALRANKID", "OMPI_COMM_WORLD_RANK", "PALS_RANKID", "ALPS_APP_P
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
 
+@dataclass(frozen=True)
+class Connection:
+    """This process's link to MPI."""
+
+    mpi: Any  # mpi4py's module
+    comm: Any  # a communicator of all the ranks, which no other library uses
+    node: Any  # that of the ranks on this node
+
+
 def _typed_at_a_prompt() -> bool:
     """Say whether srun's variables are those of an interactive shell, as in `srun -n4 --pty bash`.
 
     Only its first task reads what is typed, so a command started there is alone.
     """
     environment = os.environ
-    if "SLURM_PTY_PORT" not in environment or environment.get("SLURM_PROCID") != "0" or environment.keys() & MPIEXEC:
+    is_first_task_of_a_terminal = "SLURM_PTY_PORT" in environment and environment.get("SLURM_PROCID") == "0"
+    if not is_first_task_of_a_terminal or environment.keys() & MPIEXEC:
         return False
     if hasattr(sys, "ps1"):  # Python's own prompt
         return True
@@ -57,11 +68,13 @@ def launched() -> tuple[int, int] | None:
 
 
 @cache
-def connect() -> tuple[Any, Any, Any]:
-    """Return MPI, a communicator of our own and that of this node; or None for each, if this process is alone."""
+def connect() -> Connection | None:
+    """Start MPI, unless this process is alone."""
     stated = launched()
-    if not (stated[0] > 1 if stated else any(name in os.environ for name in OTHER_LAUNCHERS)):
-        return None, None, None
+    has_other_launcher = any(name in os.environ for name in OTHER_LAUNCHERS)
+    has_other_ranks = stated[0] > 1 if stated else has_other_launcher
+    if not has_other_ranks:
+        return None
     os.environ.setdefault("MPIR_CVAR_SUPPRESS_ABORT_MESSAGE", "1")
     try:
         from mpi4py import MPI
@@ -83,7 +96,7 @@ def connect() -> tuple[Any, Any, Any]:
     if node.rank == 0:
         _unlink_shared_memory()
     watch_hosts(comm, node, MPI.COMM_WORLD.Abort)  # MPICH tells the launcher of no other communicator's abort
-    return MPI, comm, node
+    return Connection(MPI, comm, node)
 
 
 def _unlink_shared_memory() -> None:
@@ -100,17 +113,23 @@ def _unlink_shared_memory() -> None:
 def threads_of_rank(node: Any) -> int:
     """Give each rank of a node its share of the cores, unless OMP_NUM_THREADS says how many."""
     cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set(range(os.cpu_count() or 1))
-    rivals = sum(bool(cores & other) for other in node.allgather(cores)) if node else 1
+    cores_of_each_rank = node.allgather(cores) if node else [cores]
+    ranks_on_these_cores = sum(1 for other_cores in cores_of_each_rank if cores & other_cores)
     asked = os.environ.get("OMP_NUM_THREADS", "")
-    return int(asked) if asked.isdigit() and int(asked) > 0 else max(1, len(cores) // rivals)
+    if asked.isdigit() and int(asked) > 0:
+        return int(asked)
+    return max(1, len(cores) // ranks_on_these_cores)
 
 
 @contextmanager
 def using_threads(threads: int) -> Iterator[None]:
+    """Hold the numerical libraries to so many threads within this block."""
     with ExitStack() as undo:
         for name in THREAD_VARIABLES:
-            before = os.environ.get(name)
-            undo.callback(*(os.environ.pop, name) if before is None else (os.environ.update, {name: before}))
+            if name in os.environ:
+                undo.callback(os.environ.update, {name: os.environ[name]})
+            else:
+                undo.callback(os.environ.pop, name)
             os.environ[name] = str(threads)
         if "numpy" in sys.modules:  # too late for the variables alone
             from threadpoolctl import threadpool_limits

@@ -50,7 +50,8 @@ def locked(folder: Path) -> Iterator[None]:
 @contextmanager
 def _heartbeat(folder: Path, owner: str) -> Iterator[None]:
     """Where the file system has no locks, a file stands for one as long as its holder keeps touching it."""
-    path, stop = folder / ".heartbeat", threading.Event()
+    path = folder / ".heartbeat"
+    stop = threading.Event()
     if path.exists():
         seen = path.stat().st_mtime_ns
         time.sleep(3 * HEARTBEAT)
@@ -67,7 +68,8 @@ def _heartbeat(folder: Path, owner: str) -> Iterator[None]:
         while not stop.wait(HEARTBEAT):
             os.utime(path)
 
-    (beating := threading.Thread(target=beat, daemon=True)).start()
+    beating = threading.Thread(target=beat, daemon=True)
+    beating.start()
     try:
         yield
     finally:

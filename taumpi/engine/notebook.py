@@ -9,20 +9,25 @@ from typing import Any
 
 from taumpi.engine.console import Console, Terminal
 
+REDRAW_INTERVAL = 0.2  # seconds
+
 
 def in_notebook() -> bool:
+    """Say whether this process is the kernel of a notebook."""
     shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
     return hasattr(shell, "kernel")
 
 
 class Notebook(Console):
+    """A console that shows only a progress bar."""
+
     _display: Any = None
-    _shown = 0.0
+    _drawn_at = 0.0
 
     def _draw(self, markup: str) -> None:
         from IPython.display import HTML, display
 
-        self._shown = time.monotonic()
+        self._drawn_at = time.monotonic()
         if self._display is None:
             self._display = display(HTML(markup), display_id=True)
         else:
@@ -31,7 +36,7 @@ class Notebook(Console):
     @contextmanager
     def progress(self, label: str, total: int) -> Iterator[Callable[[int], object]]:
         def bar(done: int) -> None:
-            if not done or time.monotonic() - self._shown > 0.2:
+            if not done or time.monotonic() - self._drawn_at > REDRAW_INTERVAL:
                 self._draw(f'<progress value="{done}" max="{total}"></progress> {html.escape(label)}: {done}/{total}')
 
         bar(0)

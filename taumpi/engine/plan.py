@@ -1,89 +1,128 @@
 """From a kind of product and a key to its target, through whichever stage has the recipe."""
 
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 from taumpi.engine.fingerprints import Inputs
 from taumpi.engine.identities import identity_of
-from taumpi.engine.targets import Product, Recipe, Target
+from taumpi.engine.targets import Recipe, Target
 from taumpi.errors import UserError
+from taumpi.products.kind import Product
 from taumpi.tracing import Read, listening
 
-F = TypeVar("F", bound=Callable[..., Recipe | Target | None])
+MAIN = ""  # the name of the plan that is no variant's
+Key: TypeAlias = tuple[str, ...]  # tells the products of one kind apart, as a pair's name does
+RecipeMethod: TypeAlias = Callable[..., Recipe | Target | None]
+M = TypeVar("M", bound=RecipeMethod)
 
 
-def makes(product: Product) -> Callable[[F], F]:
+def makes(product: Product) -> Callable[[M], M]:
     """Mark a stage's method as the recipe of `product`. Its arguments are the key.
 
     It may return None if the stage makes no such product, or a target that serves in its place.
     """
 
-    def mark(recipe: F) -> F:
-        vars(recipe)["product"] = product
-        return recipe
+    def mark(method: M) -> M:
+        vars(method)["product"] = product
+        return method
 
     return mark
 
 
 class Plan:
-    """A variant has its own plan, in the `family` of the `main` one, and takes over any equal target of an elder."""
+    """The stages of one analysis, and the targets that their recipes give. `plan(KIND, *key)` returns a target.
+
+    A variant has its own plan, which is given the `main` one. Where one of its targets equals that of an earlier plan,
+    it returns that plan's target, so the product is made once.
+    """
 
     def __init__(
-        self, output: Path, inputs: Inputs, *, mock: bool = False, name: str = "", main: "Plan | None" = None
+        self, output: Path, inputs: Inputs, *, mock: bool = False, name: str = MAIN, main: "Plan | None" = None
     ) -> None:
-        self.output, self.inputs, self.mock, self.name = output, inputs, mock, name
-        self.family: dict[str, Plan] = main.family if main else {}
-        self._elders, self.family[name] = list(self.family.values()), self
+        self.output = output
+        self.inputs = inputs
+        self.mock = mock
+        self.name = name
+        self.main = main or self
+        self.all_plans: dict[str, Plan] = main.all_plans if main else {}  # the main one and every variant's, by name
+        self._earlier_plans = list(self.all_plans.values())
+        self.all_plans[name] = self
         self.variants: list[Plan] = []  # those that are run along with this one
-        self._found: dict[tuple[Product, tuple[str, ...]], Target | None] = {}
         self.stages: dict[str, Any] = {}  # by name, in the order in which they run
-        self.files_read: Callable[[Sequence[Target]], list[str]] = lambda _: []  # a line on each of the user's files
+        self.describe_files: Callable[[Sequence[Target]], list[str]] = lambda targets: []  # for the log
         self.table_names: dict[int, str] = {}  # what starts the keys of each table of the config, by the table's id()
-        self._consulted: dict[tuple[Product, tuple[str, ...]], set[Read]] = {}
-        self._recipes: dict[Product, list[tuple[str, Callable[..., Recipe | Target | None]]]] = {}
+        self._recipes: dict[Product, list[tuple[str, RecipeMethod]]] = {}  # each with the name of its stage
+        self._targets: dict[tuple[Product, Key], Target | None] = {}
+        self._consulted: dict[tuple[Product, Key], set[Read]] = {}
 
     def add(self, name: str, stage: object) -> None:
+        """Append a stage, and register its recipes."""
         self.stages[name] = stage
-        for member in dir(type(stage)):
-            if product := getattr(getattr(type(stage), member), "product", None):
-                self._recipes.setdefault(product, []).append((name, getattr(stage, member)))
+        for member_name in dir(type(stage)):
+            member = getattr(type(stage), member_name)
+            if hasattr(member, "product"):
+                self._recipes.setdefault(member.product, []).append((name, getattr(stage, member_name)))
 
     def stage_of(self, target: Target) -> Any:
-        return self.family[target.owner].stages[target.stage]
+        """Return the stage that makes a target, in the plan that owns it."""
+        return self.all_plans[target.owner].stages[target.stage]
+
+    def __call__(self, product: Product, *key: str) -> Target:
+        """Return the target of this kind and key."""
+        target = self.find(product, *key)
+        if target is None:
+            raise LookupError(f"no stage makes {product.path.format(*key)}")
+        return target
 
     def find(self, product: Product, *key: str) -> Target | None:
-        if (product, key) not in self._found:
-            own = self._own(product, key)
-            self._found[product, key] = own and self._inherited(own)
-        return self._found[product, key]
+        """Return the target of this kind and key, or None if the analysis has no such product."""
+        if (product, key) not in self._targets:
+            target = self._from_recipe(product, key)
+            self._targets[product, key] = self._earliest_equal(target) if target else None
+        return self._targets[product, key]
 
-    def _inherited(self, own: Target) -> Target:
-        for elder in self._elders:
-            with suppress(LookupError, UserError):  # it may not know the key, or may lack a file
-                if (theirs := elder(own.product, *own.key)).fingerprint == own.fingerprint:
-                    return theirs
-        return own
+    def find_each(self, product: Product, keys: Sequence[Key]) -> list[Target]:
+        """Return the targets of those keys for which the analysis has such a product."""
+        targets = [self.find(product, *key) for key in keys]
+        return [target for target in targets if target is not None]
 
-    def _own(self, product: Product, key: tuple[str, ...]) -> Target | None:
-        for stage, recipe_of in self._recipes.get(product, ()):
+    def consulted_for(self, target: Target) -> set[Read]:
+        """Return the config keys and files that a target's recipe, and those of its ancestors, have consulted."""
+        self.find(target.product, *target.key)  # a target may have come from another rank
+        return self._consulted[target.product, target.key]
+
+    def _earliest_equal(self, target: Target) -> Target:
+        for plan in self._earlier_plans:
+            try:
+                earlier = plan(target.product, *target.key)
+            except (LookupError, UserError):  # that plan may not know the key, or may lack a file
+                continue
+            if earlier.fingerprint == target.fingerprint:
+                return earlier
+        return target
+
+    def _from_recipe(self, product: Product, key: Key) -> Target | None:
+        for stage_name, recipe_method in self._recipes.get(product, ()):
             consulted: set[Read] = set()
             with listening(consulted.add):
-                recipe = recipe_of(*key)
-                if isinstance(recipe, Recipe):
-                    target = self._target(stage, product, key, recipe)
-                    self._consulted[product, key] = consulted.union(*map(self.consulted_for, recipe.parents))
-                    return target
-            if recipe:
-                return recipe
+                recipe = recipe_method(*key)
+                if isinstance(recipe, Target):
+                    return recipe
+                if recipe is None:
+                    continue
+                target = self._target(stage_name, product, key, recipe)
+            for parent in recipe.parents:
+                consulted |= self.consulted_for(parent)
+            self._consulted[product, key] = consulted
+            return target
         return None
 
-    def _target(self, stage: str, product: Product, key: tuple[str, ...], recipe: Recipe) -> Target:
+    def _target(self, stage_name: str, product: Product, key: Key, recipe: Recipe) -> Target:
         mock = self.mock and product.of_data
         identity = identity_of(product, recipe, self.inputs, mock=mock)
         return Target(
-            stage,
+            stage_name,
             product,
             key,
             path=self.output / product.path.format(*key),
@@ -95,13 +134,3 @@ class Plan:
             settings=recipe.settings,
             owner=self.name,
         )
-
-    def consulted_for(self, target: Target) -> set[Read]:
-        """Return the config keys and files that a target's recipe, and those of its ancestors, have consulted."""
-        self.find(target.product, *target.key)  # a target may have come from another rank
-        return self._consulted[target.product, target.key]
-
-    def __call__(self, product: Product, *key: str) -> Target:
-        if target := self.find(product, *key):
-            return target
-        raise LookupError(f"no stage makes {product.path.format(*key)}")

@@ -3,26 +3,26 @@
 from pathlib import Path
 from typing import ClassVar
 
-from taumpi.engine.console import Console, Summary
+from taumpi.engine.console import Summary
 from taumpi.engine.costs import Cost
 from taumpi.engine.plan import Plan
-from taumpi.engine.pool import Pool
 from taumpi.engine.ranks import World
-from taumpi.engine.services import Service
 from taumpi.engine.targets import Target
 
 
-class Stage(Service):
-    """Besides these methods, a stage has a recipe, marked with `makes`, for each kind of product."""
+class Stage:
+    """One step of a run, which makes some kinds of product.
 
-    plan: Plan
-    world: World
-    console: Console
-    pool: Pool
+    Besides these methods, a stage has a recipe for each kind of product: a method that is marked with `makes`.
+    """
+
     to_save_memory = "Ask for less"  # the advice when one rank alone needs too much
     makes_its_parents = False  # even when it is run alone
-    pooled = False  # its long work goes through `pool.take`, which can run other stages' errands too
-    piecemeal = False  # one rank can build any one target as such an errand
+
+    def __init__(self, plan: Plan, world: World) -> None:
+        self.plan = plan
+        self.world = world
+        self.console = world.console
 
     def targets(self) -> list[Target]:
         """Return what the stage is asked for. Their ancestors follow from the recipes."""
@@ -33,9 +33,10 @@ class Stage(Service):
         return True
 
     def before_running_alone(self) -> None:
-        """Collective."""
+        """Get ready for a run of this stage's own command, or refuse it. Collective."""
 
     def cost(self, target: Target) -> Cost:
+        """Estimate the time, memory and disk that one target takes."""
         return Cost()
 
     def build(self, stale: list[Target]) -> None:
@@ -54,6 +55,7 @@ class Stage(Service):
         """Do what must follow the stage even if nothing was stale. On the root alone."""
 
     def summary(self, targets: list[Target]) -> Summary:
+        """Return what is printed of these finished targets. On the root alone."""
         return Summary()
 
 
@@ -63,4 +65,5 @@ class View(Stage):
     awaits: ClassVar[tuple[str, ...]] = ()  # later stages that change what it presents, and so go first in a whole run
 
     def present(self) -> None:
+        """Print or write the view."""
         raise NotImplementedError

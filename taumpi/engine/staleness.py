@@ -2,12 +2,9 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from enum import Enum
-from functools import cached_property
+from enum import Enum, auto
 
-from taumpi.engine.console import Console
 from taumpi.engine.ranks import World
-from taumpi.engine.services import Service
 from taumpi.engine.targets import Target
 from taumpi.errors import UserError
 from taumpi.products.blocks import verify
@@ -16,27 +13,31 @@ from taumpi.products.stamps import Mismatch
 
 
 class Fault(Enum):
-    MISSING, STALE, CORRECTED, DAMAGED = range(4)
+    """What can be wrong with a target's file."""
+
+    MISSING = auto()
+    STALE = auto()  # its settings or inputs have changed
+    CORRECTED = auto()  # a later release has corrected its result
+    DAMAGED = auto()
 
 
 @dataclass(frozen=True)
 class Problem:
+    """A fault of one target, with the sentence that tells the user of it."""
+
     fault: Fault
     message: str
 
 
-class Staleness(Service):
-    """It remembers the targets that are sound, so that each is read once."""
+class Staleness:
+    """Judges targets' files. It remembers the sound ones, so that each is read once."""
 
-    world: World
-    console: Console
-
-    @cached_property
-    def sound(self) -> set[Target]:
-        return set()
+    def __init__(self, world: World) -> None:
+        self.world = world
+        self.sound: set[Target] = set()
 
     def problem(self, target: Target, *, thorough: bool = True) -> Problem | None:
-        """Unless `thorough`, the checksums go unread."""
+        """Return what is wrong with a target, or None if nothing is. Unless `thorough`, the checksums go unread."""
         if target in self.sound:
             return None
         if not target.path.exists():
@@ -53,14 +54,22 @@ class Staleness(Service):
         return None
 
     def problems(self, targets: Sequence[Target]) -> dict[Target, Problem]:
-        """Read targets, a few on each rank. Collective."""
-        # The root decides, since a view has told it more than the others know.
-        unknown = self.world.once(lambda: [target for target in dict.fromkeys(targets) if target not in self.sound])
-        found = dict(zip(unknown, self.world.map(self.problem, unknown, "checking"), strict=True)) if unknown else {}
-        self.sound.update(target for target, problem in found.items() if problem is None)
-        return {target: problem for target, problem in found.items() if problem}
+        """Return the problem of each target that has one. The ranks share the reading. Collective."""
+        # The root decides what is still unknown, since a view has told it more than the others know.
+        unknown = self.world.on_root(lambda: [target for target in dict.fromkeys(targets) if target not in self.sound])
+        if not unknown:
+            return {}
+        problems = {}
+        for target, problem in zip(unknown, self.world.map(self.problem, unknown, "checking"), strict=True):
+            if problem is None:
+                self.sound.add(target)
+            else:
+                problems[target] = problem
+        return problems
 
     def require(self, targets: Sequence[Target]) -> None:
         """Stop unless these targets are whole and up to date. Collective."""
-        for target, problem in self.problems(targets).items():
-            raise UserError(f"{problem.message}\nMake it with {self.console.how_to_run(target.stage)}.")
+        problems = self.problems(targets)
+        if problems:
+            target, problem = next(iter(problems.items()))
+            raise UserError(f"{problem.message}\nMake it with {self.world.console.how_to_run(target.stage)}.")

@@ -1,4 +1,4 @@
-"""A kind of product, the recipe for one, and the target that results: a file with a fingerprint."""
+"""The recipe for a product, and the target that results: a file with a fingerprint."""
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -8,18 +8,9 @@ from typing import Any
 from taumpi.engine.checkpoints import Checkpoints
 from taumpi.errors import UserError
 from taumpi.products.hdf5 import Tree, read_product, write_product
-from taumpi.products.stamps import FIRST_REVISION, Identity
+from taumpi.products.kind import Product
+from taumpi.products.stamps import Identity
 from taumpi.tracing import ProductRead, note_read
-
-
-@dataclass(frozen=True)
-class Product:
-    """A kind of product. It is all that one stage knows of another."""
-
-    name: str  # enters the fingerprint
-    path: str  # in the output folder, with {} for each part of the key
-    of_data: bool = True  # so it is mock if the data are
-    revision: int = FIRST_REVISION  # raised by one when a release corrects this kind's result
 
 
 @dataclass(frozen=True)
@@ -102,10 +93,23 @@ class Target:
         return Checkpoints(self.path.with_name(f".{self.path.name}.parts"), self.stamp, self.identity)
 
 
+def of_kind(product: Product, targets: Sequence[Target]) -> list[Target]:
+    """Return those of the targets that are of one kind."""
+    return [target for target in targets if target.product == product]
+
+
 def with_ancestors(targets: Sequence[Target], *, same_stage: bool = False) -> list[Target]:
     """Return the targets and all that they depend on, each once, parents first."""
-    found: dict[Target, None] = {}
+    ordered: dict[Target, None] = {}  # a set that keeps its order
+
+    def visit(target: Target) -> None:
+        if target in ordered:
+            return
+        for parent in target.parents:
+            if parent.stage == target.stage or not same_stage:
+                visit(parent)
+        ordered[target] = None
+
     for target in targets:
-        parents = [parent for parent in target.parents if not same_stage or parent.stage == target.stage]
-        found |= dict.fromkeys([*with_ancestors([p for p in parents if p not in found], same_stage=same_stage), target])
-    return list(found)
+        visit(target)
+    return list(ordered)

@@ -13,12 +13,14 @@ from taumpi.arrays import Array
 from taumpi.errors import UserError
 from taumpi.files import limits
 from taumpi.files.fits_files import Extension
-from taumpi.files.headers import Cards, Header, bare, cards_of
-from taumpi.files.held import File
+from taumpi.files.headers import Cards, Header, as_text, bare, cards_of
+from taumpi.files.in_memory import File
 from taumpi.files.text import open_binary
 from taumpi.files.text_tables import read_text_table
 
 NAME_LISTS = ("COLUMNS", "COLNAMES", "NAMES", "FIELDS", "COMPONENTS", "STOKES")  # HDF5 attributes
+REMARK_NAMES = ("COMMENT", "COMMENTS", "DESCRIPTION")
+MOST_WORDS = 64  # that are taken from an attribute which is a list
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,13 @@ class Stored:
 
     @property
     def size(self) -> int:
+        """The number of values."""
         return math.prod(self.shape)
+
+    @property
+    def short_title(self) -> str:
+        """An HDF5 dataset's name, without its groups."""
+        return self.title.rpartition("/")[2]
 
 
 def _real(array: Array, path: File) -> Array:
@@ -46,7 +54,8 @@ def _real(array: Array, path: File) -> Array:
 
 def _stored(shape: tuple[int, ...], dtype: np.dtype, load: Callable[[], Array], **rest: Any) -> Stored:
     if dtype.names:
-        shape, rest["names"] = (*shape, len(dtype.names)), list(dtype.names)
+        shape = (*shape, len(dtype.names))
+        rest["names"] = list(dtype.names)
     return Stored(shape, load, **rest)
 
 
@@ -62,6 +71,8 @@ def _npy(path: File) -> Iterator[Any]:
 
 
 def open_npy(path: File) -> Stored:
+    """Open a .npy file of real numbers."""
+
     def load() -> Array:
         with _npy(path) as file:
             return _real(np.lib.format.read_array(file, allow_pickle=False), path)
@@ -76,11 +87,13 @@ def open_npy(path: File) -> Stored:
 
 
 def open_text(path: File, limit: int, what: str) -> Stored:
+    """Open a text file of numbers, of at most `limit` bytes."""
     table = read_text_table(path, limit, what)
     return Stored(table.values.shape, lambda: table.values, table.header, table.names)
 
 
 def open_image(extension: Extension) -> Stored:
+    """Open a FITS image."""
     load = partial(extension.data, extension.size, "an image")
     return Stored(extension.shape, lambda: _real(load(), extension.path), extension.header)
 
@@ -99,42 +112,49 @@ def _hdf5(path: File) -> Iterator[Any]:
 
 def _attributes(node: Any) -> Cards:
     """Return those of a dataset and of the groups above it. A list becomes words."""
-    own = [
-        (key, " ".join(word for _, word in cards_of(("", v) for v in np.ravel(value)[:64])))
-        for key, value in node.attrs.items()
+    attributes = [
+        (key, " ".join(as_text(item) for item in np.ravel(value)[:MOST_WORDS])) for key, value in node.attrs.items()
     ]
-    return cards_of(own) + (_attributes(node.parent) if node.name != "/" else ())
+    of_groups_above = _attributes(node.parent) if node.name != "/" else ()
+    return cards_of(attributes) + of_groups_above
+
+
+def _column_names(cards: Cards) -> list[str]:
+    """Return the names that a dataset's attributes list, such as "T, Q, U" or "IQU"."""
+    listed = next((text for key, text in cards if bare(key) in NAME_LISTS), "")
+    words = listed.replace(",", " ").split()
+    return list(words[0]) if len(words) == 1 and set(words[0]) <= set("TIQU") else words
 
 
 def open_hdf5(path: File, dataset: str | None = None) -> list[Stored]:
     """Return every dataset that is an array, or the one that is named."""
-    found: list[Stored] = []
+    arrays: list[Stored] = []
 
     def load(name: str) -> Array:
         with _hdf5(path) as root:
             return _real(root[name][()], path)
 
     def visit(name: str, node: Any) -> None:
-        if name.count("/") > limits.CONFIG_DEPTH or len(found) > limits.PARTS:
+        if name.count("/") > limits.CONFIG_DEPTH or len(arrays) > limits.PARTS:
             raise UserError(f"{path} is over the limit of {limits.PARTS} datasets, {limits.CONFIG_DEPTH} groups deep.")
         if getattr(node, "shape", None) and (node.dtype.names or node.dtype.kind in "fiub"):
             cards = _attributes(node)
-            remarks = "\n".join(text for key, text in cards if bare(key) in ("COMMENT", "COMMENTS", "DESCRIPTION"))
-            words = next((text for key, text in cards if bare(key) in NAME_LISTS), "").replace(",", " ").split()
-            names = list(words[0]) if len(words) == 1 and set(words[0]) <= set("TIQU") else words
-            extra = {"header": Header(cards, remarks), "names": names if len(names) in node.shape else None}
-            found.append(_stored(node.shape, node.dtype, partial(load, name), title=name, **extra))
+            remarks = "\n".join(text for key, text in cards if bare(key) in REMARK_NAMES)
+            names = _column_names(cards)
+            described = {"header": Header(cards, remarks), "names": names if len(names) in node.shape else None}
+            arrays.append(_stored(node.shape, node.dtype, partial(load, name), title=name, **described))
 
     with _hdf5(path) as root:
         root.visititems(visit)
-    chosen = [stored for stored in found if dataset is None or stored.title == dataset.strip("/")]
+    chosen = [stored for stored in arrays if dataset is None or stored.title == dataset.strip("/")]
     if not chosen:
-        has = ", ".join(stored.title for stored in found) or "none"
+        has = ", ".join(stored.title for stored in arrays) or "none"
         raise UserError(f"{path} is HDF5, and has no array {dataset or 'of numbers'}. It has: {has}.")
     return chosen
 
 
 def only_dataset(path: File, candidates: list[Stored]) -> Stored:
+    """Return the one candidate. If there are several, the user must pick one."""
     if len(candidates) > 1:
         titles = [stored.title for stored in candidates]
         raise UserError(f'{path} has the HDF5 datasets {", ".join(titles)}. Pick one, as in dataset = "{titles[0]}".')

@@ -12,12 +12,13 @@ from typing import Any
 from taumpi.errors import UserError
 from taumpi.files import keywords, limits
 from taumpi.files.headers import Cards, Header, bare, cards_of
-from taumpi.files.held import File
+from taumpi.files.in_memory import File
 from taumpi.files.text import open_binary
 
-BLOCK, CARD = 2880, 80
+BLOCK = 2880  # bytes
+CARD = 80
 LARGEST_DATA = 1 << 38  # forty columns of float64 at the largest Nside
-OF_THE_WHOLE_FILE = {name for k in (keywords.ORDERING, keywords.FRAME, keywords.CONVENTION) for name in k.names}
+OF_THE_WHOLE_FILE = {*keywords.ORDERING.names, *keywords.FRAME.names, *keywords.CONVENTION.names}
 
 
 @contextmanager
@@ -56,6 +57,7 @@ class Extension:
 
     @property
     def kind(self) -> str:
+        """Whether it is an "IMAGE", a "BINTABLE" or an ASCII "TABLE"."""
         kind = self.header.get("XTENSION") if self.index else "IMAGE"
         if kind not in ("IMAGE", "BINTABLE", "TABLE"):
             raise UserError(f"{self.path} is not valid FITS, or has an extension of the unknown type {kind!r}.")
@@ -63,14 +65,16 @@ class Extension:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """Of an image; for a table, its rows and their length."""
+        """The shape of an image. For a table, the number of its rows and their length."""
         return tuple(int(self.header.get(f"NAXIS{n}")) for n in range(int(self.header.get("NAXIS")), 0, -1))
 
     def columns(self) -> Any:
+        """Return astropy's description of a table's columns."""
         with _astropy(self.path) as fits:
             return _columns(fits, self.raw_header)
 
     def column_header(self, place: int) -> Header:
+        """Return the header with one column's unit in front."""
         return self.header.with_first(("TUNIT", self.header.get(f"TUNIT{place + 1}")))
 
     def data(self, limit: int, what: str) -> Any:
@@ -105,7 +109,8 @@ def _columns(fits: Any, raw: bytes) -> Any:
 
 @lru_cache(16)
 def _parsed(fits: Any, raw: bytes) -> Header:
-    cards, remarks = [], []
+    cards = []
+    remarks = []
     for card in fits.Header.fromstring(raw.decode("ascii", "replace").replace("\ufffd", "?")).cards:
         card.verify("silentfix+ignore")
         try:
@@ -125,21 +130,27 @@ def _data_size(header: Header) -> int:
     lengths = [int(header.get(f"NAXIS{axis + 1}")) for axis in range(int(header.get("NAXIS")))]
     if min(lengths, default=0) < 0:
         raise ValueError("an axis has a negative length")
-    return abs(int(header.get("BITPIX"))) // 8 * (math.prod(lengths) * bool(lengths) + int(header.get("PCOUNT") or 0))
+    value_count = math.prod(lengths) if lengths else 0
+    bytes_per_value = abs(int(header.get("BITPIX"))) // 8
+    return bytes_per_value * (value_count + int(header.get("PCOUNT") or 0))
 
 
 @lru_cache(16)
-def _walk(path: Path, _: object) -> list[Extension]:
-    found: list[Extension] = []
+def _walk(path: Path, version: object) -> list[Extension]:
+    """Return every header-data unit of a file. The `version` is only for the cache."""
+    units: list[Extension] = []
     with open_binary(path) as file, _astropy(path) as fits:
-        while raw := _raw_header(file, path):
-            header = _parsed(fits, raw)
-            found.append(Extension(path, len(found), raw, file.tell(), _data_size(header), header))
-            if len(found) > limits.PARTS:
+        while True:
+            raw_header = _raw_header(file, path)
+            if not raw_header:
+                return units
+            header = _parsed(fits, raw_header)
+            unit = Extension(path, len(units), raw_header, file.tell(), _data_size(header), header)
+            units.append(unit)
+            if len(units) > limits.PARTS:
                 raise UserError(f"{path} has more than the limit of {limits.PARTS} extensions.")
-            limits.check_size(path, found[-1].size, LARGEST_DATA, "an extension")
-            file.seek(found[-1].offset - -found[-1].size // BLOCK * BLOCK)
-    return found
+            limits.check_size(path, unit.size, LARGEST_DATA, "an extension")
+            file.seek(unit.offset + BLOCK * math.ceil(unit.size / BLOCK))
 
 
 def extensions(path: File) -> list[Extension]:
@@ -149,12 +160,13 @@ def extensions(path: File) -> list[Extension]:
     general = [part.header for part in parts if not part.size]
     inherited: Cards = tuple(card for header in general for card in header.cards if card[0] != "XTENSION")
     elsewhere = tuple(card for part in parts for card in part.header.cards if bare(card[0]) in OF_THE_WHOLE_FILE)
-    found = []
-    for part in (part for part in parts if part.size):
-        remarks = "\n".join(header.remarks for header in [part.header, *general])
-        found.append(replace(part, header=Header(part.header.cards + inherited, remarks, elsewhere)))
-    if not found:
+    with_data = []
+    for part in parts:
+        if part.size:
+            remarks = "\n".join(header.remarks for header in [part.header, *general])
+            with_data.append(replace(part, header=Header(part.header.cards + inherited, remarks, elsewhere)))
+    if not with_data:
         raise UserError(f"{path} is truncated, or holds no table or image.")
-    if found[0].header.get("ZIMAGE") == "True" or found[0].header.get("ZTABLE") == "True":
+    if "True" in (with_data[0].header.get("ZIMAGE"), with_data[0].header.get("ZTABLE")):
         raise UserError(f"{path} is tile-compressed FITS. Unpack it with funpack.")
-    return found
+    return with_data

@@ -1,16 +1,16 @@
 """HEALPix binary tables, streamed so that a wide Nside 2048 file never sits in memory whole."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from taumpi.arrays import Array
+from taumpi.arrays import Array, slices
 from taumpi.errors import UserError
 from taumpi.files import keywords, limits
 from taumpi.files.fits_files import Extension
 from taumpi.files.headers import Header, Reading, bare, mark_unset
-from taumpi.files.held import File
+from taumpi.files.in_memory import File
 from taumpi.files.text import open_binary
 from taumpi.sky.harmonics import grid
 
@@ -19,8 +19,9 @@ INDEX_NAMES = ("PIXEL", "PIX", "IPIX", "PIXELS", "HPXPIX", "PIXINDEX")
 
 
 def nside_for(npix: int) -> int | None:
+    """Return the Nside of so many pixels, or None unless it is a power of two."""
     nside = math.isqrt(npix // 12)
-    return nside if nside and 12 * nside**2 == npix and not nside & (nside - 1) else None
+    return nside if 12 * nside**2 == npix and nside.bit_count() == 1 else None
 
 
 def checked_nside(path: File, header: Header, npix: int | None) -> int:
@@ -31,7 +32,8 @@ def checked_nside(path: File, header: Header, npix: int | None) -> int:
     if stated is not None and not (1 <= stated < 2**30 and stated % 1 == 0 and nside_for(12 * int(stated) ** 2)):
         raise UserError(f"{path} has {card}, which is not a power of two.")
     if stated is not None and npix not in (None, 12 * stated**2):
-        explicit = ", and no column of pixel numbers for its INDXSCHM" * (header.get("INDXSCHM").upper() == "EXPLICIT")
+        is_explicit = header.get("INDXSCHM").upper() == "EXPLICIT"
+        explicit = ", and no column of pixel numbers for its INDXSCHM" if is_explicit else ""
         raise UserError(
             f"{path} contradicts itself: its header has {card}, which is {12 * int(stated) ** 2} pixels, and its "
             f"rows hold {npix}{explicit}. Write the file again."
@@ -45,10 +47,12 @@ def checked_nside(path: File, header: Header, npix: int | None) -> int:
 
 
 def empty_maps(count: int, nside: int) -> Array:
+    """Return room for so many maps. Large ones are float32, to save memory."""
     return np.empty((count, 12 * nside**2), np.float32 if nside > 256 else float)
 
 
 def checked_pixels(path: File, numbers: Array, npix: int) -> Array:
+    """Return a partial-sky file's pixel numbers as integers, if they are all among `npix`."""
     if not 0 <= numbers.min() <= numbers.max() < npix or (numbers.dtype.kind == "f" and (numbers % 1).any()):
         raise UserError(f"{path} lists pixels that its NSIDE does not have.")
     return numbers.astype(np.int64).ravel()
@@ -58,59 +62,82 @@ class MapTable:
     """The columns of one extension."""
 
     def __init__(self, extension: Extension) -> None:
-        self.extension, self.path, self.header = extension, extension.path, extension.header
-        self.title, self._columns = self.header.get("EXTNAME"), extension.columns()
-        self._row, self._rows = self._columns.dtype.newbyteorder(">"), extension.shape[0]
-        self._all: list[str] = list(self._row.names or ())
-        if {"INDEX", "REAL", "IMAG"} <= set(map(bare, self._all)):
+        self.extension = extension
+        self.path = extension.path
+        self.header = extension.header
+        self.title = self.header.get("EXTNAME")
+        self._columns = extension.columns()
+        self._row_type = self._columns.dtype.newbyteorder(">")
+        self._row_count = extension.shape[0]
+        self._all_names: list[str] = list(self._row_type.names or ())
+        bare_names = {bare(name) for name in self._all_names}
+        if {"INDEX", "REAL", "IMAG"} <= bare_names:
             raise UserError(f"{self.path} holds harmonic coefficients a_ℓm. Give the map that they make.")
-        if "UNIQ" in map(bare, self._all):
+        if "UNIQ" in bare_names:
             raise UserError(f"{self.path} is a multi-order map (NUNIQ). Give it at one Nside.")
-        self._per_row = math.prod(self._row[0].shape)
-        self._index = next((name for name in self._all if bare(name) in INDEX_NAMES), None)
-        if self._index is None and self.header.get("INDXSCHM").upper() == "EXPLICIT" and len(self._all) > 1:
-            self._index = self._all[0] if self._row[0].base.kind in "iu" else None
-        self.names = [name for name in self._all if name != self._index]
-        self.nside = checked_nside(self.path, self.header, None if self._index else self._rows * self._per_row)
+        self._pixels_per_row = math.prod(self._row_type[0].shape)
+        self._index_name = self._column_of_pixel_numbers()
+        self.names = [name for name in self._all_names if name != self._index_name]
+        pixel_count = None if self._index_name else self._row_count * self._pixels_per_row
+        self.nside = checked_nside(self.path, self.header, pixel_count)
+
+    def _column_of_pixel_numbers(self) -> str | None:
+        for name in self._all_names:
+            if bare(name) in INDEX_NAMES:
+                return name
+        is_explicit = self.header.get("INDXSCHM").upper() == "EXPLICIT"
+        if is_explicit and len(self._all_names) > 1 and self._row_type[0].base.kind in "iu":
+            return self._all_names[0]
+        return None
 
     def header_of(self, place: int) -> Header:
-        return self.extension.column_header(self._all.index(self.names[place]))
+        """Return the header of one column."""
+        return self.extension.column_header(self._all_names.index(self.names[place]))
+
+    def _chunks(self) -> Iterator[tuple[Array, Array]]:
+        """Yield a few rows at a time, with the numbers of their pixels in the file's own ordering."""
+        row_bytes = self._row_type.itemsize
+        with open_binary(self.path) as file:
+            file.seek(self.extension.offset)
+            for rows in slices(self._row_count, max(1, CHUNK // self._pixels_per_row)):
+                size = (rows.stop - rows.start) * row_bytes
+                data = file.read(size)
+                if len(data) < size:
+                    raise UserError(
+                        f"{self.path} is truncated: it ends at row {rows.start + len(data) // row_bytes} "
+                        f"of {self._row_count}. Download it again."
+                    )
+                chunk = np.frombuffer(data, self._row_type)
+                if self._index_name:
+                    yield chunk, checked_pixels(self.path, chunk[self._index_name], 12 * self.nside**2)
+                else:
+                    yield chunk, np.arange(rows.start * self._pixels_per_row, rows.stop * self._pixels_per_row)
 
     def read(self, places: Sequence[int], *, nested: bool) -> Array:
         """Return columns as RING maps (column, pixel). Pixels that a partial-sky file omits are NaN."""
         names = [self.names[place] for place in places]
         for name in names:
-            if self._columns[name].format.format not in "LBIJKED" or math.prod(self._row[name].shape) != self._per_row:
+            holds_numbers = self._columns[name].format.format in "LBIJKED"
+            if not holds_numbers or math.prod(self._row_type[name].shape) != self._pixels_per_row:
                 raise UserError(f"{self.path}: the column {name} does not hold one number for each pixel.")
-        maps, geometry = empty_maps(len(names), self.nside), grid(self.nside)
-        if self._index:
+        maps = empty_maps(len(names), self.nside)
+        if self._index_name:
             maps.fill(np.nan)
-        step = max(1, CHUNK // self._per_row)
-        with open_binary(self.path) as file:
-            file.seek(self.extension.offset)
-            for start in range(0, self._rows, step):
-                count = min(step, self._rows - start)
-                data = file.read(count * self._row.itemsize)
-                if len(data) < count * self._row.itemsize:
-                    raise UserError(
-                        f"{self.path} is truncated: it ends at row {start + len(data) // self._row.itemsize} "
-                        f"of {self._rows}. Download it again."
-                    )
-                chunk = np.frombuffer(data, self._row)
-                pixels = np.arange(start * self._per_row, (start + count) * self._per_row)
-                pixels = checked_pixels(self.path, chunk[self._index], maps.shape[1]) if self._index else pixels
-                pixels = geometry.nest2ring(pixels) if nested else pixels
-                for values, name in zip(maps, names, strict=True):
-                    values[pixels] = chunk[name].astype(maps.dtype).ravel()
+        healpix = grid(self.nside)
+        for chunk, pixels in self._chunks():
+            ring_pixels = healpix.nest2ring(pixels) if nested else pixels
+            for values, name in zip(maps, names, strict=True):
+                values[ring_pixels] = chunk[name].astype(maps.dtype).ravel()
         for values, name in zip(maps, names, strict=True):
             self._decode(values, name)
         return maps
 
     def _decode(self, values: Array, name: str) -> None:
-        null, scale, zero = (
-            keywords.MISSING.parse(self.header.get(f"{key}{self._all.index(name) + 1}"))
-            for key in ("TNULL", "TSCAL", "TZERO")
-        )
+        """Apply FITS's own encodings to a column in place: logical values, nulls and scaling."""
+        number = self._all_names.index(name) + 1
+        null = keywords.MISSING.parse(self.header.get(f"TNULL{number}"))
+        scale = keywords.MISSING.parse(self.header.get(f"TSCAL{number}"))
+        zero = keywords.MISSING.parse(self.header.get(f"TZERO{number}"))
         if self._columns[name].format.format == "L":
             values[:] = values == ord("T")
         if null is not None:

@@ -15,11 +15,11 @@ import numpy as np
 from taumpi.arrays import Array
 from taumpi.errors import UserError
 from taumpi.files import keywords
-from taumpi.files.held import File, spelling
+from taumpi.files.in_memory import File, spelling
 from taumpi.files.keywords import Keyword
 from taumpi.files.units import Unit, parse_unit, thermodynamic_per_rayleigh_jeans, units_in
 
-Cards = tuple[tuple[str, str], ...]
+Cards = tuple[tuple[str, str], ...]  # each is a keyword and its value, as they are written
 UNSTATED = {"", "unknown", "undefined", "none", "n/a"}
 TEXT_CARD = re.compile(r"\b([A-Za-z][\w-]{0,30}) *[=:] *([^\n]{1,80}?)(?= *[,;]| +/ | +[\w-]+ *[=:]| *$)", re.MULTILINE)
 UNSEEN = 1e29  # HEALPix's mark is −1.6375e30, and no data come near it
@@ -27,17 +27,38 @@ UNSEEN = 1e29  # HEALPix's mark is −1.6375e30, and no data come near it
 
 @lru_cache(1024)
 def bare(name: str) -> str:
+    """Return a name in capitals, without punctuation."""
     return re.sub("[^A-Z0-9]", "", name.upper())
 
 
+def as_text(value: Any) -> str:
+    """Return a header's value as text, without quotes."""
+    text = value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+    return text.strip(" '\"")
+
+
 def cards_of(items: Iterable[tuple[str, Any]]) -> Cards:
-    return tuple(
-        (key, (v.decode(errors="replace") if isinstance(v, bytes) else str(v)).strip(" '\"")) for key, v in items
-    )
+    """Return keywords with their values as text."""
+    return tuple((key, as_text(value)) for key, value in items)
+
+
+def _statements(cards: Cards, keyword: Keyword) -> list[tuple[str, Any]]:
+    statements = []
+    for key, text in cards:
+        if bare(key) in keyword.names + keyword.loose_names and text.lower() not in UNSTATED:
+            value = keyword.parse(text)
+            if value is not None or bare(key) in keyword.names:
+                statements.append((f"{key} = {text}", value))
+    if keyword is keywords.ORDERING:
+        for card, is_nested in _statements(cards, keywords.IS_NESTED):
+            statements.append((card, "nested" if is_nested else "ring"))
+    return statements
 
 
 @dataclass(frozen=True)
 class Header:
+    """What a file says about itself, whatever its format."""
+
     cards: Cards = ()
     remarks: str = ""  # free text
     elsewhere: Cards = ()  # from other parts of the file: they count where `cards` are silent
@@ -45,32 +66,24 @@ class Header:
 
     @classmethod
     def of_text(cls, notes: str) -> "Header":
+        """Return the header of a text file, from its lines that are not numbers."""
         return cls(cards_of(TEXT_CARD.findall(notes)), notes, is_text=True)
 
     def with_first(self, *cards: tuple[str, Any]) -> "Header":
+        """Return this header with some cards in front."""
         return replace(self, cards=cards_of(cards) + self.cards)
 
     def get(self, name: str) -> str:
+        """Return the value of the first card with this bare name, or nothing."""
         return next((value for key, value in self.cards if bare(key) == name), "")
 
     def said(self, keyword: Keyword) -> list[tuple[str, Any]]:
         """Return each card for a keyword, as it is written and as its value: None if that is not understood."""
-        for cards in (self.cards, self.elsewhere):
-            found = []
-            for key, text in cards:
-                if bare(key) in keyword.names + keyword.loose_names and text.lower() not in UNSTATED:
-                    value = keyword.parse(text)
-                    found += [(f"{key} = {text}", value)] * (value is not None or bare(key) in keyword.names)
-            if keyword is keywords.ORDERING:
-                flags = Header(cards).said(keywords.IS_NESTED)
-                found += [(card, "nested" if is_nested else "ring") for card, is_nested in flags]
-            if found:
-                return found
-        return []
+        return _statements(self.cards, keyword) or _statements(self.elsewhere, keyword)
 
 
 class Reading:
-    """What is taken from one file."""
+    """The settling of one file's facts, and the record of them. As a string it is the line that is logged."""
 
     def __init__(self, path: File) -> None:
         self.path = path
@@ -80,26 +93,34 @@ class Reading:
         return "; ".join(f"{title} {', '.join(values)}".strip() for title, values in self._taken.items())
 
     def note(self, title: str, value: object, source: str = "") -> None:
-        text, known = f"{value} ({source})" if source else str(value), self._taken.setdefault(title, [])
-        known += [text] * (text not in known)
+        """Record a fact, with the `source` that has settled it."""
+        text = f"{value} ({source})" if source else str(value)
+        recorded = self._taken.setdefault(title, [])
+        if text not in recorded:
+            recorded.append(text)
 
     def ask(self, problem: str, example: str) -> UserError:
+        """Return the error that asks the user to state a fact in the config, as in the `example`."""
         advice = f"\nSay what it holds, as in {{ path = {spelling(self.path)}, {example} }}" if example else ""
         return UserError(f"{self.path} {problem}.{advice}")
 
     def stated(self, keyword: Keyword, header: Header) -> tuple[str, Any]:
         """Return the card that states a keyword and its value, or ("", None)."""
-        found = header.said(keyword)
-        for card, value in found:
+        statements = header.said(keyword)
+        if not statements:
+            return "", None
+        first_card, first_value = statements[0]
+        for card, value in statements:
             if value is None:
                 raise self.ask(f"has {card}, which is no {keyword.title} that taumpi knows", keyword.example)
-            if value != found[0][1]:
-                raise self.ask(f"contradicts itself: it has {found[0][0]} and {card}", keyword.example)
-        return found[0] if found else ("", None)
+            if value != first_value:
+                raise self.ask(f"contradicts itself: it has {first_card} and {card}", keyword.example)
+        return first_card, first_value
 
     def doubt(self, hint: str | None, header: Header, example: str) -> None:
-        """Free text is never interpreted. Where it speaks against a default, the config must decide."""
-        if hint and (match := re.search(rf"^.*(?:{hint}).*$", header.remarks, re.IGNORECASE | re.MULTILINE)):
+        """Refuse a file with a remark that matches the `hint`. The config must then decide."""
+        match = re.search(rf"^.*(?:{hint}).*$", header.remarks, re.IGNORECASE | re.MULTILINE) if hint else None
+        if match:
             raise self.ask(f"has the remark {match[0].strip(' #')[:120]!r}", example)
 
     def settle(self, keyword: Keyword, header: Header, given: Any, default: Any = None) -> Any:
@@ -107,12 +128,14 @@ class Reading:
         card, value = ("config", given) if given is not None else self.stated(keyword, header)
         if value is None:
             self.doubt(keyword.hint, header, keyword.example)
-            card, value = "assumed", default
+            card = "assumed"
+            value = default
         if value is not None:
             self.note(keyword.title, value, card.partition(" = ")[0])
         return value
 
     def unit(self, header: Header, given: str | None, default: Unit | None) -> Unit | None:
+        """Return the unit of a file's values: the config's, the header's, or else the default."""
         if given:
             return self.settle(keywords.UNIT, header, parse_unit(given))
         if not header.said(keywords.UNIT):
@@ -123,7 +146,7 @@ class Reading:
                 self.doubt(r"Jy\b|K(\^2|2|²)?[ .·*-]*arcmin", header, keywords.UNIT.example)
                 header = header.with_first(*(("unit", unit) for unit in units_in(header.remarks)))
         unit = self.settle(keywords.UNIT, header, None, default)
-        kind = self.stated(keywords.TEMPERATURE, header)[1]
+        _, kind = self.stated(keywords.TEMPERATURE, header)
         if unit is None or unit.rayleigh_jeans:
             return unit
         if kind is None and not re.search("cmb|thermo", unit.text, re.IGNORECASE):

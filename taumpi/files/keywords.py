@@ -12,7 +12,7 @@ HIGHEST_GHZ = 3000.0
 
 @dataclass(frozen=True)
 class Keyword:
-    """Names are in capitals, without punctuation."""
+    """One fact that a header can state. Its names are in capitals, without punctuation."""
 
     title: str
     example: str  # how the config says it, and so overrides the header
@@ -23,13 +23,21 @@ class Keyword:
 
 
 def _words(**patterns: str) -> Callable[[str], str | None]:
-    return lambda text: next((word for word, pattern in patterns.items() if re.fullmatch(pattern, text.lower())), None)
+    """Return a parser that gives the word whose pattern a text matches."""
+
+    def parse(text: str) -> str | None:
+        return next((word for word, pattern in patterns.items() if re.fullmatch(pattern, text.lower())), None)
+
+    return parse
 
 
-def _truth(text: str) -> bool | None:
-    return {"yes": True, "no": False}.get(
-        _words(yes="t|true|y|yes|1|weighted", no="f|false|n|no|none|0|un.*")(text) or ""
-    )
+def parse_truth(text: str) -> bool | None:
+    """Return what a flag says, or None if it is neither true nor false."""
+    if re.fullmatch("t|true|y|yes|1|weighted", text.lower()):
+        return True
+    if re.fullmatch("f|false|n|no|none|0|un.*", text.lower()):
+        return False
+    return None
 
 
 def _number(text: str) -> float | None:
@@ -40,9 +48,10 @@ def _number(text: str) -> float | None:
 
 
 def _gigahertz(text: str) -> float | None:
-    """A bare number is in GHz, or in Hz if it is above a million."""
+    """Return a frequency in GHz. A bare number is in GHz, or in Hz if it is above a million."""
     match = re.fullmatch(r"(.*?) ?([kmgt]?hz)?", text.lower(), re.DOTALL)
-    if not match or not (number := _number(match[1])):
+    number = _number(match[1]) if match else None
+    if not match or not number:
         return None
     unit = match[2] or ("hz" if number > 1e6 else "ghz")
     number *= {"hz": 1e-9, "khz": 1e-6, "mhz": 1e-3, "ghz": 1, "thz": 1e3}[unit]
@@ -50,6 +59,7 @@ def _gigahertz(text: str) -> float | None:
 
 
 def _near(word: str, others: str) -> str:
+    """Return the pattern of a word within a few words of some others, on either side."""
     return rf"\b({word})\b.{{0,30}}({others})|({others}).{{0,30}}\b({word})\b"
 
 
@@ -61,7 +71,7 @@ ORDERING = Keyword(
     ("ORDER", "SCHEME", "PIXSCHEME", "PIXELORDERING"),
     hint=r"\bnest(ed)?\b",
 )
-IS_NESTED = Keyword("ordering", ORDERING.example, _truth, (), ("NEST", "NESTED", "ISNESTED"))
+IS_NESTED = Keyword("ordering", ORDERING.example, parse_truth, (), ("NEST", "NESTED", "ISNESTED"))
 FRAME = Keyword(
     "frame",
     'coordinates = "galactic"',
@@ -105,5 +115,5 @@ MISSING = Keyword(
     ("BADDATA", "BADVAL", "BADVALUE", "BLANK", "FILLVALUE", "MISSINGVALUE", "NODATA"),
     ("BAD", "BADPIX", "FILL", "MISSING", "NULL", "NULLVAL", "UNSEEN"),
 )
-WEIGHTED = Keyword("weighting", "weighted = false", _truth, ("WEIGHTED", "ISWEIGHT", "ISWEIGHTED"))
+WEIGHTED = Keyword("weighting", "weighted = false", parse_truth, ("WEIGHTED", "ISWEIGHT", "ISWEIGHTED"))
 NSIDE = Keyword("Nside", "", _number, ("NSIDE",))

@@ -8,6 +8,7 @@ BRACKETED = re.compile(r"\s*(\[[^\]]*\]|\([^)]*\))")
 SYNONYMS = {"et": "te", "txt": "tt", "txe": "te", "ext": "te", "exe": "ee", "bxb": "bb"}
 HEALPIX_SPECTRA = {"TEMPERATURE": "TT", "GRADIENT": "EE", "CURL": "BB", "G-T": "TE", "C-T": "TB", "C-G": "EB"}
 ERROR = re.compile(r"sig(ma)?|σ|err(ors?)?(up|down|lo|hi|plus|minus)?|std(dev)?|unc(ertainty)?|delta|δ|d[cdb]l")
+SIDE = "lo(w|wer)?|hi(gh)?|up(per)?|down|plus|minus"  # of an asymmetric error
 
 # The pieces of a formula such as l(l+1)C_l/2pi, in text that `_normal` has simplified.
 _SYMBOL = rf"(?<![a-z])([cdn])_?\^?l(?:_?\^?(?:{SPECTRUM}))?(?![a-z])"
@@ -23,33 +24,44 @@ HEDGE = re.compile(
 
 
 def _normal(text: str) -> str:
-    text = re.sub(r"\\(left|right|mathrm|mathcal|rm|,)|[\\{}$]|np\.", "", text.lower().replace("\\frac", "frac "))
-    text = re.sub(r"(?<![a-z])([cdn]?_?)(ell|ℓ)(?![a-z])", r"\1l", text.replace("π", "pi").replace("**", "^"))
-    text = re.sub(r"\( ?(2? ?\*?) ?l ?\+ ?1\.?0? ?\)", lambda m: f"({'2' * ('2' in m[1])}l+1)", text.replace("²", "^2"))
-    text = re.sub(r"\(l\+1\) ?[*×·]? ?l(?![a-z(])", "l(l+1)", re.sub(r"(?<![a-z_])l([cd]_?l)", r"l \1", text))
+    """Simplify text so that the ways of writing one formula, in LaTeX, code or Unicode, come out alike."""
+    text = text.lower().replace("\\frac", "frac ")
+    text = re.sub(r"\\(left|right|mathrm|mathcal|rm|,)|[\\{}$]|np\.", "", text)  # markup
+    text = text.replace("π", "pi").replace("**", "^").replace("²", "^2")
+    text = re.sub(r"(?<![a-z])([cdn]?_?)(ell|ℓ)(?![a-z])", r"\1l", text)  # C_ell → c_l
+    text = re.sub(r"\( ?(2? ?\*?) ?l ?\+ ?1\.?0? ?\)", lambda match: "(2l+1)" if "2" in match[1] else "(l+1)", text)
+    text = re.sub(r"(?<![a-z_])l([cd]_?l)", r"l \1", text)  # lcl → l cl
+    text = re.sub(r"\(l\+1\) ?[*×·]? ?l(?![a-z(])", "l(l+1)", text)
     text = re.sub(r"frac(.{0,20}?\)[^ ]{0,8}?) ?2 ?pi", r"\1/2pi", text).replace("/2/pi", "/2pi")
     return re.sub(r"[ *×·]+", " ", text)
 
 
 def _form_of(formula: str) -> str | None:
     factors = "".join(re.findall(_FACTOR, formula))
-    symbols, divisors = re.findall(_SYMBOL, formula), re.findall(_PI, formula)
-    if not factors and not (divisors and symbols):
-        return "dl" if "d" in symbols else "cl" if "c" in symbols else None
+    symbols = re.findall(_SYMBOL, formula)
+    divisors = re.findall(_PI, formula)
+    is_bare_symbol = not factors and not (divisors and symbols)
+    if is_bare_symbol:
+        if "d" in symbols:
+            return "dl"
+        return "cl" if "c" in symbols else None
     is_root = formula.startswith(("sqrt", "√"))
     return "dl" if factors in ("l(l+1)", "(l^2+l)") and divisors == ["2"] and not is_root else formula.strip()
 
 
 def forms_in(text: str) -> set[str]:
     """Return "cl", "dl", or the formula itself if it is neither, for each that a text mentions."""
-    return {form for match in FORMULA.finditer(_normal(text)) if (form := _form_of(match[0]))}
+    forms = [_form_of(match[0]) for match in FORMULA.finditer(_normal(text))]
+    return {form for form in forms if form}
 
 
 def is_hedged(remarks: str) -> bool:
+    """Say whether a line that mentions a form may deny it, or only tell how to reach it."""
     return any(forms_in(line) and HEDGE.search(line.lower()) for line in remarks.split("\n"))
 
 
 def spectra_in(text: str) -> list[str]:
+    """Return the spectra that a text names in capitals, such as EE."""
     return list(dict.fromkeys(re.findall(rf"(?<![A-Za-z])({SPECTRUM.upper()})(?![a-z])", text)))
 
 
@@ -59,9 +71,8 @@ def plain_name(label: str) -> str:
     def spectra(match: re.Match[str]) -> str:
         return " ".join(["", *re.findall(rf"(?:(?<![a-z])|(?<=l))({SPECTRUM})(?![a-z])", match[0].lower()), ""])
 
-    text = FORMULA.sub(
-        lambda match: spectra(match) if _form_of(match[0]) else match[0], _normal(re.sub(r"^\d+:", "", label))
-    )
+    without_number = _normal(re.sub(r"^\d+:", "", label))
+    text = FORMULA.sub(lambda match: spectra(match) if _form_of(match[0]) else match[0], without_number)
     words = re.findall(r"[^\W_]+", BRACKETED.sub(spectra, text))
     return "_".join(SYNONYMS.get(word, word) for word in words)
 
@@ -69,18 +80,15 @@ def plain_name(label: str) -> str:
 def error_of(label: str) -> str | None:
     """If a column holds errors, return the spectrum that its label names: "" if it names none."""
     words = re.sub(rf"^d({SPECTRUM})$", r"delta_\1", plain_name(label)).split("_")
-    rest = [
-        w
-        for w in words
-        if not ERROR.fullmatch(w) and not re.fullmatch("lo(w|wer)?|hi(gh)?|up(per)?|down|plus|minus", w)
-    ]
-    if any(map(ERROR.fullmatch, words)) and re.fullmatch(f"({SPECTRUM})?", "_".join(rest)):
-        return "_".join(rest)
+    spectrum = "_".join(word for word in words if not ERROR.fullmatch(word) and not re.fullmatch(SIDE, word))
+    if any(ERROR.fullmatch(word) for word in words) and re.fullmatch(f"({SPECTRUM})?", spectrum):
+        return spectrum
     return None
 
 
 def is_one_sided(label: str) -> bool:
-    return bool(re.search(r"^[+-]|[+-]$|(lo(w|wer)?|hi(gh)?|up(per)?|down|plus|minus)(\b|_)", label.lower()))
+    """Say whether a column of errors holds only the upper or only the lower ones."""
+    return bool(re.search(rf"^[+-]|[+-]$|({SIDE})(\b|_)", label.lower()))
 
 
 def name_from_description(text: str) -> str:
@@ -92,5 +100,9 @@ def name_from_description(text: str) -> str:
     if not forms_in(text) and not re.search(r"beam|window|power|noise", text, re.IGNORECASE):
         edge = re.search(r"\b(small|low|min|first)|\b(larg|high|max|last|upper)", text, re.IGNORECASE)
         if ELL_NAMES & set(plain_name(text).split("_")):
-            return "ell" if not edge else "lmin" if edge[1] else "lmax"
-    return spectrum or ("" if forms_in(text) and "noise" not in text.lower() else text)
+            if not edge:
+                return "ell"
+            return "lmin" if edge[1] else "lmax"
+    if spectrum:
+        return spectrum
+    return "" if forms_in(text) and "noise" not in text.lower() else text

@@ -13,6 +13,7 @@ PARTS = 1000  # the extensions of a FITS file, or the datasets of an HDF5 one
 
 
 def check_size(path: object, size: int, limit: int, what: str) -> None:
+    """Refuse a file whose `size` in bytes is over the `limit` for `what` it should hold."""
     if size > limit:
         raise UserError(
             f"{path} is too large: unpacked, it is over the limit of {limit / 2**20:,.0f} MiB for {what}. "

@@ -8,34 +8,46 @@ from taumpi.arrays import Mask, Vector
 from taumpi.config.files import MaskSpec
 from taumpi.errors import UserError
 from taumpi.files import keywords
-from taumpi.files.pixels import PixelFile
+from taumpi.files.map_files import open_pixels
+from taumpi.files.pixels import read_pixels, settle_storage
 from taumpi.sky.degrade import rotation_to_galactic, sample_weights
 from taumpi.sky.harmonics import grid, nside_of
 from taumpi.sky.masks import galactic_mask, galactic_taper, regrade
 
+# A remark which says that 1 marks a masked pixel.
 INVERTED = r"\b(1|true) ?(=|:|is|for|means|marks) ?(a )?(masked|bad|excluded|rejected|cut)"
 
 
 class MaskReader:
-    """A file with T, Q and U columns gives those of the field asked for."""
+    """Reads a mask's file. One with T, Q and U columns gives those of the field asked for."""
 
     def __init__(self, spec: MaskSpec, *, polarised: bool) -> None:
         assert spec.path is not None
-        self.file = file = PixelFile(spec.path, spec)
-        self.reading, roles = file.reading, file.by_role(["Q", "U"] if polarised else ["T"])
-        if is_plain := not any(column.name for column in file.first):
-            self.columns = file.first[-2:] if polarised else file.first[:1]
+        self.file = open_pixels(spec.path, spec)
+        self.reading = self.file.reading
+        main_columns = self.file.main_columns
+        of_this_field = self.file.by_role(["Q", "U"] if polarised else ["T"])
+        self._must_agree = False
+        if not any(column.name for column in main_columns):
+            self.columns = main_columns[-2:] if polarised else main_columns[:1]
+        elif spec.column:
+            self.columns = self.file.named([spec.column])
+        elif of_this_field:
+            self.columns = list(of_this_field.values())
         else:
-            self.columns = file.named([spec.column]) if spec.column else list(roles.values()) or file.first
-        self._must_agree = not (is_plain or spec.column or roles)
-        self.reading.note("columns", ", ".join(map(str, self.columns)))
-        if remark := re.search(INVERTED, self.columns[0].header.remarks, re.IGNORECASE):
+            self.columns = main_columns
+            self._must_agree = True
+        self.reading.note("columns", ", ".join(str(column) for column in self.columns))
+        remark = re.search(INVERTED, self.columns[0].header.remarks, re.IGNORECASE)
+        if remark:
             raise UserError(f"{spec.path} says {remark[0]!r}, and a mask must be 1 where it keeps a pixel. Invert it.")
-        self._read = file.reader(self.columns)
-        self.frame = file.agreed(keywords.FRAME, self.columns, spec.coordinates, "galactic")
+        self._stored_columns = settle_storage(self.file, self.columns)
+        self.frame = self.file.settle(keywords.FRAME, self.columns, spec.coordinates, "galactic")
 
     def read(self) -> Vector:
-        path, maps = self.file.path, self._read()
+        """Return the mask's weights, at its own Nside and in its own frame. Of several columns, the least counts."""
+        path = self.file.path
+        maps = read_pixels(self.file, self._stored_columns)
         if self._must_agree and not all(np.array_equal(values, maps[0], equal_nan=True) for values in maps):
             example = next(column for column, values in zip(self.columns, maps, strict=True) if values.any())
             raise UserError(f'{path} holds several masks. Pick one, as in column = "{example}".')
@@ -45,10 +57,18 @@ class MaskReader:
                 f"{path} runs from {weights.min():.3g} to {weights.max():.3g}, and a mask runs from 0 to 1."
             )
         if not weights.any():
-            others = [column for column in self.file.first if column.name and column not in self.columns]
+            others = [column for column in self.file.main_columns if column.name and column not in self.columns]
             remedy = f'If another column holds it, say so, as in column = "{others[0]}".' if others else ""
             raise UserError(f"{path} is an empty mask: it keeps no pixel. {remedy or 'Kept pixels must be 1.'}")
         return weights
+
+
+def _in_other_frame(weights: Vector, frame: str, nside: int, coordinates: str) -> Vector:
+    """Return weights, given in one `frame`, at the pixels of a map in other `coordinates`, of `nside` or finer."""
+    source = grid(nside_of(len(weights)))
+    rotation = rotation_to_galactic(frame)
+    finer_nside = max(nside, min(2 * source.nside(), 1024))
+    return sample_weights(lambda vectors: weights[source.vec2pix(vectors @ rotation)], finer_nside, coordinates)
 
 
 def read_weights(spec: MaskSpec, nside: int, coordinates: str, *, polarised: bool) -> Vector:
@@ -60,18 +80,17 @@ def read_weights(spec: MaskSpec, nside: int, coordinates: str, *, polarised: boo
             raise UserError(f"galactic_fsky = {fsky} is an empty mask at Nside {nside}.")
         return cut
     reader = MaskReader(spec, polarised=polarised)
-    weights, frame = reader.read(), reader.frame
-    if frame != coordinates:
-        source, rotation, given = grid(nside_of(len(weights))), rotation_to_galactic(frame), weights
-        finer = max(nside, min(2 * source.nside(), 1024))
-        weights = sample_weights(lambda vectors: given[source.vec2pix(vectors @ rotation)], finer, coordinates)
+    weights = reader.read()
+    if reader.frame != coordinates:
+        weights = _in_other_frame(weights, reader.frame, nside, coordinates)
     return regrade(weights, nside).astype(np.float32)
 
 
 def read_mask(spec: MaskSpec, nside: int, *, polarised: bool) -> Mask:
     """Return the pixels that an analysis keeps."""
     if spec.galactic_fsky is not None:
-        if not (mask := galactic_mask(nside, spec.galactic_fsky)).any():
+        mask = galactic_mask(nside, spec.galactic_fsky)
+        if not mask.any():
             raise UserError(f"galactic_fsky = {spec.galactic_fsky} is an empty mask at Nside {nside}.")
         return mask
     mask = read_weights(spec, nside, "galactic", polarised=polarised) >= spec.threshold

@@ -3,12 +3,13 @@
 import numpy as np
 
 from taumpi.errors import UserError
-from taumpi.files.held import File
+from taumpi.files.in_memory import File
 from taumpi.files.tables import read_table
 from taumpi.likelihoods.table import LMAX, ROWS, Table
 
 
 def read_published_table(path: File, ell: range = range(2, LMAX + 1)) -> Table:
+    """Return the likelihood of a table's multipoles `ell`."""
     values = read_table(path).values
     if values.shape != (ROWS, LMAX - 1):
         raise UserError(

@@ -6,7 +6,7 @@ from taumpi.errors import UserError
 from taumpi.files import limits
 from taumpi.files.arrays import Stored, open_image, open_npy
 from taumpi.files.fits_files import Extension, extensions
-from taumpi.files.held import File
+from taumpi.files.in_memory import File
 from taumpi.files.keywords import MISSING
 from taumpi.files.text import file_kind
 from taumpi.files.text_tables import Table, read_text_table
@@ -22,15 +22,18 @@ def _from_array(path: File, stored: Stored) -> Table:
 def _from_fits(extension: Extension) -> Table:
     if extension.kind == "IMAGE":
         return _from_array(extension.path, open_image(extension))
-    data, header = extension.data(limits.TABLE_BYTES, "a table"), extension.header
+    data = extension.data(limits.TABLE_BYTES, "a table")
+    header = extension.header
     places = [place for place, column in enumerate(data) if column.dtype.kind in "fiu"]
     columns = [np.array(data[place], float).ravel() for place in places]
     if len({len(column) for column in columns}) != 1:
         raise UserError(f"{extension.path} is not a table of numbers with columns of one length.")
     for place, column in zip(places, columns, strict=True):
-        if (null := MISSING.parse(header.get(f"TNULL{place + 1}"))) is not None:
+        null = MISSING.parse(header.get(f"TNULL{place + 1}"))
+        if null is not None:
             column[column == null] = np.nan
-    names, units = ([header.get(f"{key}{place + 1}") for place in places] for key in ("TTYPE", "TUNIT"))
+    names = [header.get(f"TTYPE{place + 1}") for place in places]
+    units = [header.get(f"TUNIT{place + 1}") for place in places]
     return Table(np.column_stack(columns), names, header, units)
 
 
@@ -51,4 +54,5 @@ def read_tables(path: File) -> list[Table]:
 
 
 def read_table(path: File) -> Table:
+    """Return a file's first table."""
     return read_tables(path)[0]

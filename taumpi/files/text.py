@@ -1,5 +1,6 @@
 """Opening users' files: gzip, their kind, and text in the encodings that editors and spreadsheets write."""
 
+import codecs
 import gzip
 import io
 import re
@@ -8,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from taumpi.errors import UserError
-from taumpi.files.held import File, HeldArray
+from taumpi.files.in_memory import File, InMemoryArray
 from taumpi.files.limits import check_size
 from taumpi.tracing import FileRead, note_read
 
@@ -32,7 +33,10 @@ FOREIGN = {
     rb"version https://git-lfs": "a Git LFS pointer, which `git lfs pull` replaces by the file",
 }
 BYTE_ORDER_MARKS = {
-    "\ufeff".encode(encoding + order): encoding for encoding in ("utf-32", "utf-16") for order in ("-le", "-be")
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
 }
 
 
@@ -40,7 +44,7 @@ BYTE_ORDER_MARKS = {
 def open_binary(path: File) -> Iterator[io.BufferedIOBase]:
     """Open a file, through gzip if it is compressed. A failure to read it is the user's to mend."""
     try:
-        if isinstance(path, HeldArray):
+        if isinstance(path, InMemoryArray):
             yield io.BytesIO(path.npy)
             return
         note_read(FileRead(str(path)))
@@ -61,16 +65,20 @@ def unpacked_size(path: File, limit: int, what: str) -> int:
 
 
 def read_bytes(path: File, limit: int, what: str) -> bytes:
+    """Return a file's contents after gzip, if they are within the `limit` for `what` it should hold."""
     size = unpacked_size(path, limit, what)
     with open_binary(path) as file:
         return file.read(size)
 
 
 def _encoding(start: bytes) -> str:
-    marked = next((name for mark, name in BYTE_ORDER_MARKS.items() if start.startswith(mark)), None)
-    if not marked and start[:200].count(0) > len(start[:200]) / 3:
+    for mark, encoding in BYTE_ORDER_MARKS.items():
+        if start.startswith(mark):
+            return encoding
+    sample = start[:200]
+    if sample.count(0) > len(sample) / 3:  # ASCII in UTF-16 has a zero in every other byte
         return "utf-16-be" if start[0] == 0 else "utf-16-le"
-    return marked or "utf-8"
+    return "utf-8"
 
 
 def file_kind(path: File) -> str:
@@ -86,8 +94,9 @@ def file_kind(path: File) -> str:
         if re.match(pattern, start, re.DOTALL):
             raise UserError(f"{path} is {what}. taumpi reads FITS, HDF5, .npy, text and raw floats, plain or gzipped.")
     text = start.decode(_encoding(start), errors="replace")
-    is_text = not re.search(r"[\0-\x08\x0e-\x19]", text) and sum(map(str.isascii, text)) > 0.7 * len(text)
-    return "text" if is_text and re.search(r"[\d\s]", text) else "raw"
+    has_control_codes = re.search(r"[\0-\x08\x0e-\x19]", text)
+    is_mostly_ascii = sum(character.isascii() for character in text) > 0.7 * len(text)
+    return "text" if is_mostly_ascii and not has_control_codes and re.search(r"[\d\s]", text) else "raw"
 
 
 def read_text(path: File, limit: int, what: str, *, fallback: str = "cp1252") -> str:

@@ -5,13 +5,14 @@ import re
 from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from taumpi.arrays import Matrix
 from taumpi.errors import UserError
 from taumpi.files.headers import Header
-from taumpi.files.held import File
+from taumpi.files.in_memory import File
 from taumpi.files.labels import BRACKETED, ELL_NAMES, SPECTRUM, name_from_description, plain_name
 from taumpi.files.limits import TABLE_BYTES
 from taumpi.files.text import read_text
@@ -31,16 +32,37 @@ KNOWN = re.compile(
     rf"((stokes|map|b|bl|b_l|beam|w|wl|w_l)_)?([tiquebp]|{SPECTRUM}|qq|qu|uu|temp(erature)?|pol|polari[sz]ation|hits|n_?obs)"
     r"(_(stokes|map|beam|cov|polari[sz]ation))?"
 )
-# Each way to cut a row: the delimiter (None for white space), and whether commas are decimal points.
-DIALECTS = [
-    *((delimiter, False) for delimiter in (None, "\t", ",", ";", "|")),
-    *((delimiter, True) for delimiter in (";", "\t", None, ",")),
-]
 LONG = 100_000  # characters, from which a table is first tried as plain rows
+DIALECT_LINES = 50  # the last of a table, on which the dialects are tried
+LONGEST_NOTES = 2000  # the lines of a header or a footer that are kept, and the characters of each
+
+
+class Dialect(NamedTuple):
+    """A way to cut a row into numbers."""
+
+    delimiter: str | None  # None for white space
+    decimal_comma: bool = False
+    text_columns: Collection[int] = ()  # those that hold only remarks
+
+
+DIALECTS = [
+    *(Dialect(delimiter) for delimiter in (None, "\t", ",", ";", "|")),
+    *(Dialect(delimiter, decimal_comma=True) for delimiter in (";", "\t", None, ",")),
+]
+
+
+class _Body(NamedTuple):
+    """The rows of numbers in a text."""
+
+    values: Matrix
+    first_line: int
+    delimiter: str | None
 
 
 @dataclass(frozen=True)
 class Table:
+    """A table of numbers from a file of any format."""
+
     values: Matrix  # NaN where a cell is empty
     names: list[str] | None
     header: Header  # without the names
@@ -58,87 +80,108 @@ def _cells(line: str, delimiter: str | None) -> list[str]:
 def _number(cell: str, decimal_comma: bool) -> float | None:
     if decimal_comma and "." not in cell:
         cell = cell.replace(",", ".")
-    if match := NUMBER.fullmatch(cell):
+    match = NUMBER.fullmatch(cell)
+    if match:
         return float(f"{match[1]}e{match[2] or match[3] or 0}")
     return np.nan if cell.lower() in MISSING else INFINITE.get(cell.lower())
 
 
-def _row(line: str, delimiter: str | None, decimal_comma: bool, remarks: Collection[int] = ()) -> list[float] | None:
-    """Return a line's numbers, or None if it is not a row of numbers. The columns `remarks` hold text."""
-    cells = enumerate(_cells(line, delimiter))
-    numbers = [np.nan if place in remarks else _number(cell, decimal_comma) for place, cell in cells]
-    row = [number for number in numbers if number is not None]
-    return row if len(row) == len(numbers) and not np.isnan(row).all() else None
+def _row(line: str, dialect: Dialect) -> list[float]:
+    """Return a line's numbers, or nothing if it is not a row of numbers."""
+    row = []
+    for place, cell in enumerate(_cells(line, dialect.delimiter)):
+        number = np.nan if place in dialect.text_columns else _number(cell, dialect.decimal_comma)
+        if number is None:
+            return []
+        row.append(number)
+    return [] if np.isnan(row).all() else row
 
 
-def _dialect(lines: list[str]) -> tuple[str | None, bool, list[int]]:
-    """Return the way of cutting `lines` that reads the most of them, and the columns that hold only remarks."""
-
-    def with_remarks(delimiter: str | None, decimal_comma: bool) -> tuple[str | None, bool, list[int]]:
-        rows = [_cells(line, delimiter) for line in lines]
-        rows = [row for row in rows if len(row) == len(rows[-1])]  # a title may start with a number
-        columns = list(zip(*rows, strict=True)) if len(rows) > 1 else []
-        is_text = [all(not cell or cell[0].isalpha() for cell in column) for column in columns]
-        return delimiter, decimal_comma, [place for place in range(len(columns)) if is_text[place]]
-
-    def numbers_read(dialect: tuple[str | None, bool, list[int]]) -> int:
-        return sum(int((~np.isnan(_row(line, *dialect) or [])).sum()) for line in lines)
-
-    return max((with_remarks(*dialect) for dialect in DIALECTS), key=numbers_read)
+def _with_text_columns(dialect: Dialect, lines: list[str]) -> Dialect:
+    rows = [_cells(line, dialect.delimiter) for line in lines]
+    rows = [row for row in rows if len(row) == len(rows[-1])]  # a title may start with a number
+    if len(rows) < 2:
+        return dialect
+    text_columns = []
+    for place, column in enumerate(zip(*rows, strict=True)):
+        if all(not cell or cell[0].isalpha() for cell in column):
+            text_columns.append(place)
+    return dialect._replace(text_columns=text_columns)
 
 
-def _plain_rows(lines: list[str]) -> tuple[Matrix, int, str | None] | None:
+def _best_dialect(lines: list[str]) -> Dialect:
+    """Return the way of cutting `lines` that reads the most numbers."""
+
+    def numbers_read(dialect: Dialect) -> int:
+        return sum(int((~np.isnan(_row(line, dialect))).sum()) for line in lines)
+
+    return max((_with_text_columns(dialect, lines) for dialect in DIALECTS), key=numbers_read)
+
+
+def _plain_rows(lines: list[str]) -> _Body | None:
     """Read a long table at NumPy's speed, if it has nothing below its header but numbers."""
-    first = next((n for n, line in enumerate(lines) if STARTS_A_ROW.match(line)), None)
+    first = next((number for number, line in enumerate(lines) if STARTS_A_ROW.match(line)), None)
     if first is not None:
         delimiter = "," if "," in lines[first] and "." in lines[first] else None
         with suppress(ValueError):
-            return np.loadtxt(lines[first:], delimiter=delimiter, ndmin=2), first, delimiter
+            return _Body(np.loadtxt(lines[first:], delimiter=delimiter, ndmin=2), first, delimiter)
     return None
 
 
-def _any_rows(path: File, lines: list[str]) -> tuple[Matrix, int, str | None]:
-    """Return the numbers, the line at which they start, and their delimiter."""
-    body = {n: re.split(r"\s#(?!N/A)", line)[0] for n, line in enumerate(lines) if STARTS_A_ROW.match(line)}
-    delimiter, decimal_comma, remarks = _dialect(list(body.values())[-50:])
-    rows = {n: row for n, line in body.items() if (row := _row(line, delimiter, decimal_comma, remarks))}
+def _any_rows(path: File, lines: list[str]) -> _Body:
+    """Read the rows of a table in any dialect."""
+    candidates = {}  # by line number, without any comment at the end
+    for number, line in enumerate(lines):
+        if STARTS_A_ROW.match(line):
+            candidates[number] = re.split(r"\s#(?!N/A)", line)[0]
+    dialect = _best_dialect(list(candidates.values())[-DIALECT_LINES:])
+    parsed = {number: _row(line, dialect) for number, line in candidates.items()}
+    rows = {number: row for number, row in parsed.items() if row}
     if not rows:
         raise UserError(f"{path} holds no rows of numbers.")
-    width = int(np.bincount([len(row) for row in rows.values()]).argmax())
-    first = min(n for n, row in rows.items() if len(row) == width)
-    for n, line in body.items():
-        is_title = n < first and len(_cells(line, delimiter)) != width
-        if not is_title and len(rows.get(n, ())) != width:
-            raise UserError(f"{path}, line {n + 1}: expected {width} numbers, and found {line.strip()[:60]!r}.")
-    if decimal_comma:
-        commas = [cell for n in rows for cell in _cells(body[n], delimiter) if "," in cell]
-        if all(THOUSANDS.fullmatch(cell) for cell in commas):
-            raise UserError(f"{path}: the comma in {commas[0]} may mark decimals or thousands. Save it with points.")
-    return np.array([row for n, row in rows.items() if n >= first]), first, delimiter
+    width = int(np.bincount([len(row) for row in rows.values()]).argmax())  # the commonest
+    first = min(number for number, row in rows.items() if len(row) == width)
+    for number, line in candidates.items():
+        is_title = number < first and len(_cells(line, dialect.delimiter)) != width
+        if not is_title and len(parsed[number]) != width:
+            raise UserError(f"{path}, line {number + 1}: expected {width} numbers, and found {line.strip()[:60]!r}.")
+    if dialect.decimal_comma:
+        cells = [cell for number in rows for cell in _cells(candidates[number], dialect.delimiter)]
+        with_commas = [cell for cell in cells if "," in cell]
+        if all(THOUSANDS.fullmatch(cell) for cell in with_commas):
+            raise UserError(
+                f"{path}: the comma in {with_commas[0]} may mark decimals or thousands. Save it with points."
+            )
+    return _Body(np.array([row for number, row in rows.items() if number >= first]), first, dialect.delimiter)
+
+
+def _notes(lines: list[str]) -> list[str]:
+    return [line[:LONGEST_NOTES] for line in lines if line.strip()][-LONGEST_NOTES:]
 
 
 def read_text_table(path: File, limit: int, what: str, *, lines: int | None = None) -> Table:
     """Read one table, skipping a title, comments, blank lines and a footer. A damaged row is an error."""
     text = re.sub("[\u2212\u2013]", "-", read_text(path, limit, what)).replace("\xa0", " ").replace("\0", "")
-    if text.count("\n") > (lines := lines or limit // 32):
-        raise UserError(f"{path} is too long: it is over the limit of {lines:,} lines for {what}.")
-    split = text.split("\n")
-    found = _plain_rows(split) if len(text) > LONG else None
-    if not found and len(text) > TABLE_BYTES:
+    most_lines = lines or limit // 32
+    if text.count("\n") > most_lines:
+        raise UserError(f"{path} is too long: it is over the limit of {most_lines:,} lines for {what}.")
+    all_lines = text.split("\n")
+    body = _plain_rows(all_lines) if len(text) > LONG else None
+    if body is None and len(text) > TABLE_BYTES:
         raise UserError(f"{path} is too large to be read unless all its rows are plain numbers, and they are not.")
     try:
-        values, first, delimiter = found or _any_rows(path, split)
-        last = next(n for n in reversed(range(len(split))) if STARTS_A_ROW.match(split[n]))
-        above, below = (
-            [line[:2000] for line in part if line.strip()][-2000:] for part in (split[:first], split[last + 1 :])
-        )
+        values, first, delimiter = body or _any_rows(path, all_lines)
+        last = next(number for number in reversed(range(len(all_lines))) if STARTS_A_ROW.match(all_lines[number]))
+        above = _notes(all_lines[:first])
+        below = _notes(all_lines[last + 1 :])
         names, details = _take_names(above, delimiter, values)
     except csv.Error:
         raise UserError(f"{path} is not a table: a cell is over {csv.field_size_limit():,} characters long.") from None
     keep = np.flatnonzero(~np.isnan(values).all(axis=0))  # drops remarks, and the column that a final delimiter makes
     if not len(keep):
         raise UserError(f"{path} holds no rows of numbers.")
-    names, details = ([items[place] for place in keep if items] for items in (names, details))
+    names = [names[place] for place in keep] if names else []
+    details = [details[place] for place in keep] if details else []
     return Table(values[:, keep], names or None, Header.of_text("\n".join(above + below)), details)
 
 
@@ -155,7 +198,8 @@ def _take_names(lines: list[str], delimiter: str | None, values: Matrix) -> tupl
         glued = BRACKETED.sub(lambda match: match[0].replace(match[1], match[1].replace(" ", "")), glued)
         for cut in (delimiter, None, ","):
             names = _cells(glued, cut)
-            names += [""] * (len(names) == width - 1 and cut == delimiter and cut is not None)
+            if len(names) == width - 1 and cut == delimiter and cut is not None:
+                names.append("")  # for the column that a final delimiter makes
             if len(names) == width and _are_names(names, values):
                 del lines[number]
                 return names, details
@@ -163,6 +207,7 @@ def _take_names(lines: list[str], delimiter: str | None, values: Matrix) -> tupl
 
 
 def _are_names(words: list[str], values: Matrix) -> bool:
+    """Say whether these words name the columns: one is an index, over whole or half numbers, or all are known."""
     plain = [plain_name(word) for word in words]
     indices = [values[:, place] for place, word in enumerate(plain) if word in INDICES]
     return any((2 * column % 1 == 0).all() for column in indices) or all(map(KNOWN.fullmatch, plain))

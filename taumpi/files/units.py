@@ -9,7 +9,8 @@ from taumpi.errors import UserError
 T_CMB = 2.7255e6  # µK
 GHZ_PER_KT = 56.790  # k T_CMB / h
 PREFIXES = {"": 1e6, "m": 1e3, "milli": 1e3, "u": 1.0, "mu": 1.0, "micro": 1.0, "n": 1e-3, "nano": 1e-3}
-THERMODYNAMIC, RAYLEIGH_JEANS = "t?cmb|thermodynamic|thermo|th", "rj|rayleigh-?jeans|antenna|ant|brightness"
+THERMODYNAMIC = "t?cmb|thermodynamic|thermo|th"
+RAYLEIGH_JEANS = "rj|rayleigh-?jeans|antenna|ant|brightness"
 POWER_OF_TEN = r"(?:10(?:\^|\*\*)?[({]?|1(?:\.0*)?e)([+-]?\d{1,2})[)}]?"
 UNIT = re.compile(
     rf"(?P<per>1?/)?(?P<prefix>{'|'.join(PREFIXES)})[-.]?k(?:elvins?)?(?P<power>-?[12])?"
@@ -26,7 +27,7 @@ MENTION = re.compile(
 
 # The rms, in µK at the analysis resolution, that CMB channels and foreground templates can have.
 # Each range excludes a typical map that is out by a factor of 1000.
-BELIEVABLE = {
+PLAUSIBLE_RMS = {
     ("maps", "T"): (0.1, 5e3),
     ("maps", "P"): (2e-3, 100.0),
     ("templates", "T"): (3.0, 1e5),
@@ -50,26 +51,35 @@ class Unit:
 
 
 def parse_unit(text: str) -> Unit | None:
+    """Return the unit that a text spells, such as "mK_CMB" or "1e-6 K^2", or None if it spells none."""
     word = text.strip().lower().translate(str.maketrans("µμ²⁻¹−", "uu2-1-"))
     if re.fullmatch(r"dimensionless|(delta|[dδ])[ _]?t ?/ ?t", word):
         return Unit(T_CMB, text=text)
-    ten = re.match(POWER_OF_TEN + " ?[*×x]?", word)
-    match = UNIT.fullmatch(re.sub(r"\\(math)?rm|[\s_\\{}()\[\]$,^*'\"]", "", word[ten.end() if ten else 0 :]))
+    scale = re.match(POWER_OF_TEN + " ?[*×x]?", word)
+    without_scale = word[scale.end() :] if scale else word
+    without_markup = re.sub(r"\\(math)?rm|[\s_\\{}()\[\]$,^*'\"]", "", without_scale)
+    match = UNIT.fullmatch(without_markup)
     if not match:
         return None
-    power = int(match["power"] or match["last"] or 1) * (-1 if match["per"] else 1)
-    size = PREFIXES[match["prefix"]] * 10 ** (int(ten[1]) / power if ten else 0)
+    power = int(match["power"] or match["last"] or 1)
+    if match["per"]:
+        power = -power
+    size = PREFIXES[match["prefix"]] * 10 ** (int(scale[1]) / power if scale else 0)
     return Unit(float(f"{size:.12g}"), bool(match["rj"]), power, text.strip())
 
 
 def units_in(text: str) -> list[Unit]:
     """Return the units that some text mentions. A lone K counts only in brackets or after "in", not as a band."""
-    found = []
+    units = []
     for match in MENTION.finditer(text):
+        unit = parse_unit(match[0])
         is_lone = match[0].upper() == "K" and not re.search(r"\bin $", text[: match.start()][-4:])
-        if (unit := parse_unit(match[0])) and not is_lone and not re.match(r"[- ]band", text[match.end() :][:5]):
-            found.append(unit)
-    return found + [Unit(T_CMB, power=2, text="dimensionless")] * ("dimensionless" in text.lower())
+        is_band = re.match(r"[- ]band", text[match.end() :][:5])
+        if unit and not is_lone and not is_band:
+            units.append(unit)
+    if "dimensionless" in text.lower():
+        units.append(Unit(T_CMB, power=2, text="dimensionless"))
+    return units
 
 
 def thermodynamic_per_rayleigh_jeans(frequency_ghz: float) -> float:
@@ -78,7 +88,7 @@ def thermodynamic_per_rayleigh_jeans(frequency_ghz: float) -> float:
     return (2 * math.sinh(x / 2) / x) ** 2
 
 
-def challenge(what: str, rms: float, limits: tuple[float, float], remedy: str = "") -> None:
+def require_plausible_rms(what: str, rms: float, limits: tuple[float, float], remedy: str = "") -> None:
     """Refuse an rms in µK outside `limits`. Exactly zero passes, since it is zero in any unit."""
     if rms and not limits[0] <= rms <= limits[1]:
         raise UserError(

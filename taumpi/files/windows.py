@@ -7,9 +7,9 @@ import numpy as np
 from taumpi.arrays import Array, Matrix
 from taumpi.config.files import WindowSpec
 from taumpi.errors import UserError
-from taumpi.files.headers import Reading, bare, mark_unset
+from taumpi.files.column_names import is_nameless
+from taumpi.files.headers import Reading, mark_unset
 from taumpi.files.labels import ELL_NAMES, ERROR, SPECTRUM, plain_name
-from taumpi.files.pixels import NAMELESS
 from taumpi.files.tables import read_table
 from taumpi.sky.windows import cosine_window, gaussian_window
 
@@ -18,44 +18,58 @@ FIELDS = {
     "E": "e|p|ee|[bw]l?[ep]|pol|polari[sz]ation|grad|gradient|spin2",
     "other": "b|bb|te|tb|eb|curl",
 }
+# A label or a remark which speaks of the window's square.
 SQUARE = r"squared?\b|\b[bw]_?\{?\\?(l|ell|ℓ)\}?\|?(\^|\*\*)?[2²]"
 
 
 def _field_of(name: str) -> str | None:
     words = re.sub(r"(^|_)[bw]_?l(?=_|$)|^b(?=_)", "", plain_name(name)).split("_")  # the B of B_ℓ is not the field
-    if any(map(ERROR.fullmatch, words)):
+    if any(ERROR.fullmatch(word) for word in words):
         return "other"
-    return next((field for field, known in FIELDS.items() if any(re.fullmatch(known, word) for word in words)), None)
+    for field, pattern in FIELDS.items():
+        if any(re.fullmatch(pattern, word) for word in words):
+            return field
+    return None
 
 
 class WindowReader:
+    """Reads a window's file. Its columns are chosen when it is made, and `read` takes their values."""
+
     def __init__(self, spec: WindowSpec) -> None:
         assert spec.path is not None
-        self.path, self.reading, table = spec.path, Reading(spec.path), read_table(spec.path)
-        columns, names = table.values.T, spec.columns or table.names
+        self.path = spec.path
+        self.reading = Reading(spec.path)
+        table = read_table(spec.path)
+        columns = table.values.T
         if len(columns) > columns.shape[1] and not table.names:  # an array may hold them as rows
             columns = columns.T
-        if names and len(names) != len(columns):
+        names = spec.columns or table.names or [""] * len(columns)
+        if len(names) != len(columns):
             raise UserError(f"{self.path} has {len(columns)} columns, but `columns` names {len(names)}.")
         mark_unset(columns, self.reading.missing(table.header))
-        names = [name * (not NAMELESS.fullmatch(bare(name)) or name == "ℓ") for name in names or [""] * len(columns)]
+        names = ["" if is_nameless(name) and name != "ℓ" else name for name in names]
         self._ell, places = self._multipoles(columns, names)
         chosen = self._choose(columns, names, places)
         for field, place in zip("TE", chosen, strict=True):
             self.reading.note("columns", f"{field} = {names[place] or f'no. {place + 1}'}")
         self._window = columns[chosen]
         if spec.squared is None:
-            labels = [f"{names[p]} {''.join(table.details[p : p + 1])}" for p in chosen]
-            for place, label in zip(chosen, labels, strict=True):
-                if re.search(rf"(^|_)({SPECTRUM})(_|$)", plain_name(names[place])) or re.search(SQUARE, label.lower()):
-                    problem = f"has the column {label.strip()}, which may hold b_ℓ or its square"
-                    raise self.reading.ask(problem, "squared = true")
+            for place in chosen:
+                self._refuse_if_it_may_be_squared(names[place], "".join(table.details[place : place + 1]))
             self.reading.doubt(SQUARE, table.header, "squared = true")
         self._is_squared = spec.squared
         self.reading.note("", "b_ℓ², whose root is taken" if spec.squared else "b_ℓ")
 
+    def _refuse_if_it_may_be_squared(self, name: str, detail: str) -> None:
+        label = f"{name} {detail}"
+        is_named_as_a_spectrum = re.search(rf"(^|_)({SPECTRUM})(_|$)", plain_name(name))
+        if is_named_as_a_spectrum or re.search(SQUARE, label.lower()):
+            raise self.reading.ask(
+                f"has the column {label.strip()}, which may hold b_ℓ or its square", "squared = true"
+            )
+
     def _multipoles(self, columns: Matrix, names: list[str]) -> tuple[Array, list[int]]:
-        """Return ℓ for each row, and the other columns."""
+        """Return ℓ for each row, and the places of the other columns."""
         place = next((place for place, name in enumerate(names) if plain_name(name) in ELL_NAMES), None)
         if place is None and len(columns) > 1 and (columns[0] % 1 == 0).all() and columns[0].max() > 2:
             place = 0
@@ -64,22 +78,35 @@ class WindowReader:
             raise UserError(f"{self.path} must list every multipole from 2 or below. Bandpowers are no window.")
         return ell, [other for other in range(len(columns)) if other != place]
 
+    def _candidates(self, names: list[str], places: list[int]) -> tuple[list[int], list[int]]:
+        """Return the columns that may hold T's window, and those that may hold E's."""
+        if not any(names[place] for place in places):
+            return places[:1], places[1:2]
+        of_t = [place for place in places if _field_of(names[place]) == "T"]
+        of_e = [place for place in places if _field_of(names[place]) == "E"]
+        unknown = [place for place in places if _field_of(names[place]) is None]
+        if of_t or of_e:
+            return of_t or unknown, of_e or unknown
+        return places if len(places) == 1 else unknown, []
+
     def _choose(self, columns: Matrix, names: list[str], places: list[int]) -> list[int]:
         """Return the columns for T and for E. One serves for both if the file has no other."""
-        fields = {place: _field_of(names[place]) for place in places}
-        t, e, unknown = ([place for place in places if fields[place] == field] for field in ("T", "E", None))
-        if not any(names[place] for place in places):
-            t, e, unknown = places[:1], places[1:2], []
-        elif not (t and e):
-            t, e = (t, unknown) if t else (unknown, e) if e else (unknown or places[:1] * (len(places) == 1), [])
-        if not (t or e) or any(not np.array_equal(columns[p], columns[own[0]]) for own in (t, e) for p in own[1:]):
+        of_t, of_e = self._candidates(names, places)
+
+        def agree(candidates: list[int]) -> bool:
+            return all(np.array_equal(columns[place], columns[candidates[0]]) for place in candidates[1:])
+
+        if not (of_t or of_e) or not agree(of_t) or not agree(of_e):
             problem = f"has the columns {', '.join(names)}, which do not show the windows of T and of E"
             raise self.reading.ask(problem, 'columns = ["ell", "T", "E"]')
-        return [(t or e)[0], (e or t)[0]]
+        return [(of_t or of_e)[0], (of_e or of_t)[0]]
 
     def read(self, lmax: int) -> Array:
-        window = np.pad(self._window[:, np.argsort(self._ell)], ((0, 0), (int(self._ell.min()), 0)), constant_values=1)
-        window = np.sqrt(np.maximum(window[:, : lmax + 1], 0)) if self._is_squared else window[:, : lmax + 1]
+        """Return the T and P windows, (2, ℓ) from 0 to `lmax`."""
+        in_order = self._window[:, np.argsort(self._ell)]
+        window = np.pad(in_order, ((0, 0), (int(self._ell.min()), 0)), constant_values=1)[:, : lmax + 1]
+        if self._is_squared:
+            window = np.sqrt(np.maximum(window, 0))
         if not np.isfinite(window).all() or window.shape[1] < 3 or not 0.3 < window[:, 2].min() <= window.max() < 1.5:
             raise UserError(
                 f"{self.path} is not a window: it should start near 1 at low ℓ, in columns for T and then E."

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from taumpi.arrays import Array, Matrix
-from taumpi.inference.scan import ONE_SIGMA
+from taumpi.inference.posteriors import ONE_SIGMA
 
 BURN_IN = 0.25  # of the steps
 LENGTH = 25  # autocorrelation times that a chain must span before that time is believed
@@ -35,6 +35,7 @@ class Chain:
 
     @property
     def kept(self) -> slice:
+        """The steps after the burn-in."""
         return slice(int(BURN_IN * len(self.values)), None)
 
     @cached_property
@@ -43,18 +44,18 @@ class Chain:
         from emcee.autocorr import integrated_time
 
         with np.errstate(invalid="ignore"):  # a walker that has not moved has none
-            return float(
-                np.nan_to_num(integrated_time(self.values[self.kept, :, : self.sampled], tol=0).max(), nan=np.inf)
-            )
+            times = integrated_time(self.values[self.kept, :, : self.sampled], tol=0)
+        return float(np.nan_to_num(times.max(), nan=np.inf))
 
     @property
     def effective_samples(self) -> float:
+        """The number of independent samples that the chain is worth."""
         return self.log_posterior[self.kept].size / max(self.autocorrelation_time, 1)
 
     def has_converged(self, effective_samples: int) -> bool:
-        return self.effective_samples >= effective_samples and len(self.values[self.kept]) >= LENGTH * max(
-            self.autocorrelation_time, 1
-        )
+        """Say whether the chain is worth so many samples, and is long enough for that to be believed."""
+        is_long_enough = len(self.values[self.kept]) >= LENGTH * max(self.autocorrelation_time, 1)
+        return self.effective_samples >= effective_samples and is_long_enough
 
     def thinned(self, array: Array) -> Array:
         """Drop the burn-in, keep a few steps in each autocorrelation time, and join the walkers."""
@@ -62,9 +63,11 @@ class Chain:
         return array[self.kept][::step].reshape(-1, *array.shape[2:])
 
     def samples(self) -> Matrix:
+        """Return the thinned chain, (sample, parameter)."""
         return self.thinned(self.values)
 
     def summary(self) -> dict[str, dict[str, float]]:
+        """Return each parameter's mean, standard deviation and central 68% interval."""
         columns = self.values[self.kept].reshape(-1, len(self.names)).T
         lower, upper = np.quantile(columns, [(1 - ONE_SIGMA) / 2, (1 + ONE_SIGMA) / 2], axis=1)
         return {

@@ -1,10 +1,5 @@
 """A released path of taumpi.TauLikelihood, which reads products and so lives above the numerical packages."""
 
-from importlib import import_module
-from typing import Any
+from taumpi.old_names import keep_old_names
 
-
-def __getattr__(name: str) -> Any:
-    if name != "TauLikelihood":
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return import_module("taumpi").TauLikelihood
+keep_old_names(__name__)

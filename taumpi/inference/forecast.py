@@ -1,6 +1,7 @@
 """Fisher forecasts on a cut sky. Each `slopes` holds ∂C_ℓ/∂θ for τ, and then for r if that is free."""
 
 from collections.abc import Sequence
+from itertools import product
 
 import numpy as np
 import scipy
@@ -24,8 +25,23 @@ def _inverse(fisher: Matrix) -> Matrix:
 def of_spectra(estimator: Estimator, slopes: Sequence[Spectra], spectra: Sequence[str], ell: Vector) -> Matrix:
     """Return the parameters' covariance from cross-spectra: the inverse of ∂Cᵀ Cov(Ĉ)⁻¹ ∂C."""
     index = estimator.unmixing.index(spectra, ell)
-    change = np.transpose([np.concatenate([slope[name][ell] for name in spectra]) for slope in slopes])
+    columns = []
+    for slope in slopes:
+        columns.append(np.concatenate([slope[name][ell] for name in spectra]))
+    change = np.transpose(columns)
     return _inverse(change.T @ np.linalg.solve(estimator.covariance[np.ix_(index, index)], change))
+
+
+def _varied_harmonics(likelihood: JointPixelLikelihood) -> dict[str, Matrix]:
+    """Return Y (pixel, mode) of each field whose spectrum varies, over the pixels of T and then those of Q and U."""
+    t, e, b = likelihood.harmonics
+    harmonics = {}
+    if len(t):
+        harmonics["T"] = np.pad(t, ((0, len(e)), (0, 0)))
+    harmonics["E"] = np.pad(e, ((len(t), 0), (0, 0)))
+    if "BB" in likelihood.varied:
+        harmonics["B"] = np.pad(b, ((len(t), 0), (0, 0)))
+    return harmonics
 
 
 def of_maps(likelihood: JointPixelLikelihood, slopes: Sequence[Spectra]) -> tuple[Matrix, Matrix]:
@@ -38,25 +54,29 @@ def of_maps(likelihood: JointPixelLikelihood, slopes: Sequence[Spectra]) -> tupl
         factor, _ = cho_factor(likelihood.covariance(likelihood.fiducial).T, lower=True, overwrite_a=True)
     except np.linalg.LinAlgError:
         raise UserError(SINGULAR) from None
-    (t, e, b), ell = likelihood.harmonics, mode_ells(likelihood.geometry.band_limit)
-    fields = [name[0] for name in likelihood.varied if name != "TE"]
-    padded = {"T": np.pad(t, ((0, len(e)), (0, 0)))} if len(t) else {}
-    padded |= {field: np.pad(own, ((len(t), 0), (0, 0))) for field, own in (("E", e), ("B", b)) if field in fields}
-    whitened = solve_triangular(factor, np.hstack(list(padded.values())), lower=True, check_finite=False)
+    ell = mode_ells(likelihood.geometry.band_limit)
+    harmonics = _varied_harmonics(likelihood)
+    whitened = solve_triangular(factor, np.hstack(list(harmonics.values())), lower=True, check_finite=False)
     information = whitened.T @ whitened
-    of_white = likelihood.white_noise(solve_triangular(factor, whitened, trans="T", lower=True, check_finite=False))
+    weights = solve_triangular(factor, whitened, trans="T", lower=True, check_finite=False)
+    of_white = likelihood.white_noise(weights)
 
     def among_modes(slope: Spectra) -> scipy.sparse.csr_array:
-        own = {
-            name: scipy.sparse.diags_array(slope[name][ell] * (ell >= likelihood.lmin)) for name in likelihood.varied
-        }
-        return scipy.sparse.block_array(
-            [[own.get(f + g, own.get(g + f)) for g in fields] for f in fields], format="csr"
-        )
+        """Return D."""
+        blocks = {}
+        for name in likelihood.varied:
+            diagonal = scipy.sparse.diags_array(slope[name][ell] * (ell >= likelihood.lmin))
+            blocks[name] = blocks[name[::-1]] = diagonal
+        rows = []
+        for first in harmonics:
+            rows.append([blocks.get(first + second) for second in harmonics])
+        return scipy.sparse.block_array(rows, format="csr")
 
     def traces(matrix: Matrix) -> Matrix:
+        """Return ½ tr(D H D′ H) for each two parameters, with `matrix` as H."""
         products = [among_modes(slope) @ matrix for slope in slopes]
-        return np.array([[np.einsum("ij,ji", first, second) for second in products] for first in products]) / 2
+        values = [np.einsum("ij,ji", first, second) for first, second in product(products, repeat=2)]
+        return np.reshape(values, (len(slopes), len(slopes))) / 2
 
     inverse = _inverse(traces(information))
     return inverse @ traces(information - of_white) @ inverse, inverse

@@ -16,7 +16,7 @@ REDSHIFTS = np.linspace(0, 30, 301)
 
 @dataclass(frozen=True)
 class Histories:
-    """The chains hold τ, τ(15, 30), and x_e at each knot."""
+    """The posterior of the history under both priors. The chains hold τ, τ(15, 30), and x_e at each knot."""
 
     prior: str  # "tau" or "knots", in which it is flat
     chain: Chain
@@ -27,12 +27,19 @@ class Histories:
 
     @classmethod
     def of(cls, prior: Prior, chain: Chain, other: Chain, rng: np.random.Generator) -> "Histories":
-        knots, samples = prior.knots, chain.samples()
-        band = np.quantile(knots.xe(samples[:, 2:] / knots.full) @ tents(knots.corners, REDSHIFTS), LEVELS, axis=0)
+        """Summarise the `chain`, which was drawn under `prior`."""
+        knots = prior.knots
+        samples = chain.samples()
+        xe = knots.xe(samples[:, 2:] / knots.full) @ tents(knots.corners, REDSHIFTS)
+        band = np.quantile(xe, LEVELS, axis=0)
         shapes = prior.shared_out(samples[:, 0], rng.random((len(samples), len(knots.z) - 1)))
         return cls(prior.flat_in, chain, other, REDSHIFTS, band, knots.early_tau(shapes))
 
     def summary(self, *, other: bool = False) -> dict[str, dict[str, float]]:
+        """Return the summary of one of the chains, with each parameter's 95% upper limit."""
         chain = self.other if other else self.chain
         limits = np.quantile(chain.values[chain.kept], 0.95, axis=(0, 1)).tolist()
-        return {name: own | {"upper_95": x} for (name, own), x in zip(chain.summary().items(), limits, strict=True)}
+        summary = chain.summary()
+        for name, limit in zip(chain.names, limits, strict=True):
+            summary[name]["upper_95"] = limit
+        return summary

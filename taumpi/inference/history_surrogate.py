@@ -16,16 +16,19 @@ from taumpi.arrays import Array, Matrix, Vector
 from taumpi.inference.knots import Knots, Prior
 from taumpi.spectra.theory import SPECTRA
 
-DEGREE, TYPICAL = 3, 0.02  # the latter is the unit of the increments
+DEGREE = 3
+TYPICAL = 0.02  # the unit of the increments
 CALLS_A_TERM = 1.5
 RIDGE = 0.003  # on the cubic terms, against a weight of 1 for a history of τ = 0.06
 
 
 def term_count(knots: int) -> int:
+    """Return the number of terms in the cubic."""
     return comb(knots + DEGREE, DEGREE)
 
 
 def design_size(knots: int) -> int:
+    """Return the number of calls to CLASS that the fit needs."""
     return round(CALLS_A_TERM * term_count(knots)) + 5
 
 
@@ -38,6 +41,8 @@ def design(knots: Knots, most_tau: float, rng: np.random.Generator) -> Matrix:
 
 @dataclass(frozen=True)
 class Cubic:
+    """The terms of the cubic, as a function of the knots' ionised fractions."""
+
     knots: Knots
 
     @cached_property
@@ -49,20 +54,25 @@ class Cubic:
         parts = fractions * self.knots.weights
         earlier = np.cumsum(parts[..., ::-1], axis=-1)[..., ::-1] - parts
         increments = np.exp(earlier) * np.expm1(parts) / TYPICAL
-        return np.concatenate([np.ones_like(parts[..., :1]), increments], axis=-1)[..., self.factors].prod(axis=-1)
+        variables = np.concatenate([np.ones_like(parts[..., :1]), increments], axis=-1)
+        return variables[..., self.factors].prod(axis=-1)
 
 
 @dataclass(frozen=True)
 class HistorySurrogate:
+    """The fitted cubic, which turns ionised fractions into spectra."""
+
     terms: Cubic
     coefficients: Array  # (spectrum, term, ℓ)
 
     @classmethod
     def fit(cls, knots: Knots, fractions: Matrix, spectra: Array, emphasis: Vector) -> "HistorySurrogate":
-        """`spectra` is (history, spectrum, ℓ). The weights make the errors about the same fraction of EE at any τ."""
-        terms, weights = Cubic(knots), (emphasis * (knots.tau(fractions) / 0.06) ** -3)[:, None]
+        """Fit `spectra` (history, spectrum, ℓ), with weights that make the errors about one fraction of EE at any τ."""
+        terms = Cubic(knots)
+        weights = (emphasis * (knots.tau(fractions) / 0.06) ** -3)[:, None]
         penalty = np.diag(RIDGE * terms.factors.all(axis=1))
-        solver = np.linalg.pinv(np.vstack([weights * terms(fractions), penalty]))[:, : len(fractions)] * weights.T
+        system = np.vstack([weights * terms(fractions), penalty])
+        solver = np.linalg.pinv(system)[:, : len(fractions)] * weights.T
         return cls(terms, solver @ spectra.swapaxes(0, 1))
 
     def __call__(self, fractions: Array) -> dict[str, Array]:

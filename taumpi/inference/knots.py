@@ -14,7 +14,8 @@ import scipy
 from taumpi.arrays import Array, Matrix, Vector
 from taumpi.spectra.reionization import Background, History, tents
 
-IONISED_BY, NEUTRAL_ABOVE = 6.0, 30.0
+IONISED_BY = 6.0
+NEUTRAL_ABOVE = 30.0
 SECOND_HELIUM = 3.0, 4.0  # it is ionised between these redshifts, as in CAMB
 EARLY = 15.0  # τ(15, 30) measures an early tail
 POINTS = 4001  # of the tables of the prior
@@ -22,18 +23,19 @@ POINTS = 4001  # of the tables of the prior
 
 @dataclass(frozen=True)
 class Knots:
-    """Fractions are arrays (..., knot)."""
+    """The redshifts at which a history is free. Their ionised fractions come as arrays (..., knot)."""
 
     z: Vector
     background: Background
 
     @cached_property
     def corners(self) -> Vector:
+        """Every redshift at which x_e may bend: four fixed ones, the knots, and the neutral end."""
         return np.array([0, *SECOND_HELIUM, IONISED_BY, *self.z, NEUTRAL_ABOVE])
 
     @property
     def names(self) -> list[str]:
-        """Of x_e at each knot, as in xe_8p5."""
+        """The names of x_e at each knot, as in xe_8p5."""
         return [f"xe_{z:g}".replace(".", "p") for z in self.z]
 
     @property
@@ -48,22 +50,26 @@ class Knots:
         return np.concatenate([late, self.full * fractions, 0 * late[..., :1]], axis=-1)
 
     def history(self, fractions: Vector) -> History:
+        """Return the table of x_e(z) that these fractions give."""
         return History(self.corners, self.xe(fractions))
 
     def _depths(self, low: float) -> Vector:
+        """Return the τ above the redshift `low` that a unit of x_e at each corner gives."""
         z, weights = self.background.quadrature(self.corners, low)
         return tents(self.corners, z) @ weights
 
     @cached_property
     def weights(self) -> Vector:
-        """w"""
+        """w, the τ that each knot adds when it is fully ionised."""
         return self.full * self._depths(0)[4:-1]
 
     @cached_property
     def least_tau(self) -> float:
+        """τ with every knot neutral."""
         return float(self.xe(0 * self.z) @ self._depths(0))
 
     def tau(self, fractions: Array) -> Array:
+        """Return the optical depth of each history."""
         return self.least_tau + fractions @ self.weights
 
     def early_tau(self, fractions: Array) -> Array:
@@ -91,18 +97,18 @@ class Prior:
     @cached_property
     def _cumulative(self) -> list[Vector]:
         """Item k is the chance that the first k + 1 knots add less than each excess, for flat fractions."""
-        excess, found = self._excess, [np.minimum(self._excess / self.knots.weights[0], 1)]
+        excess = self._excess
+        chances = [np.minimum(excess / self.knots.weights[0], 1)]
         for weight in self.knots.weights[1:]:
-            integral = scipy.integrate.cumulative_trapezoid(found[-1], excess, initial=0)
-            found.append((integral - np.interp(excess - weight, excess, integral)) / weight)
-        return found
+            integral = scipy.integrate.cumulative_trapezoid(chances[-1], excess, initial=0)
+            chances.append((integral - np.interp(excess - weight, excess, integral)) / weight)
+        return chances
 
     def __call__(self, cube: Matrix) -> Matrix:
         """Return the fractions (point, knot)."""
-        whole = self._excess if self.flat_in == "tau" else self._cumulative[-1]
-        return self.shared_out(
-            self.knots.least_tau + np.interp(cube[:, 0] * whole[-1], whole, self._excess), cube[:, 1:]
-        )
+        cumulative = self._excess if self.flat_in == "tau" else self._cumulative[-1]
+        tau = self.knots.least_tau + np.interp(cube[:, 0] * cumulative[-1], cumulative, self._excess)
+        return self.shared_out(tau, cube[:, 1:])
 
     def log_density(self, tau: Array) -> Array:
         """Return ln of the prior's density in the fractions, up to a constant."""
@@ -113,13 +119,17 @@ class Prior:
 
     def shared_out(self, tau: Vector, cube: Matrix) -> Matrix:
         """Return fractions that give each τ, from the cube's other coordinates."""
-        excess, weights = self._excess, self.knots.weights
-        left, parts = tau - self.knots.least_tau, np.empty((len(tau), len(weights)))
+        weights = self.knots.weights
+        left = tau - self.knots.least_tau  # for the knots that have no part yet
+        parts = np.empty((len(tau), len(weights)))
         for k in range(len(weights) - 1, 0, -1):
-            rest, least = self._cumulative[k - 1], np.maximum(left - weights[k], 0)
+            # Draw what the knots before k add, from their distribution within the range that knot k can make up.
+            cumulative = self._cumulative[k - 1]
+            least = np.maximum(left - weights[k], 0)
             most = np.minimum(left, weights[:k].sum())
-            low, high = np.interp([least, most], excess, rest)
-            remaining = np.interp(high - cube[:, k - 1] * (high - low), rest, excess).clip(least, most)
-            parts[:, k], left = left - remaining, remaining
+            low, high = np.interp([least, most], self._excess, cumulative)
+            remaining = np.interp(high - cube[:, k - 1] * (high - low), cumulative, self._excess).clip(least, most)
+            parts[:, k] = left - remaining
+            left = remaining
         parts[:, 0] = left
         return (parts / weights).clip(0, 1)

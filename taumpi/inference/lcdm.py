@@ -80,9 +80,11 @@ class Problem:
 
     @property
     def cosmological(self) -> list[str]:
-        return list(PARAMETERS)[: 2 if self.amplitude_prior else 6]
+        """The cosmological parameters that are sampled."""
+        return ["tau", "logA"] if self.amplitude_prior else list(PARAMETERS)
 
     def _model(self, theory: Mapping[str, Any], extra: Mapping[str, Any], *, stop_at_error: bool = False) -> Any:
+        """Return Cobaya's model with this `theory` block, and the `extra` parameters."""
         params: dict[str, Any] = {}
         for name in self.cosmological:
             low, high, start, width = PARAMETERS[name]
@@ -90,15 +92,20 @@ class Problem:
                 "prior": {"min": low, "max": high},
                 "ref": {"dist": "norm", "loc": start, "scale": width},
             }
-        params |= dict.fromkeys(DERIVED) | {"As": {"value": lambda logA: 1e-10 * np.exp(logA)}} | dict(extra)
+        params |= dict.fromkeys(DERIVED)
+        params["As"] = {"value": lambda logA: 1e-10 * np.exp(logA)}
+        params |= extra
         if not self.amplitude_prior:
             params["cosmomc_theta"] = {"value": lambda theta_MC_100: theta_MC_100 / 100, "derived": False}
         params["clamp"] = {"derived": lambda logA, tau: _amplitude(logA, tau)}
         # CAMB's range is set here, so ours asks only for its own multipoles and does not pass for high-ℓ data.
-        likelihoods = {n: {"theory_lmax": 0, **own} if n == OURS else own for n, own in self.likelihoods.items()}
+        likelihoods = dict(self.likelihoods)
+        if OURS in likelihoods:
+            likelihoods[OURS] = {"theory_lmax": 0, **likelihoods[OURS]}
         info = {"params": params, "likelihood": likelihoods, "theory": dict(theory), "stop_at_error": stop_at_error}
-        if prior := self.amplitude_prior:
-            info["prior"] = {"amplitude": lambda logA, tau: -(((_amplitude(logA, tau) - prior[0]) / prior[1]) ** 2) / 2}
+        if self.amplitude_prior:
+            mean, width = self.amplitude_prior
+            info["prior"] = {"amplitude": lambda logA, tau: -(((_amplitude(logA, tau) - mean) / width) ** 2) / 2}
         mpi.set_mpi_disabled()  # each rank has a model of its own
         logging.disable(logging.CRITICAL)  # Cobaya logs to stdout; its errors reach the user below
         try:
@@ -109,7 +116,8 @@ class Problem:
             raise UserError(f"mcmc.cobaya: Cobaya cannot set this up. {error}") from None
 
     def _missing_data(self, error: Exception) -> UserError:
-        names = " ".join(name for name, own in self.likelihoods.items() if name != OURS and "external" not in own)
+        installed = [name for name, options in self.likelihoods.items() if "external" not in options]
+        names = " ".join(name for name in installed if name != OURS)
         where = f"from {self.packages_path}" if self.packages_path else "and no folder is named"
         return UserError(
             f"mcmc.cobaya: Cobaya's data are missing {where}. {error}\n"
@@ -125,11 +133,8 @@ class Problem:
         fixed = {key: value for key, value in fixed.items() if key not in (*TENSORS, "WantTensors")}
         extra = self._tensors
         if not self.amplitude_prior:
-            fixed = {
-                key: value
-                for key, value in fixed.items()
-                if key not in (*PARAMETERS, "H0", "cosmomc_theta", "thetastar")
-            }
+            for key in (*PARAMETERS, "H0", "cosmomc_theta", "thetastar"):
+                fixed.pop(key, None)
         elif {"cosmomc_theta", "thetastar"} & set(fixed):
             del fixed["H0"]
         else:
@@ -164,9 +169,8 @@ class Problem:
     @property
     def sampled(self) -> list[str]:
         """The cosmological parameters, then the likelihoods' own."""
-        return self.cosmological + [
-            name for name in self.direct.parameterization.sampled_params() if name not in PARAMETERS
-        ]
+        sampled = self.direct.parameterization.sampled_params()
+        return self.cosmological + [name for name in sampled if name not in PARAMETERS]
 
     def stand_in(self, predict: Callable[[Vector], Prediction]) -> Any:
         """Return the model with `predict` in place of CAMB."""
@@ -180,6 +184,7 @@ class Problem:
         return [name for name in self.likelihoods if not set(self.needs(name)) <= known]
 
     def starting_points(self, count: int, rng: np.random.Generator) -> Matrix:
+        """Return points (point, sampled parameter) from Cobaya's reference distribution."""
         order = list(self.direct.parameterization.sampled_params())
         points = np.array([self.direct.prior.reference(random_state=rng, warn_if_no_ref=False) for _ in range(count)])
         return points[:, [order.index(name) for name in self.sampled]]
@@ -187,25 +192,28 @@ class Problem:
     def evaluate(self, model: Any, point: Vector) -> Vector:
         """Return ln posterior, then DERIVED, As and clamp."""
         try:
-            found = model.logposterior(dict(zip(self.sampled, point, strict=True)), cached=False)
+            result = model.logposterior(dict(zip(self.sampled, point, strict=True)), cached=False)
         except LoggedError as error:  # a mistake in the set-up that shows only now
             raise UserError(
                 f"Cobaya cannot evaluate the posterior. {error}\nCheck theory.camb and mcmc.cobaya."
             ) from None
-        derived = dict(zip(model.parameterization.derived_params(), found.derived, strict=False))
-        return np.array([found.logpost, *(derived.get(name, np.nan) for name in (*DERIVED, "As", "clamp"))])
+        derived = dict(zip(model.parameterization.derived_params(), result.derived, strict=False))
+        return np.array([result.logpost, *(derived.get(name, np.nan) for name in (*DERIVED, "As", "clamp"))])
 
     def call_camb(self, point: Vector) -> Prediction:
         """Return the theory at a point, whatever the likelihoods think of it."""
-        model, values = self._camb_alone, dict(zip(self.cosmological, point, strict=False))
+        model = self._camb_alone
+        values = dict(zip(self.cosmological, point, strict=False))
         try:
-            _, found = model.loglikes(values, as_dict=True, cached=False)
+            _, derived = model.loglikes(values, as_dict=True, cached=False)
         except Exception as error:  # CAMB and Cobaya raise many kinds
             raise CambFailure(f"CAMB failed at {_named(values)}: {_cause(error)}\nCheck theory.camb.") from None
-        spectra, size = model.provider.get_Cl(ell_factor=True), max(self.spectra.values()) + 1
-        prediction = {name: spectra[name][:size] for name in self.spectra}
-        prediction |= {name: np.array([found[name]], float) for name in DERIVED}
-        if faulty := [name for name, values in prediction.items() if not np.isfinite(values).all()]:
+        spectra = model.provider.get_Cl(ell_factor=True)
+        lmax = max(self.spectra.values())
+        prediction = {name: spectra[name][: lmax + 1] for name in self.spectra}
+        prediction |= {name: np.array([derived[name]], float) for name in DERIVED}
+        faulty = [name for name, output in prediction.items() if not np.isfinite(output).all()]
+        if faulty:
             raise CambFailure(f"CAMB failed at {_named(values)}: its {faulty[0]} is not finite.\nCheck theory.camb.")
         return prediction
 
@@ -214,32 +222,31 @@ class Problem:
         values = dict(zip(self.sampled, point, strict=True))
         try:
             self.call_camb(point)
-            found = self._with_camb(stop_at_error=True).loglikes(values, as_dict=True, return_derived=False)
+            by_likelihood = self._with_camb(stop_at_error=True).loglikes(values, as_dict=True, return_derived=False)
         except CambFailure as error:
             return str(error)
         except Exception as error:  # a user's likelihood may raise anything
             return f"A likelihood fails at {_named(values)}: {_cause(error)}"
-        names = [name for name, value in found.items() if not np.isfinite(value)]
+        names = [name for name, value in by_likelihood.items() if not np.isfinite(value)]
         return f"{', '.join(names) or 'The prior'} gives no finite value at {_named(values)}."
 
     def double_counted(self, ours: Likelihood, prediction: Prediction, point: Vector) -> list[str]:
         """Describe each likelihood that responds to the spectra and multipoles that ours measures."""
-        found = []
+        clashes = []
         for name in set(self.likelihoods) - {OURS, *self.beyond_spectra()}:
             model = replace(self, likelihoods={name: self.likelihoods[name]}).stand_in(lambda _: prediction)
-            values = {
-                key: value
-                for key, value in zip(self.sampled, point, strict=True)
-                if key in model.parameterization.sampled_params()
-            }
+            taken = model.parameterization.sampled_params()
+            values = {key: value for key, value in zip(self.sampled, point, strict=True) if key in taken}
             before = model.loglike(values, return_derived=False, cached=False)
             for spectrum in ours.spectra:
-                changed = prediction | {spectrum.lower(): prediction[spectrum.lower()].copy()}
-                changed[spectrum.lower()][ours.ell] *= 1.5
+                raised = prediction[spectrum.lower()].copy()
+                raised[ours.ell] *= 1.5
+                changed = prediction | {spectrum.lower(): raised}
                 model.theory["stand_in"].predict = lambda _, changed=changed: changed
-                if not abs(model.loglike(values, return_derived=False, cached=False) - before) < 0.01:
-                    found.append(f"{name} also uses {spectrum} within ℓ = {ours.lmin}–{ours.lmax}")
-        return sorted(found)
+                after = model.loglike(values, return_derived=False, cached=False)
+                if not abs(after - before) < 0.01:  # NaN counts as a response
+                    clashes.append(f"{name} also uses {spectrum} within ℓ = {ours.lmin}–{ours.lmax}")
+        return sorted(clashes)
 
 
 def _named(values: Mapping[str, float]) -> str:
@@ -251,4 +258,5 @@ def _cause(error: Exception) -> str:
 
 
 def _amplitude(log_a: float, tau: float) -> float:
+    """Return 10⁹ A_s e^(−2τ), given ln(10¹⁰ A_s)."""
     return np.exp(log_a - 2 * tau) / 10

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from taumpi.arrays import Matrix, Vector
+from taumpi.arrays import Array, Matrix, Vector
 
 ONE_SIGMA = 0.682689
 
@@ -19,6 +19,7 @@ class Posteriors:
 
     @classmethod
     def of(cls, tau: Vector, log_likelihood: Matrix) -> "Posteriors":
+        """Normalise curves (curve, τ) of ln L that are already on a fine grid."""
         density = np.exp(log_likelihood - log_likelihood.max(axis=1, keepdims=True))
         return cls(tau, density / np.trapezoid(density, tau)[:, None])
 
@@ -55,14 +56,19 @@ class Posteriors:
         return np.array([np.interp(tau, self.tau, row) for tau, row in zip(truth, self.cumulative, strict=True)])
 
 
+def splined_in_log(nodes: Vector, values: Array, wanted: Vector, *, axis: int) -> Array:
+    """Interpolate `values` from the `nodes` to the `wanted` points, by a spline in their logarithm."""
+    spline = scipy.interpolate.make_interp_spline(np.log(nodes), values, k=min(3, len(nodes) - 1), axis=axis)
+    return spline(np.log(wanted))
+
+
 def posteriors(tau: Vector, log_likelihood: Matrix, *, points: int = 3801) -> Posteriors:
     """Interpolate curves (curve, τ) of ln L. Next to a point at which one is −∞, the density is zero.
 
     The spline is in ln τ: ln L falls as 1/τ² towards the grid's start, and a spline in τ itself would ring.
     """
-    fine, finite = np.linspace(tau[0], tau[-1], points), np.isfinite(log_likelihood).all(axis=0)
-    curves = scipy.interpolate.make_interp_spline(
-        np.log(tau[finite]), log_likelihood[:, finite], k=min(3, finite.sum() - 1), axis=1
-    )(np.log(fine))
+    fine = np.linspace(tau[0], tau[-1], points)
+    finite = np.isfinite(log_likelihood).all(axis=0)
+    curves = splined_in_log(tau[finite], log_likelihood[:, finite], fine, axis=1)
     curves[:, np.interp(fine, tau, finite) < 1] = -np.inf
     return Posteriors.of(fine, curves)

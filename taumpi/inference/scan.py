@@ -31,19 +31,23 @@ class Curve:
 
     @cached_property
     def posterior(self) -> Posteriors:
+        """The posterior of τ, under a flat prior across the grid."""
         return posteriors(self.tau, self.log_likelihood[None])
 
     @cached_property
     def summary(self) -> dict[str, float]:
-        found = self.posterior
-        values = found.mean, found.std, found.peak, *found.interval
-        return {
-            key: float(value[0]) for key, value in zip(("mean", "std", "ml", "lower", "upper"), values, strict=True)
-        }
+        """The posterior's mean, standard deviation, peak and central 68% interval."""
+        posterior = self.posterior
+        lower, upper = posterior.interval
+        values = {"mean": posterior.mean, "std": posterior.std, "ml": posterior.peak, "lower": lower, "upper": upper}
+        return {key: float(value[0]) for key, value in values.items()}
 
     @property
     def r_summary(self) -> dict[str, Any]:
-        return self.surface.summary if self.surface else dict.fromkeys(R_KEYS * self.has_r)
+        """What the posterior says of r. The values are None if the analysis has r and this likelihood does not."""
+        if self.surface:
+            return self.surface.summary
+        return dict.fromkeys(R_KEYS) if self.has_r else {}
 
     @property
     def entry(self) -> dict[str, Any]:
@@ -54,7 +58,8 @@ class Curve:
     @property
     def redshift(self) -> tuple[float, float]:
         """The posterior mean and width of z_re."""
-        z_re, weights = np.interp(self.posterior.tau, self.tau, self.z_re), self.posterior.density[0]
+        z_re = np.interp(self.posterior.tau, self.tau, self.z_re)
+        weights = self.posterior.density[0]
         mean = np.average(z_re, weights=weights)
         return float(mean), float(np.sqrt(np.average((z_re - mean) ** 2, weights=weights)))
 

@@ -9,18 +9,12 @@ import scipy
 
 from taumpi.arrays import Array, Matrix, Spectra, Vector
 from taumpi.errors import UserError
-from taumpi.inference.posteriors import Posteriors
+from taumpi.inference.posteriors import Posteriors, splined_in_log
 from taumpi.likelihoods.base import Likelihood
 from taumpi.spectra.tensors import R_SCALE, Plane, even_in_log
 
 POINTS = 601  # along each axis, for the integrals
 R_KEYS = ("r_mean", "r_std", "r_upper_95")
-
-
-def _splined(nodes: Vector, values: Array, wanted: Vector, axis: int) -> Array:
-    return scipy.interpolate.make_interp_spline(np.log(nodes), values, k=min(3, len(nodes) - 1), axis=axis)(
-        np.log(wanted)
-    )
 
 
 def _integral(log_values: Array, x: Vector, axis: int) -> Array:
@@ -38,12 +32,13 @@ class Surfaces:
     log_likelihood: Array
 
     def _along_r(self, values: Array, r: Vector) -> Array:
-        return _splined(self.r + R_SCALE, values, r + R_SCALE, -1)
+        return splined_in_log(self.r + R_SCALE, values, r + R_SCALE, axis=-1)
 
     def _along_tau(self, values: Array, tau: Vector) -> Array:
-        found = _splined(self.tau, values, tau, 1)
-        found[:, (tau < self.tau[0] - 1e-9) | (tau > self.tau[-1] + 1e-9)] = -np.inf
-        return found
+        splined = splined_in_log(self.tau, values, tau, axis=1)
+        is_outside = (tau < self.tau[0] - 1e-9) | (tau > self.tau[-1] + 1e-9)
+        splined[:, is_outside] = -np.inf
+        return splined
 
     def on(self, tau: Vector, r: Vector) -> Array:
         """Return ln L (sky, τ, r) on another grid."""
@@ -58,34 +53,36 @@ class Surfaces:
     @cached_property
     def of_r(self) -> Posteriors:
         """The posteriors of r, marginalised over τ. The axis that they call `tau` is r."""
-        tau, fine = np.linspace(self.tau[0], self.tau[-1], POINTS), even_in_log(self.r[0], self.r[-1], 3 * POINTS)
-        at_nodes = [_integral(self._along_tau(own, tau), tau, 1) for own in np.moveaxis(self.log_likelihood, -1, 0)]
+        tau = np.linspace(self.tau[0], self.tau[-1], POINTS)
+        fine = even_in_log(self.r[0], self.r[-1], 3 * POINTS)
+        at_nodes = [_integral(self._along_tau(row, tau), tau, 1) for row in np.moveaxis(self.log_likelihood, -1, 0)]
         return Posteriors.of(fine, self._along_r(np.transpose(at_nodes), fine))
 
     @property
     def peak(self) -> Vector:
         """τ and r at the first sky's highest point."""
-        tau, r = np.linspace(self.tau[0], self.tau[-1], POINTS), even_in_log(self.r[0], self.r[-1], POINTS)
+        tau = np.linspace(self.tau[0], self.tau[-1], POINTS)
+        r = even_in_log(self.r[0], self.r[-1], POINTS)
         i, j = divmod(int(self.on(tau, r)[0].argmax()), POINTS)
         return np.array([tau[i], r[j]])
 
     @cached_property
     def summary(self) -> dict[str, float]:
-        """Of the first sky's r."""
-        found = self.of_r
-        upper = np.interp(0.95, found.cumulative[0], found.tau)
-        return dict(zip(R_KEYS, map(float, (found.mean[0], found.std[0], upper)), strict=True))
+        """The mean, standard deviation and 95% upper limit of the first sky's r."""
+        of_r = self.of_r
+        upper = np.interp(0.95, of_r.cumulative[0], of_r.tau)
+        return {"r_mean": float(of_r.mean[0]), "r_std": float(of_r.std[0]), "r_upper_95": float(upper)}
 
     def against(self, truth: Vector) -> Matrix:
         """Return each sky's peak and width in r, the rank of its true r, and that rank by the likelihood ratio.
 
         The last is Φ(±√(2 Δ ln L)). Its intervals, unlike the central ones, can hold an r at the end of the range.
         """
-        found = self.of_r
-        height = np.array([np.interp(r, found.tau, row) for r, row in zip(truth, found.density, strict=True)])
-        drop = np.log(found.density.max(axis=1) / np.maximum(height, 1e-300))
-        by_ratio = scipy.special.ndtr(np.sign(truth - found.peak) * np.sqrt(2 * drop))
-        return np.array([found.peak, found.std, found.rank(truth), by_ratio])
+        of_r = self.of_r
+        height = np.array([np.interp(r, of_r.tau, row) for r, row in zip(truth, of_r.density, strict=True)])
+        drop = np.log(of_r.density.max(axis=1) / np.maximum(height, 1e-300))
+        by_ratio = scipy.special.ndtr(np.sign(truth - of_r.peak) * np.sqrt(2 * drop))
+        return np.array([of_r.peak, of_r.std, of_r.rank(truth), by_ratio])
 
 
 def scanner_over(plane: Plane, likelihood: Likelihood) -> Callable[[Spectra], Surfaces]:
@@ -93,9 +90,10 @@ def scanner_over(plane: Plane, likelihood: Likelihood) -> Callable[[Spectra], Su
     scan = likelihood.over_plane(plane.coarse)
 
     def surfaces(skies: Spectra) -> Surfaces:
-        found = scan(skies)
-        if (kept := np.isfinite(found).all(axis=(0, 2))).sum() < 3:  # a published table ends at some power
+        log_likelihood = scan(skies)
+        kept = np.isfinite(log_likelihood).all(axis=(0, 2))  # a published table ends at some power
+        if kept.sum() < 3:
             raise UserError("it has no value at most of the grid in τ and r. Lower theory.r.max, or theory.tau.min.")
-        return Surfaces(plane.coarse.theory.tau[kept], plane.r, found[:, kept])
+        return Surfaces(plane.coarse.theory.tau[kept], plane.r, log_likelihood[:, kept])
 
     return surfaces

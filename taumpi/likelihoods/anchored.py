@@ -15,11 +15,11 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from taumpi.arrays import Array, Matrix, Spectra, Vector
+from taumpi.arrays import Array, Matrix, Spectra, Vector, slices
 from taumpi.likelihoods.base import Likelihood, is_covariance, select
 from taumpi.likelihoods.momento import path_rule
 from taumpi.likelihoods.moments import MomentTensor, bands_to, build_tensor, mean_response, varied_spectra
-from taumpi.spectra.estimator import Modes, Unmixing
+from taumpi.spectra.estimator import Modes, MultipoleUnmixing
 from taumpi.spectra.tensors import Plane
 from taumpi.spectra.theory import TheoryGrid
 
@@ -34,14 +34,20 @@ def _gain(start: Array, shift: Array, covariances: Sequence[Array], a: Array, we
 
     The mean runs from `start` by `shift`, and the covariance is the polynomial in a of the three `covariances`.
     """
-    at, (constant, linear, curved) = a[..., None, None], (own[..., None, :, :] for own in covariances)
-    gradient = np.linalg.solve(constant + at * (linear + at * curved), shift[:, None, :, None])[..., 0]
-    means, gradient = start[..., None, :] + a[..., None] * shift[:, None], weights[..., None] * gradient
-    return np.column_stack([gradient.sum(axis=1), -(gradient * means).sum(axis=(1, 2))])
+    constant, linear, curved = (coefficient[..., None, :, :] for coefficient in covariances)
+    at = a[..., None, None]
+    covariance = constant + at * (linear + at * curved)  # (line, node, statistic, statistic)
+    gradient = weights[..., None] * np.linalg.solve(covariance, shift[:, None, :, None])[..., 0]
+    means = start[..., None, :] + a[..., None] * shift[:, None]
+    slope = gradient.sum(axis=1)
+    offset = -(gradient * means).sum(axis=(1, 2))
+    return np.column_stack([slope, offset])
 
 
 @dataclass(frozen=True, kw_only=True)
 class AnchoredMomento(Likelihood):
+    """Linear momento, along paths that start at the `anchor`."""
+
     method = "momento"
     quadrature: str
     fiducial: dict[str, Array]  # C_ℓ from ℓ = 0
@@ -57,6 +63,7 @@ class AnchoredMomento(Likelihood):
 
     @property
     def band_limit(self) -> int:
+        """The highest multipole of the theory that is followed."""
         return 1 + self.response.shape[1] // len(self._varied)
 
     @property
@@ -65,6 +72,7 @@ class AnchoredMomento(Likelihood):
 
     @cached_property
     def _averaging(self) -> Matrix:
+        """The matrix (band, ℓ from 2) that averages a spectrum over each of the tensor's bands."""
         ell = np.arange(2, self.band_limit + 1)
         return np.array([np.isin(ell, band) / len(band) for band in bands_to(self.lmax, self.band_limit)])
 
@@ -72,11 +80,12 @@ class AnchoredMomento(Likelihood):
         """Return the change from the fiducial in the statistics' mean, and in the theory by the tensor's bands."""
         followed = slice(2, self.band_limit + 1)
         change = {name: theories[name][..., followed] - self.fiducial[name][followed] for name in self._varied}
-        banded = {name: own @ self._averaging.T for name, own in change.items()}
+        banded = {name: cl @ self._averaging.T for name, cl in change.items()}
         return np.concatenate(list(change.values()), axis=-1) @ self.response.T, banded
 
     @cached_property
     def _at_anchor(self) -> tuple[Vector, dict[str, Vector], MomentTensor]:
+        """The anchor's changes from the fiducial, and the tensor about the anchor."""
         mean, banded = self._changes(self.anchor)
         return mean, banded, self.tensor.moved_by(banded)
 
@@ -84,12 +93,14 @@ class AnchoredMomento(Likelihood):
         """Return the gain from the first of a row of close theories to each."""
         means, banded = self._changes(theories)
         covariance = self.tensor.constant + sum(self.tensor.along(banded))
-        _, curved = self.tensor.along({name: np.diff(own, axis=0) for name, own in banded.items()})
-        polynomial = covariance[:-1], np.diff(covariance, axis=0) - curved, curved
+        _, curved = self.tensor.along({name: np.diff(cl, axis=0) for name, cl in banded.items()})
+        linear = np.diff(covariance, axis=0) - curved
+        polynomial = covariance[:-1], linear, curved
         steps = _gain(means[:-1], np.diff(means, axis=0), polynomial, *SHORT_RULE)
         return np.cumsum(np.vstack([0 * steps[0], steps]), axis=0)
 
     def _argument(self, statistics: Array) -> Array:
+        """Return (Ĉ − C_fiducial, 1), which the linear forms act on."""
         residual = statistics - np.concatenate([self.fiducial[name][self.ell] for name in self.spectra])
         return np.concatenate([residual, np.ones_like(residual[..., :1])], axis=-1)
 
@@ -98,18 +109,25 @@ class AnchoredMomento(Likelihood):
         return float(self.log_likelihoods({name: cl[None] for name, cl in theory.items()})[0])
 
     def log_likelihoods(self, theories: Spectra) -> Vector:
-        (start, origin, tensor), followed = self._at_anchor, slice(2, self.band_limit + 1)
-        found = np.full(len(theories[self._varied[0]]), -np.inf)
-        valid = [i for i in range(len(found)) if is_covariance({n: theories[n][i, followed] for n in self._varied})]
-        for rows in (valid[first : first + BATCH] for first in range(0, len(valid), BATCH)):
-            means, banded = self._changes({name: theories[name][rows] for name in self._varied})
-            linear, curved = tensor.along({name: own - origin[name] for name, own in banded.items()})
-            ratios = 1 + np.einsum("sii->si", linear + curved) / tensor.constant.diagonal()
-            rules = np.stack([path_rule(self.quadrature, ratio) for ratio in ratios], axis=1)
+        followed = {name: theories[name][:, 2 : self.band_limit + 1] for name in self._varied}
+        count = len(followed[self._varied[0]])
+        valid = [row for row in range(count) if is_covariance({name: cl[row] for name, cl in followed.items()})]
+        values = np.full(count, -np.inf)
+        for batch in slices(len(valid), BATCH):
+            rows = valid[batch]
             with suppress(np.linalg.LinAlgError):  # no variance at all in some multipole
-                gains = _gain(start, means - start, (tensor.constant, linear, curved), *rules)
-                found[rows] = gains @ self._argument(self.observed)
-        return found
+                values[rows] = self._from_the_anchor({name: theories[name][rows] for name in self._varied})
+        return values
+
+    def _from_the_anchor(self, theories: Spectra) -> Vector:
+        """Return the data's gain in ln L along the line from the anchor to each theory."""
+        start, at_anchor, tensor = self._at_anchor
+        means, banded = self._changes(theories)
+        linear, curved = tensor.along({name: cl - at_anchor[name] for name, cl in banded.items()})
+        variance_ratios = 1 + np.einsum("sii->si", linear + curved) / tensor.constant.diagonal()
+        nodes, weights = np.stack([path_rule(self.quadrature, ratio) for ratio in variance_ratios], axis=1)
+        gains = _gain(start, means - start, (tensor.constant, linear, curved), nodes, weights)
+        return gains @ self._argument(self.observed)
 
     def near(self, best_fit: Spectra) -> Self:
         return replace(self, anchor={name: best_fit[name] for name in self._varied})
@@ -122,15 +140,14 @@ class AnchoredMomento(Likelihood):
         return replace(self, grid=self._along(theory.spectra))
 
     def over_plane(self, plane: Plane) -> Callable[[Spectra], Array]:
-        sheets = [plane.at_r(r).spectra for r in plane.r]
-        in_tau = np.stack(list(map(self._along, sheets)), axis=1)
-        in_r = np.array(
-            [self._along(plane.interpolate(np.full(len(plane.r), tau), plane.r)) for tau in plane.theory.tau]
-        )
+        columns = [plane.at_r(r).spectra for r in plane.r]
+        rows = [plane.interpolate(np.full(len(plane.r), tau), plane.r) for tau in plane.theory.tau]
+        in_tau = np.stack([self._along(theories) for theories in columns], axis=1)
+        in_r = np.stack([self._along(theories) for theories in rows])
 
         def scan(skies: Spectra) -> Array:
             argument = self._argument(select(skies, self.spectra, self.ell))
-            return _from_the_peak(*(np.tensordot(argument, form, (1, 2)) for form in (in_tau, in_r)))
+            return _from_the_peak(np.tensordot(argument, in_tau, (1, 2)), np.tensordot(argument, in_r, (1, 2)))
 
         return scan
 
@@ -140,17 +157,22 @@ def _from_the_peak(in_tau: Array, in_r: Array) -> Array:
 
     It is the mean of the two paths from the peak that turn once, which near the peak is the straight line's.
     """
-    sky, j = np.arange(len(in_tau)), np.full(len(in_tau), in_tau.shape[2] // 2)
+    skies = np.arange(len(in_tau))
+    peak_r = np.full(len(skies), in_tau.shape[2] // 2)
     for _ in range(CLIMBS):
-        i = in_tau[sky, :, j].argmax(axis=1)
-        j = in_r[sky, i].argmax(axis=1)
-    in_tau, in_r = in_tau - in_tau[sky, i][:, None], in_r - in_r[sky, :, j][..., None]
-    return (in_tau[sky, :, j][..., None] + in_r + in_r[sky, i][:, None] + in_tau) / 2
+        peak_tau = in_tau[skies, :, peak_r].argmax(axis=1)
+        peak_r = in_r[skies, peak_tau].argmax(axis=1)
+    # From here on, each integral starts at the peak's τ, or at its r.
+    in_tau = in_tau - in_tau[skies, peak_tau][:, None]
+    in_r = in_r - in_r[skies, :, peak_r][..., None]
+    in_tau_from_peak = in_tau[skies, :, peak_r][..., None]
+    in_r_from_peak = in_r[skies, peak_tau][:, None]
+    return (in_tau_from_peak + in_r + in_r_from_peak + in_tau) / 2
 
 
 def build_anchored(
     modes: Modes,
-    unmixing: Unmixing,
+    unmixing: MultipoleUnmixing,
     theory: TheoryGrid,
     data: Spectra,
     *,
@@ -158,8 +180,9 @@ def build_anchored(
     ell: Vector,
     quadrature: str = "gauss",
 ) -> AnchoredMomento:
-    """Its anchor is the best fit along `theory`."""
-    varied, bands = varied_spectra(spectra, with_bb=True), bands_to(int(ell[-1]), modes.band_limit)
+    """Return momento for the `data`'s `spectra` at the multipoles `ell`, anchored at the best fit along `theory`."""
+    varied = varied_spectra(spectra, with_bb=True)
+    bands = bands_to(int(ell[-1]), modes.band_limit)
     fiducial = {name: theory.fiducial[name] for name in varied}
     likelihood = AnchoredMomento(
         spectra=spectra,
@@ -173,4 +196,5 @@ def build_anchored(
         observed=select(data, spectra, ell),
         grid=np.empty(0),
     ).over(theory)
-    return likelihood.near(theory.at(int(likelihood.scan({name: data[name][None] for name in spectra}).argmax())))
+    curve = likelihood.scan({name: data[name][None] for name in spectra})
+    return likelihood.near(theory.at(int(curve.argmax())))

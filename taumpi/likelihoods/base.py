@@ -11,8 +11,9 @@ from numpy.typing import ArrayLike
 
 from taumpi.arrays import Array, Matrix, Spectra, Vector
 from taumpi.errors import UserError
+from taumpi.likelihoods.assumptions import Assumption
+from taumpi.old_names import keep_old_names
 from taumpi.spectra.tensors import Plane
-from taumpi.spectra.theory import GRID_NODES as GRID_NODES
 from taumpi.spectra.theory import TheoryGrid, nodes_of
 
 
@@ -20,13 +21,15 @@ from taumpi.spectra.theory import TheoryGrid, nodes_of
 class Likelihood(ABC):
     """The likelihood of the `spectra` measured at `lmin` ≤ ℓ ≤ `lmax`."""
 
-    method: ClassVar[str]
+    method: ClassVar[str]  # as a config names it
+    assumes: ClassVar[frozenset[Assumption]] = frozenset({Assumption.NO_LEAK_FROM_BELOW})  # which the checks test
     spectra: list[str]
     lmin: int
     lmax: int
 
     @property
     def ell(self) -> Vector:
+        """The multipoles that are used."""
         return np.arange(self.lmin, self.lmax + 1)
 
     @property
@@ -70,9 +73,8 @@ class Likelihood(ABC):
     def _theory(self, cls: Mapping[str, ArrayLike]) -> dict[str, Array]:
         """Check a caller's spectra, and return those that matter under upper-case names."""
         given = {name.upper(): values for name, values in cls.items()}
-        theory = {
-            name.upper(): np.asarray(given[name.upper()], float) for name in self.requirements if name.upper() in given
-        }
+        required = [name.upper() for name in self.requirements]
+        theory = {name: np.asarray(given[name], float) for name in required if name in given}
         for name in (*self.spectra, *theory):
             if name not in theory or theory[name].ndim != 1 or len(theory[name]) <= self.lmax:
                 raise UserError(f'this likelihood needs cls["{name.lower()}"]: C_ℓ in µK² for ℓ = 0 to {self.lmax}.')
@@ -87,7 +89,8 @@ def select(skies: Spectra, spectra: list[str], ell: Vector) -> Array:
 def through_nodes(tau: Vector, evaluate: Callable[[int], Array]) -> Array:
     """Return `evaluate` of each point of the grid. ln L is smooth in ln τ, so a long grid is splined through a few."""
     nodes = nodes_of(tau)
-    return scipy.interpolate.CubicSpline(np.log(tau[nodes]), [evaluate(node) for node in nodes.tolist()])(np.log(tau))
+    values = [evaluate(node) for node in nodes.tolist()]
+    return scipy.interpolate.CubicSpline(np.log(tau[nodes]), values)(np.log(tau))
 
 
 def is_covariance(theory: Spectra) -> bool:
@@ -96,4 +99,9 @@ def is_covariance(theory: Spectra) -> bool:
         return False
     if any((theory[name] < 0).any() for name in ("TT", "EE", "BB") if name in theory):
         return False
-    return not {"TT", "TE", "EE"} <= set(theory) or bool((theory["TE"] ** 2 <= theory["TT"] * theory["EE"]).all())
+    if {"TT", "TE", "EE"} <= set(theory):
+        return bool((theory["TE"] ** 2 <= theory["TT"] * theory["EE"]).all())
+    return True
+
+
+keep_old_names(__name__)

@@ -13,7 +13,8 @@ from taumpi.spectra.theory import TheoryGrid
 
 def variance_gamma(estimate: Array, ell: int, cross: float, first: float, second: float) -> Array:
     """Return ln P of a full-sky cross-spectrum of two fields whose auto-spectra include their noise."""
-    modes, product = 2 * ell + 1, first * second
+    modes = 2 * ell + 1
+    product = first * second
     rho = cross / np.sqrt(product)
     if 1 - rho**2 < 1e-10:  # the same field twice: χ²
         scaled = modes * np.maximum(estimate / cross, 1e-300) / 2
@@ -38,7 +39,8 @@ class Compression:
 
     def __call__(self, inputs: Matrix) -> Matrix:
         if self.nodes is not None and self.values is not None:
-            inputs = np.column_stack([np.interp(*row) for row in zip(inputs.T, self.nodes, self.values, strict=True)])
+            tables = zip(inputs.T, self.nodes, self.values, strict=True)
+            inputs = np.column_stack([np.interp(column, nodes, values) for column, nodes, values in tables])
         return inputs @ self.matrix
 
 
@@ -48,37 +50,48 @@ def momento_scores(theory: TheoryGrid, estimator: Estimator, spectra: Sequence[s
     A score keeps all the information only near its own τ, so there are three, around the fiducial. They are
     nearly equal, and are returned as uncorrelated combinations of which the first is the fiducial's.
     """
-    index = np.ix_(*[estimator.unmixing.index(spectra, ell)] * 2)
+    used = estimator.unmixing.index(spectra, ell)
+    index = np.ix_(used, used)
+    taus = np.clip(theory.fiducial_tau * np.array([1, 2 / 3, 4 / 3]), theory.tau[0], theory.tau[-1])
     scores = []
-    for tau in dict.fromkeys(np.clip(theory.fiducial_tau * np.array([1, 2 / 3, 4 / 3]), *theory.tau[[0, -1]])):
+    for tau in dict.fromkeys(taus):
         slope = theory.interpolate(tau, derivative=1)
         covariance = covariance_at(estimator.modes, estimator.unmixing, theory.interpolate(tau))[index]
         scores.append(np.linalg.solve(covariance, np.concatenate([slope[name][ell] for name in spectra])))
     root = np.linalg.cholesky(estimator.covariance[index])
-    return Compression(np.linalg.solve(root.T, np.linalg.qr(root.T @ np.transpose(scores)).Q))
+    orthonormal = np.linalg.qr(root.T @ np.transpose(scores)).Q
+    return Compression(np.linalg.solve(root.T, orthonormal))
 
 
 def variance_gamma_scores(theory: TheoryGrid, noise: Matrix, spectra: Sequence[str], ell: Vector) -> Compression:
     """Return one statistic a spectrum, Σ_ℓ ∂ ln P/∂τ. `noise` is the two maps' EE N_ℓ, (2, ℓ) from ℓ = 2."""
-    slope, step = theory.interpolate(theory.fiducial_tau, derivative=1), 1e-5
-    sides = [{name: cl + sign * step * slope[name] for name, cl in theory.fiducial.items()} for sign in (1, -1)]
+    step = 1e-5  # in τ
+    slope = theory.interpolate(theory.fiducial_tau, derivative=1)
+    above = {name: cl + step * slope[name] for name, cl in theory.fiducial.items()}
+    below = {name: cl - step * slope[name] for name, cl in theory.fiducial.items()}
 
-    def spectra_of(cl: Spectra, name: str, at: int) -> tuple[float, float, float]:
-        tt, ee, (noise_a, noise_b) = cl["TT"][at], cl["EE"][at], noise[:, at - 2]
+    def cross_and_autos(cl: Spectra, name: str, multipole: int) -> tuple[float, float, float]:
+        tt = cl["TT"][multipole]
+        ee = cl["EE"][multipole]
+        noise_a, noise_b = noise[:, multipole - 2]
         # TE correlates T with the mean of the two E maps.
         autos = {"TT": (tt, tt), "TE": (tt, ee + (noise_a + noise_b) / 4), "EE": (ee + noise_a, ee + noise_b)}
-        return cl[name][at], *autos[name]
+        return cl[name][multipole], *autos[name]
 
-    nodes, values = [], []
+    nodes = []
+    values = []
     for name in spectra:
-        for at in ell:
-            _, first, second = spectra_of(theory.fiducial, name, at)
-            points = np.sqrt(first * second / (2 * at + 1)) * np.sinh(np.linspace(-9, 9, 1001))
-            above, below = (spectra_of(side, name, at) for side in sides)
+        for multipole in ell:
+            _, first, second = cross_and_autos(theory.fiducial, name, multipole)
+            width = np.sqrt(first * second / (2 * multipole + 1))
+            estimates = width * np.sinh(np.linspace(-9, 9, 1001))
             if name == "TT":  # the χ² score is linear, and so extends to the negative values of a cut sky
-                score = (at + 0.5) * (points - first) / first**2 * slope[name][at]
+                score = (multipole + 0.5) * (estimates - first) / first**2 * slope[name][multipole]
             else:
-                score = (variance_gamma(points, at, *above) - variance_gamma(points, at, *below)) / (2 * step)
-            nodes.append(points)
+                at_above = variance_gamma(estimates, multipole, *cross_and_autos(above, name, multipole))
+                at_below = variance_gamma(estimates, multipole, *cross_and_autos(below, name, multipole))
+                score = (at_above - at_below) / (2 * step)
+            nodes.append(estimates)
             values.append(score)
-    return Compression(np.repeat(np.eye(len(spectra)), len(ell), axis=0), np.array(nodes), np.array(values))
+    sum_over_ell = np.repeat(np.eye(len(spectra)), len(ell), axis=0)
+    return Compression(sum_over_ell, np.array(nodes), np.array(values))

@@ -6,7 +6,7 @@ columns, gives one matrix K with tr(P_αΣ P_βΣ P_γΣ) = tr(K_αβ K_βγ K_�
 """
 
 from collections.abc import Mapping, Sequence
-from itertools import product
+from itertools import pairwise, product
 
 import numpy as np
 
@@ -28,16 +28,20 @@ def trace_matrix(
     starts = []
     for name, multipole in product(spectra, ell):
         starts.append(len(columns))
-        form, modes = np.zeros((len(slots), len(slots))), modes_of(multipole)  # P, which is the same for every m
+        form = np.zeros((len(slots), len(slots)))  # P, which is the same for every m
         for p, q, weights in terms[name]:
             form[slots.index(p), slots.index(q)] += weights[multipole - 2] / 4
-        for place in map(slots.index, slots_of([name], terms)):
-            rows.append(np.tensordot((form + form.T)[place], covariance[:, modes], 1))
-            columns += [place * count + mode for mode in range(count)[modes]]
+        form = form + form.T
+        modes = modes_of(multipole)
+        for slot in slots_of([name], terms):
+            place = slots.index(slot)
+            rows.append(np.tensordot(form[place], covariance[:, modes], 1))
+            columns += range(place * count + modes.start, place * count + modes.stop)
     return np.vstack(rows)[:, columns], np.array(starts)
 
 
 def first_cumulant(k: Matrix, starts: Vector) -> Vector:
+    """Return the mean of each statistic."""
     return np.add.reduceat(k.diagonal(), starts)
 
 
@@ -50,7 +54,7 @@ def second_cumulant(k: Matrix, other: Matrix, starts: Vector) -> Matrix:
 def higher_cumulants(k: Matrix, starts: Vector) -> tuple[Array, Array]:
     """Return the third and fourth cumulants."""
     count = len(starts)
-    blocks = [slice(start, stop) for start, stop in zip(starts, [*starts[1:], len(k)], strict=True)]
+    blocks = [slice(start, stop) for start, stop in pairwise([*starts, len(k)])]
     paths = np.empty((count + 1, *k.shape))  # K_·β K_β· for each β, then K itself
     for path, block in zip(paths, blocks, strict=False):
         np.matmul(k[:, block], k[block], out=path)
@@ -62,5 +66,7 @@ def higher_cumulants(k: Matrix, starts: Vector) -> tuple[Array, Array]:
             back = paths[:, second, first].transpose(0, 2, 1).reshape(count + 1, -1)
             traces[i, :, j] = there @ back.T
             traces[j, :, i] = traces[i, :, j].T
-    loops = traces[:, :-1, :, :-1]
-    return 8 * traces[:, :-1, :, -1], 16 * (loops + loops.transpose(0, 1, 3, 2) + loops.transpose(0, 2, 1, 3))
+    of_three = traces[:, :-1, :, -1]
+    of_four = traces[:, :-1, :, :-1]
+    # Four statistics can stand round a loop in three different orders.
+    return 8 * of_three, 16 * (of_four + of_four.transpose(0, 1, 3, 2) + of_four.transpose(0, 2, 1, 3))

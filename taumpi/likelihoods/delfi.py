@@ -7,18 +7,23 @@ import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
-from taumpi.arrays import Array, Matrix, Spectra, Vector
+from taumpi.arrays import Array, Matrix, Spectra, Vector, slices
 from taumpi.errors import UserError
+from taumpi.likelihoods.assumptions import Assumption
 from taumpi.likelihoods.base import Likelihood, select
 from taumpi.likelihoods.compression import Compression
 from taumpi.likelihoods.flow import Flow
 from taumpi.likelihoods.marginals import Marginals
 
+EVALUATED_TOGETHER = 2048  # pairs of a sky and a τ
+
 
 @dataclass(frozen=True)
 class Schedule:
-    """How to train. An epoch that gains less than `tolerance` multiplies the learning rate by `decay`,
-    and `patience` such epochs in a row end the training. By default a longer epoch must gain more.
+    """How a flow is trained.
+
+    An epoch that gains less than `tolerance` multiplies the learning rate by `decay`, and `patience` such epochs in a
+    row end the training.
     """
 
     batch: int
@@ -31,11 +36,16 @@ class Schedule:
     average: bool
 
     def least_gain(self, samples: int, dimensions: int) -> float:
-        return float(np.clip(1e-9 * samples * dimensions, 1e-3, 1e-2)) if self.tolerance is None else self.tolerance
+        """Return the tolerance in the validation loss. By default a longer epoch must gain more."""
+        if self.tolerance is not None:
+            return self.tolerance
+        return float(np.clip(1e-9 * samples * dimensions, 1e-3, 1e-2))
 
 
 @dataclass(frozen=True)
 class Network:
+    """A trained flow, with the record of its training."""
+
     flow: Flow
     history: Matrix  # (epoch, 2): training and validation loss
     loss: float  # on the validation set, at the weights kept
@@ -44,21 +54,25 @@ class Network:
 
 
 def context_of(tau: Vector) -> Vector:
+    """Return a grid of τ as the flows take it: with mean 0 and standard deviation 1."""
     return (tau - tau.mean()) / tau.std()
 
 
 def training_set(tau: Vector, statistics: Array, marginals: Marginals, rng: np.random.Generator) -> Matrix:
     """Return shuffled rows of transformed statistics and standardised τ, from (τ, realisation, statistic)."""
-    rows = [
-        np.column_stack([marginals(index, statistics[index])[0], np.full(statistics.shape[1], context)])
-        for index, context in enumerate(context_of(tau))
-    ]
+    rows = []
+    for point, context in enumerate(context_of(tau)):
+        transformed, _ = marginals(point, statistics[point])
+        rows.append(np.column_stack([transformed, np.full(len(transformed), context)]))
     return rng.permutation(np.concatenate(rows, dtype=np.float32))
 
 
 @dataclass(frozen=True, kw_only=True)
 class Delfi(Likelihood):
+    """The likelihood of τ on its own grid. Spectra go through the `compression` and the `marginals` to the flows."""
+
     method = "delfi"
+    assumes = frozenset({Assumption.NO_LEAK_FROM_BELOW, Assumption.FINE_GRID})
     tau: Vector
     compression: Compression
     marginals: Marginals
@@ -70,6 +84,7 @@ class Delfi(Likelihood):
 
     @property
     def stack(self) -> list[Network]:
+        """The networks that have not diverged."""
         return [network for network in self.networks if not network.diverged]
 
     def log_likelihood(self, cls: Mapping[str, ArrayLike]) -> float:
@@ -79,22 +94,24 @@ class Delfi(Likelihood):
         )
 
     def scan_networks(self, skies: Spectra) -> Array:
-        """Return each stacked network's ln L, (network, sky, τ)."""
+        """Return each stacked network's ln L (network, sky, τ), for spectra (sky, ℓ) in µK² from ℓ = 2."""
         statistics = self.compression(select(skies, self.spectra, self.ell))
-        curves = np.empty((len(self.stack), len(statistics), len(self.tau)))
-        group = max(1, 2048 // len(statistics))  # τ points evaluated together
-        for start in range(0, len(self.tau), group):
-            indices = np.arange(len(self.tau))[start : start + group]
-            x, log_jacobian = map(np.concatenate, zip(*(self.marginals(i, statistics) for i in indices), strict=True))
-            context = np.repeat(context_of(self.tau)[indices], len(statistics))
+        sky_count = len(statistics)
+        curves = np.empty((len(self.stack), sky_count, len(self.tau)))
+        for points in slices(len(self.tau), max(1, EVALUATED_TOGETHER // sky_count)):
+            transformed = [self.marginals(point, statistics) for point in range(points.start, points.stop)]
+            x = np.concatenate([values for values, _ in transformed])
+            log_jacobian = np.concatenate([values for _, values in transformed])
+            context = np.repeat(context_of(self.tau)[points], sky_count)
             for curve, network in zip(curves, self.stack, strict=True):
-                curve[:, indices] = (network.flow.log_density(x, context) + log_jacobian).reshape(len(indices), -1).T
+                curve[:, points] = (network.flow.log_density(x, context) + log_jacobian).reshape(-1, sky_count).T
         return curves
 
     def stacked(self, curves: Array) -> Matrix:
-        """Join the networks' ln L, each with the weight of its validation likelihood."""
-        merit, logsumexp = -np.array([network.loss for network in self.stack]), scipy.special.logsumexp
-        return logsumexp(curves + (merit - logsumexp(merit))[:, None, None], axis=0)
+        """Join the networks' ln L (network, sky, τ), each with the weight of its validation likelihood."""
+        log_weights = -np.array([network.loss for network in self.stack])
+        log_weights = log_weights - scipy.special.logsumexp(log_weights)
+        return scipy.special.logsumexp(curves + log_weights[:, None, None], axis=0)
 
     def scan(self, skies: Spectra) -> Matrix:
         return self.stacked(self.scan_networks(skies))

@@ -1,21 +1,28 @@
-"""Conditional masked autoregressive flows (Papamakarios, Pavlakou and Murray 2017), evaluated in NumPy.
+"""Conditional masked autoregressive flows (Papamakarios, Pavlakou and Murray 2017), in NumPy.
 
-Each MADE maps x to (x − μ)/σ, where μ_i and σ_i depend on τ and on x_j for j < i. The order of the variables
-reverses between MADEs. All weights lie in one vector, which training.py optimises.
+A flow is a chain of MADEs. Each MADE maps x to (x − μ)/σ, where μ_i and σ_i depend on τ and on x_j for j < i. The order
+of the variables reverses between MADEs. All weights lie in one vector, which training.py optimises.
 """
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
 from taumpi.arrays import Array, Matrix, Vector
 
-PASSED, GATE, SCATTER = 0.6, 0.7, 0.1  # the sizes of the initial weights
+# The sizes of the initial weights: of the variable that a unit passes on, of τ's gate, and of the random part.
+PASSED = 0.6
+GATE = 0.7
+SCATTER = 0.1
 
 
 @dataclass(frozen=True)
 class Architecture:
+    """The size of a flow: so many MADEs, each with so many hidden layers of so many units."""
+
     mades: int
     layers: int
     units: int
@@ -24,14 +31,33 @@ class Architecture:
         return f"{self.mades} MADEs of {self.layers}×{self.units}"
 
     def masks(self, dimensions: int) -> list[Array]:
-        """Return which weights may be non-zero: a matrix, then a bias, for each layer of each MADE."""
+        """Return which weights may be non-zero: a matrix (input, output), then a bias, for each layer of each MADE."""
         # A unit of degree k sees τ and the first k variables.
-        inputs, hidden = np.append(np.arange(1, dimensions + 1), 0), np.arange(self.units) % dimensions
-        outputs = np.tile(np.arange(dimensions), 2)  # μ, then ln σ
-        layers = pairwise([inputs, *[hidden] * self.layers, outputs])
-        return [
-            mask for before, after in layers for mask in (before[:, None] <= after, np.ones(len(after), bool))
-        ] * self.mades
+        input_degrees = np.append(np.arange(1, dimensions + 1), 0)
+        hidden_degrees = [np.arange(self.units) % dimensions for _ in range(self.layers)]
+        output_degrees = np.tile(np.arange(dimensions), 2)  # μ, then ln σ
+        of_one_made = []
+        for before, after in pairwise([input_degrees, *hidden_degrees, output_degrees]):
+            of_one_made += [before[:, None] <= after, np.ones(len(after), bool)]
+        return of_one_made * self.mades
+
+    def flat_mask(self, dimensions: int) -> Vector:
+        """Return `masks` in the order of the vector of weights."""
+        return np.concatenate([mask.ravel() for mask in self.masks(dimensions)])
+
+    def matrices(self, weights: Vector, dimensions: int) -> list[list[Matrix]]:
+        """Return views of a vector of weights: for each MADE, each layer's matrix with its bias as the last row."""
+        sizes = [dimensions + 1, *(self.units for _ in range(self.layers)), 2 * dimensions]
+        by_made = []
+        start = 0
+        for _ in range(self.mades):
+            matrices = []
+            for inputs, outputs in pairwise(sizes):
+                stop = start + (inputs + 1) * outputs
+                matrices.append(weights[start:stop].reshape(inputs + 1, outputs))
+                start = stop
+            by_made.append(matrices)
+        return by_made
 
     def initial_weights(self, dimensions: int, rng: np.random.Generator) -> Vector:
         """Return weights that start the flow as the identity: each MADE's last layer is zero.
@@ -40,47 +66,91 @@ class Architecture:
         learns a regression on them. Where a variable has several units, τ gates the further ones, since the
         correlations change with τ. Random weights take ten times as long to find either.
         """
-        parts, units = [], np.arange(self.units)
-        for place, mask in enumerate(self.masks(dimensions)):
-            layer, is_bias = divmod(place % (2 * self.layers + 2), 2)
-            part = np.zeros(mask.shape)
-            if layer == 0:
-                gates = part if is_bias else part[-1]
-                gates += GATE * rng.normal(size=self.units) * (units >= dimensions)
-            if layer < self.layers and not is_bias:
-                part[units if layer else units % dimensions - 1, units] += 1 if layer else PASSED
-                part += SCATTER * rng.normal(size=mask.shape) / np.sqrt(len(mask))
-            parts.append(part * mask)
-        return np.concatenate([part.ravel() for part in parts]).astype(np.float32)
+        mask = self.flat_mask(dimensions)
+        weights = np.zeros(len(mask))
+        units = np.arange(self.units)
+        is_further_unit = units >= dimensions
+
+        def scatter(matrix: Matrix) -> None:
+            matrix += SCATTER * rng.normal(size=matrix.shape) / np.sqrt(len(matrix))
+
+        for first_layer, *later_layers, _ in self.matrices(weights, dimensions):
+            matrix = first_layer[:-1]  # whose last row takes τ
+            matrix[-1] += GATE * rng.normal(size=self.units) * is_further_unit
+            matrix[units % dimensions - 1, units] += PASSED
+            scatter(matrix)
+            first_layer[-1] += GATE * rng.normal(size=self.units) * is_further_unit
+            for layer in later_layers:
+                layer[units, units] += 1
+                scatter(layer[:-1])
+        return (weights * mask).astype(np.float32)
+
+
+def _tanh_in_place(x: Matrix) -> None:
+    np.tanh(x, out=x)
+
+
+class MadePass:
+    """The pass of a batch through one MADE, with the arrays that it fills. It serves evaluation and training alike.
+
+    Arrays are (variable, sample). A layer's input ends in a row of ones, which takes the bias. `tanh` works in place.
+    """
+
+    def __init__(
+        self,
+        architecture: Architecture,
+        dimensions: int,
+        batch: int,
+        dtype: Any,
+        tanh: Callable[[Matrix], None] = _tanh_in_place,
+    ) -> None:
+        self.inputs = np.ones((dimensions + 2, batch), dtype)
+        self.x = self.inputs[:-2]
+        self.context = self.inputs[-2]
+        self.hidden = np.ones((architecture.layers, architecture.units + 1, batch), dtype)
+        self.output = np.empty((2 * dimensions, batch), dtype)
+        self.precision = np.empty((dimensions, batch), dtype)  # 1/σ
+        self._tanh = tanh
+
+    def forward(self, matrices: Sequence[Matrix], result: Matrix, kept: Array | None = None) -> Matrix:
+        """Write (x − μ)/σ, with the variables reversed, into `result`, and return ln σ.
+
+        For dropout, `kept` (layer, unit, sample) multiplies the hidden units.
+        """
+        previous = self.inputs
+        for layer, hidden in enumerate(self.hidden):
+            units = np.matmul(matrices[layer].T, previous, out=hidden[:-1])
+            self._tanh(units)
+            if kept is not None:
+                units *= kept[layer]
+            previous = hidden
+        mean, log_sigma = np.matmul(matrices[-1].T, previous, out=self.output).reshape(2, *self.x.shape)
+        np.exp(np.negative(log_sigma, out=self.precision), out=self.precision)
+        residual = np.subtract(self.x, mean, out=mean)
+        np.multiply(residual, self.precision, out=result[::-1])
+        return log_sigma
 
 
 @dataclass(frozen=True)
 class Flow:
+    """A density of x given τ."""
+
     architecture: Architecture
     weights: Vector
 
     def transform(self, x: Matrix, context: Vector) -> tuple[Matrix, Vector]:
         """Map `x` (sample, variable) to unit normals, given standardised τ. Also return ln of the Jacobian."""
-        masks, dtype = self.architecture.masks(x.shape[1]), self.weights.dtype
-        pieces = np.split(self.weights, np.cumsum([mask.size for mask in masks[:-1]]))
-        parameters = iter(piece.reshape(mask.shape) * mask for piece, mask in zip(pieces, masks, strict=True))
-
-        def layer(values: Matrix) -> Matrix:
-            values = next(parameters).T @ values
-            values += next(parameters)[:, None]
-            return values
-
-        inputs, log_jacobian = np.empty((x.shape[1] + 1, len(x)), dtype), np.zeros(len(x))  # (variable, sample)
-        inputs[:-1], inputs[-1] = x.T, context
-        for _ in range(self.architecture.mades):
-            hidden = inputs
-            for _ in range(self.architecture.layers):
-                hidden = np.tanh(layer(hidden))
-            mean, log_sigma = np.split(layer(hidden), 2)
-            inputs[:-1] = ((inputs[:-1] - mean) * np.exp(-log_sigma))[::-1]
-            log_jacobian -= log_sigma.sum(axis=0)
-        return inputs[:-1].T, log_jacobian
+        samples, dimensions = x.shape
+        weights = self.weights * self.architecture.flat_mask(dimensions)
+        made = MadePass(self.architecture, dimensions, samples, weights.dtype)
+        made.x[:] = x.T
+        made.context[:] = context
+        log_jacobian = np.zeros(samples)
+        for matrices in self.architecture.matrices(weights, dimensions):
+            log_jacobian -= made.forward(matrices, result=made.x).sum(axis=0)
+        return made.x.T, log_jacobian
 
     def log_density(self, x: Matrix, context: Vector) -> Vector:
+        """Return ln P of each sample of `x` (sample, variable), given its standardised τ."""
         normal, log_jacobian = self.transform(x, context)
         return log_jacobian - (normal.astype(float) ** 2 + np.log(2 * np.pi)).sum(axis=1) / 2

@@ -14,10 +14,11 @@ from numpy.typing import ArrayLike
 from scipy.linalg.lapack import dposv
 
 from taumpi.arrays import Array, Matrix, Spectra, Vector
+from taumpi.likelihoods.assumptions import Assumption
 from taumpi.likelihoods.base import Likelihood, is_covariance, select
 from taumpi.likelihoods.moments import MomentTensor, build_tensor, varied_spectra
 from taumpi.likelihoods.packed import PackedTensor
-from taumpi.spectra.estimator import Modes, Unmixing
+from taumpi.spectra.estimator import Modes, MultipoleUnmixing
 from taumpi.spectra.theory import TheoryGrid
 
 GAUSS = np.polynomial.legendre.leggauss(14)
@@ -33,11 +34,19 @@ def path_rule(quadrature: str, variance_ratio: Vector) -> tuple[Vector, Vector]:
     """
     if quadrature == "romberg":
         return np.linspace(0, 1, 5), np.array([7, 32, 12, 32, 7]) / 90
-    largest, smallest = np.sqrt(max(variance_ratio.max(), 1.2)), np.sqrt(np.clip(variance_ratio.min(), 1e-12, 0.8))
-    left, right = -1 / (largest - 1), 1 / (1 - smallest)
-    start, stop = np.log(-left / right), np.log((1 - left) / (right - 1))
-    fraction = 1 / (1 + np.exp(-(start + stop) / 2 - (stop - start) / 2 * GAUSS[0]))
-    return left + (right - left) * fraction, (right - left) * fraction * (1 - fraction) * (stop - start) / 2 * GAUSS[1]
+    # A standard deviation runs nearly linearly from 1 to the root of its ratio, and a pole lies where it would be zero.
+    largest = np.sqrt(max(variance_ratio.max(), 1.2))
+    smallest = np.sqrt(np.clip(variance_ratio.min(), 1e-12, 0.8))
+    left_pole = -1 / (largest - 1)
+    right_pole = 1 / (1 - smallest)
+    # Gauss's rule is applied in u = ln[(a − left pole) / (right pole − a)].
+    start = np.log(-left_pole / right_pole)
+    stop = np.log((1 - left_pole) / (right_pole - 1))
+    nodes, weights = GAUSS
+    u = (start + stop) / 2 + (stop - start) / 2 * nodes
+    fraction = 1 / (1 + np.exp(-u))
+    da_du = (right_pole - left_pole) * fraction * (1 - fraction)
+    return left_pole + (right_pole - left_pole) * fraction, da_du * (stop - start) / 2 * weights
 
 
 def _solve(covariance: Matrix, vector: Vector) -> Vector:
@@ -47,7 +56,10 @@ def _solve(covariance: Matrix, vector: Vector) -> Vector:
 
 @dataclass(frozen=True, kw_only=True)
 class Momento(Likelihood):
+    """Linear momento, along the straight line from the fiducial."""
+
     method = "momento"
+    assumes = frozenset({Assumption.NO_LEAK_FROM_BELOW, Assumption.FIDUCIAL_ABOVE_LMAX})
     quadrature: str
     fiducial: dict[str, Array]  # C_ℓ from ℓ = 0
     tensor: MomentTensor
@@ -61,6 +73,7 @@ class Momento(Likelihood):
 
     @cached_property
     def _forms(self) -> list[PackedTensor | MomentTensor]:
+        """The forms of the tensor to try, the quickest first."""
         is_large = sum(block.nbytes for block in self.tensor.quadratic.values()) > LARGE
         return [PackedTensor(self.tensor), self.tensor] if is_large else [self.tensor]
 
@@ -81,11 +94,13 @@ class Momento(Likelihood):
         polynomial, ratio = self._along(change)
         a, weights = path_rule(self.quadrature, ratio)
         covariances = np.vander(a, 3, increasing=True) @ polynomial.reshape(3, -1)
-        gradient = np.array([_solve(own.reshape(polynomial.shape[1:]), shift) for own in covariances])
+        covariances = covariances.reshape(len(a), *polynomial.shape[1:])
+        gradient = np.array([_solve(covariance, shift) for covariance in covariances])
         return weights @ gradient, -float((weights * a) @ gradient @ shift)
 
     def _residual(self, statistics: Array) -> Array:
-        return statistics - np.concatenate([self.fiducial[name][self.lmin : self.lmax + 1] for name in self.spectra])
+        """Return Ĉ − C_fiducial."""
+        return statistics - np.concatenate([self.fiducial[name][self.ell] for name in self.spectra])
 
     def log_likelihood(self, cls: Mapping[str, ArrayLike]) -> float:
         theory = self.fiducial | self._theory(cls)
@@ -101,19 +116,21 @@ class Momento(Likelihood):
         return self._residual(select(skies, self.spectra, self.ell)) @ self.grid_slope.T + self.grid_offset
 
     def over(self, theory: TheoryGrid) -> Self:
-        slope, offset = zip(*(self.integrate(theory.at(i)) for i in range(len(theory.tau))), strict=True)
-        return replace(self, grid_slope=np.array(slope), grid_offset=np.array(offset))
+        integrals = [self.integrate(theory.at(point)) for point in range(len(theory.tau))]
+        slopes, offsets = zip(*integrals, strict=True)
+        return replace(self, grid_slope=np.array(slopes), grid_offset=np.array(offsets))
 
     def cut_to(self, ell: Vector, theory: TheoryGrid) -> Self:
         """Return the likelihood of a range within this one's, as build_momento would, and far sooner."""
         kept = slice(ell[0] - self.lmin, ell[-1] + 1 - self.lmin)
-        observed, tensor = self.observed.reshape(len(self.spectra), -1)[:, kept].ravel(), self.tensor.cut_to(kept)
+        observed = self.observed.reshape(len(self.spectra), -1)[:, kept].ravel()
+        tensor = self.tensor.cut_to(kept)
         return replace(self, lmin=int(ell[0]), lmax=int(ell[-1]), observed=observed, tensor=tensor).over(theory)
 
 
 def build_momento(
     modes: Modes,
-    unmixing: Unmixing,
+    unmixing: MultipoleUnmixing,
     theory: TheoryGrid,
     data: Spectra,
     *,
@@ -121,6 +138,7 @@ def build_momento(
     ell: Vector,
     quadrature: str = "gauss",
 ) -> Momento:
+    """Return linear momento for the `data`'s `spectra` at the multipoles `ell`, ready to scan over `theory`."""
     return Momento(
         spectra=spectra,
         lmin=int(ell[0]),

@@ -6,29 +6,35 @@ The modes' covariance is linear in C_ℓ, so by Wick's theorem Cov(Ĉ) is exactl
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import groupby, pairwise, product
+from itertools import chain, pairwise, product
 
 import numpy as np
 
-from taumpi.arrays import Array, Matrix, Spectra, Vector
-from taumpi.sky.harmonics import mode_count, modes_of
-from taumpi.spectra.estimator import Modes, Unmixing
-from taumpi.spectra.terms import block_sums, sky_spectrum, slots_of, weighted_wick_pairs
-
-Bands = Sequence[range]  # of ℓ. The covariance takes Δ to be constant within each
+from taumpi.arrays import Array, Matrix, Spectra, Vector, block_matrix
+from taumpi.likelihoods.layered_covariance import Bands, Layers, tensor_of_y
+from taumpi.sky.harmonics import mode_count
+from taumpi.spectra.estimator import Modes, MultipoleUnmixing
+from taumpi.spectra.terms import block_sums, sky_spectrum
 
 
 def bands_to(lmax: int, band_limit: int) -> Bands:
     """Return each multipole up to lmax, and beyond it bands that widen as their effect fades."""
-    beyond = [edge for edge in lmax + 1 + 2 ** np.arange(1, 5) if edge <= band_limit]
-    return [range(*ends) for ends in pairwise(sorted({*range(2, lmax + 2), *beyond, band_limit + 1}))]
+    edges = {*range(2, lmax + 2), band_limit + 1}
+    for distance in (2, 4, 8, 16):
+        if lmax + 1 + distance <= band_limit:
+            edges.add(lmax + 1 + distance)
+    return [range(start, stop) for start, stop in pairwise(sorted(edges))]
 
 
 def varied_spectra(spectra: Sequence[str], *, with_bb: bool = False) -> list[str]:
     """Name the theory spectra on which the distribution of `spectra` depends. BB's small part may be left out."""
-    if "BB" not in spectra and (not with_bb or list(spectra) == ["TT"]):
-        return list(spectra) if list(spectra) in (["TT"], ["EE"]) else ["TT", "TE", "EE"]
-    return ["TT", "TE"] * bool({"TT", "TE"} & set(spectra)) + ["EE", "BB"]  # a cut sky mixes E and B
+    spectra = list(spectra)
+    has_temperature = "TT" in spectra or "TE" in spectra
+    if spectra == ["TT"]:
+        return ["TT"]
+    if "BB" in spectra or with_bb:  # a cut sky mixes E and B
+        return ["TT", "TE", "EE", "BB"] if has_temperature else ["EE", "BB"]
+    return ["EE"] if spectra == ["EE"] else ["TT", "TE", "EE"]
 
 
 @dataclass(frozen=True)
@@ -47,9 +53,16 @@ class MomentTensor:
 
     @property
     def names(self) -> list[str]:
+        """The theory spectra that Δ holds."""
         return self.varied or varied_spectra(self.spectra)
 
+    @property
+    def _multipoles(self) -> int:
+        """How many multipoles each estimated spectrum has."""
+        return len(self.constant) // len(self.spectra)
+
     def blocks(self) -> Iterator[tuple[int, int, str, str, Matrix]]:
+        """Yield each quadratic block, after the indices of its two estimated spectra and the names of its two Δ."""
         for key, block in self.quadratic.items():
             row, column, first, second = key.replace(":", ",").split(",")
             yield self.spectra.index(row), self.spectra.index(column), first, second, block
@@ -59,87 +72,93 @@ class MomentTensor:
 
         The changes may be stacked, (..., L), which is several times quicker than one by one.
         """
-        count, size = len(self.constant) // len(self.spectra), len(self.constant)
+        count = self._multipoles
+        size = len(self.constant)
         stacked = np.concatenate([change[name] for name in self.names], axis=-1)
-        many = stacked.shape[:-1]
-        curvature = np.zeros((*many, len(self.spectra), count, len(self.spectra), count))
+        batch = stacked.shape[:-1]
+        curvature = np.zeros((*batch, len(self.spectra), count, len(self.spectra), count))
         for i, j, first, second, block in self.blocks():
-            products = (change[first][..., :, None] * change[second][..., None, :]).reshape(*many, -1)
-            term = (products @ block.T).reshape(*many, count, count)
+            products = change[first][..., :, None] * change[second][..., None, :]
+            term = (products.reshape(*batch, -1) @ block.T).reshape(*batch, count, count)
             curvature[..., i, :, j, :] += term
             if i != j:
                 curvature[..., j, :, i, :] += term.swapaxes(-1, -2)
         slope = stacked @ self.linear.reshape(size**2, -1).T
-        return slope.reshape(*many, size, size), curvature.reshape(*many, size, size)
+        return slope.reshape(*batch, size, size), curvature.reshape(*batch, size, size)
 
     def moved_by(self, change: Spectra) -> "MomentTensor":
         """Return the same covariance, with Δ taken from C_fiducial + change."""
-        count, names = len(self.constant) // len(self.spectra), self.names
-        linear = self.linear.reshape(len(self.spectra), count, len(self.spectra), count, len(names), -1).copy()
+        count = self._multipoles
+        linear = self.linear.reshape(len(self.spectra), count, len(self.spectra), count, len(self.names), -1).copy()
+        bands = linear.shape[-1]
         for i, j, first, second, block in self.blocks():
-            block = block.reshape(count, count, *[linear.shape[-1]] * 2)
-            for name, term in ((first, block @ change[second]), (second, change[first] @ block)):
-                linear[i, :, j, :, names.index(name)] += term
+            block = block.reshape(count, count, bands, bands)
+            derivatives = [(first, block @ change[second]), (second, change[first] @ block)]
+            for name, term in derivatives:
+                linear[i, :, j, :, self.names.index(name)] += term
                 if i != j:
-                    linear[j, :, i, :, names.index(name)] += term.swapaxes(0, 1)
-        return replace(self, constant=self.constant + sum(self.along(change)), linear=linear.reshape(self.linear.shape))
+                    linear[j, :, i, :, self.names.index(name)] += term.swapaxes(0, 1)
+        constant = self.constant + sum(self.along(change))
+        return replace(self, constant=constant, linear=linear.reshape(self.linear.shape))
 
     def cut_to(self, kept: slice) -> "MomentTensor":
         """Return the tensor of some of its multipoles, with the others held at the fiducial."""
-        count = len(self.constant) // len(self.spectra)
-        own = np.arange(count)[kept]
-        rows, varied = ((np.arange(0, size, count)[:, None] + own).ravel() for size in self.linear.shape[1:])
-        quadratic = {
-            key: block.reshape((count,) * 4)[kept, kept, kept, kept].reshape(len(own) ** 2, -1)
-            for key, block in self.quadratic.items()
-        }
+        count = self._multipoles
+        rows = np.arange(len(self.constant)).reshape(-1, count)[:, kept].ravel()
+        varied = np.arange(self.linear.shape[2]).reshape(-1, count)[:, kept].ravel()
+        quadratic = {}
+        for key, block in self.quadratic.items():
+            part = block.reshape(count, count, count, count)[kept, kept, kept, kept]
+            quadratic[key] = part.reshape(len(part) ** 2, -1)
         linear = self.linear[np.ix_(rows, rows, varied)]
         return replace(self, constant=self.constant[np.ix_(rows, rows)], linear=linear, quadratic=quadratic)
 
 
-def mean_response(modes: Modes, unmixing: Unmixing, varied: Sequence[str]) -> Matrix:
+def mean_response(modes: Modes, unmixing: MultipoleUnmixing, varied: Sequence[str]) -> Matrix:
     """Return ∂⟨Ĉ⟩/∂C, for the `varied` spectra from ℓ = 2 to the band limit.
 
     It is the identity in what is estimated. The other columns are what a cut sky leaks in from the rest.
     """
-    count, shape = mode_count(modes.band_limit), (unmixing.lmax - 1, modes.band_limit - 1)
+    first_b_mode = mode_count(modes.band_limit)
 
-    def of_y(row: str, column: str) -> Matrix:
-        own, total = slice(count, None) if column == "BB" else slice(count), np.zeros(shape)
+    def response_of_y(row: str, column: str) -> Matrix:
+        sky_modes = slice(first_b_mode, None) if column == "BB" else slice(first_b_mode)
+        total = np.zeros((unmixing.lmax - 1, modes.band_limit - 1))
         for p, q, weights in unmixing.terms[row]:
             if sky_spectrum(p, q) == column.replace("B", "E"):
-                total += weights[:, None] * block_sums(modes.response[p][:, own] * modes.response[q][:, own]) / 2
+                products = modes.response[p][:, sky_modes] * modes.response[q][:, sky_modes]
+                total += weights[:, None] * block_sums(products) / 2
         return total
 
-    return np.linalg.solve(
-        unmixing.fisher, np.block([[of_y(row, name) for name in varied] for row in unmixing.spectra])
-    )
+    return np.linalg.solve(unmixing.fisher, block_matrix(unmixing.spectra, varied, response_of_y))
 
 
 def build_tensor(
-    modes: Modes, unmixing: Unmixing, fiducial: Spectra, spectra: Sequence[str], ell: Vector, bands: Bands | None = None
+    modes: Modes,
+    unmixing: MultipoleUnmixing,
+    fiducial: Spectra,
+    spectra: Sequence[str],
+    ell: Vector,
+    bands: Bands | None = None,
 ) -> MomentTensor:
     """Return the tensor for `spectra` at the multipoles `ell`.
 
     The theory is varied at those multipoles; or else in `bands`, and then BB always is.
     """
+    varied = varied_spectra(spectra, with_bb=bool(bands))
+    bands = bands or [range(multipole, multipole + 1) for multipole in ell]
+    layers = Layers(bands, with_bb="BB" in varied)
     # Ĉ^EE = F⁻¹y draws on y^BB too, and Ĉ^BB on y^EE, where both are estimated.
     polarised = [name for name in ("EE", "BB") if name in unmixing.spectra]
     sources = {name: polarised if name in polarised else [name] for name in spectra}
-    needed = list(dict.fromkeys(source for names in sources.values() for source in names))
-    inverse, varied, count = np.linalg.inv(unmixing.fisher), varied_spectra(spectra, with_bb=bool(bands)), len(ell)
-    bands = bands or [range(one, one + 1) for one in ell]
-    of_y = _tensor_of_y(modes, fiducial, needed, bands, unmixing, with_bb="BB" in varied)
-
-    def layers(kind: str) -> list[tuple[str, slice]]:
-        """Return the spectra that an L axis holds the derivatives in, with their places."""
-        names = [kind] + ["BB"] * (kind == "EE" and "BB" in varied)
-        return [(name, slice(1 + place * len(bands), 1 + (place + 1) * len(bands))) for place, name in enumerate(names)]
+    needed = list(dict.fromkeys(chain.from_iterable(sources.values())))
+    of_y = tensor_of_y(modes, unmixing, fiducial, needed, layers)
+    inverse_fisher = np.linalg.inv(unmixing.fisher)
 
     def unmix(name: str, source: str) -> Matrix:
-        return inverse[np.ix_(unmixing.index([name], ell), unmixing.index([source], unmixing.ell))]
+        return inverse_fisher[np.ix_(unmixing.index([name], ell), unmixing.index([source], unmixing.ell))]
 
-    constant = np.zeros((len(spectra), count) * 2)
+    constant = np.zeros((len(spectra), len(ell), len(spectra), len(ell)))
     linear = np.zeros((*constant.shape, len(varied), len(bands)))
     quadratic: dict[str, Matrix] = {}
     for (i, row), (j, column) in product(enumerate(spectra), repeat=2):
@@ -147,75 +166,25 @@ def build_tensor(
             if left not in sources[row] or right not in sources[column]:
                 continue
             block = np.einsum("ia,jb,abkl->ijkl", unmix(row, left), unmix(column, right), tensor, optimize=True)
+            # Layer 0 is the fiducial, so a term's order in Δ is the number of its two layers that are not 0.
             constant[i, :, j] += block[..., 0, 0]
-            for name, place in layers(first):
+            for name, place in layers.derivatives(first):
                 linear[i, :, j, :, varied.index(name)] += block[..., place, 0]
-            for name, place in layers(second):
+            for name, place in layers.derivatives(second):
                 linear[i, :, j, :, varied.index(name)] += block[..., 0, place]
-            for (one, here), (other, there) in product(layers(first), layers(second)) if i <= j else ():
-                part = block[..., here, there]
-                if varied.index(one) > varied.index(other) and first == second:  # Δ^BB Δ^EE joins Δ^EE Δ^BB
-                    one, other, part = other, one, part.swapaxes(2, 3)
-                key = f"{row},{column}:{one},{other}"
-                quadratic[key] = quadratic.get(key, 0) + part.reshape(count**2, -1)
-    size = len(spectra) * count
+            if i <= j:  # the blocks below the diagonal are the transposes
+                for names, part in _second_derivatives(block, layers, first, second):
+                    key = f"{row},{column}:{names}"
+                    quadratic[key] = quadratic.get(key, 0) + part.reshape(len(ell) ** 2, -1)
+    size = len(spectra) * len(ell)
     return MomentTensor(list(spectra), constant.reshape(size, size), linear.reshape(size, size, -1), quadratic, varied)
 
 
-def _modes_in(band: range) -> slice:
-    return slice(modes_of(band[0]).start, modes_of(band[-1]).stop)
-
-
-def _lower_triangle(lmax: int) -> Iterator[tuple[int, range]]:
-    """Yield each ℓ with the ℓ′ ≤ ℓ, in runs of some 300 modes, which bounds the memory."""
-    for ell in range(2, lmax + 1):
-        for _, run in groupby(range(2, ell + 1), lambda other: other**2 // 300):
-            others = list(run)
-            yield ell, range(others[0], others[-1] + 1)
-
-
-def _tensor_of_y(
-    modes: Modes, fiducial: Spectra, spectra: Sequence[str], bands: Bands, unmixing: Unmixing, *, with_bb: bool
-) -> dict[tuple[str, str, str, str], Array]:
-    """Return Cov(y) as blocks (ℓ, ℓ′, 1 + L, 1 + L′) by (row, column, sky spectrum, sky spectrum).
-
-    Index 0 of an L axis is the fiducial covariance of the modes, and the others are its derivatives.
-    `with_bb`, those in BB follow those in EE.
-    """
-    terms, lmax = unmixing.terms, unmixing.lmax
-    slots = slots_of(spectra, terms)
-    at_fiducial = modes.covariance(fiducial, slots)
-    of_bands = list(map(_modes_in, bands))
-    sky_modes = {kind: list(of_bands) for kind in ("TT", "TE", "EE")}
-    first_b = mode_count(modes.band_limit)
-    sky_modes["EE"] += [slice(first_b + own.start, first_b + own.stop) for own in of_bands if with_bb]
-    tensors: dict[tuple[str, str, str, str], Array] = {}
-
-    def tensor(row: str, column: str, kinds: tuple[str, str]) -> Array:
-        if (key := (row, column, *kinds)) not in tensors:
-            tensors[key] = np.zeros((lmax - 1, lmax - 1, *(1 + len(sky_modes[kind]) for kind in kinds)))
-        return tensors[key]
-
-    def layers_of(p: str, r: str, ell: int, others: range) -> Array:
-        """Return the covariance of two slots and its derivatives, (1 + L, mode of the other multipoles, m)."""
-        varied, rows, columns = sky_modes[sky_spectrum(p, r)], modes_of(ell), _modes_in(others)
-        layers = np.empty((1 + len(varied), columns.stop - columns.start, 2 * ell + 1))
-        layers[0] = at_fiducial[r, p][columns, rows]
-        for layer, own in zip(layers[1:], varied, strict=True):
-            np.matmul(modes.response[r][columns, own], modes.response[p][rows, own].T, out=layer)
-        return layers
-
-    for ell, others in _lower_triangle(lmax):
-        layers = {(p, r): layers_of(p, r, ell, others) for p, r in product(slots, repeat=2)}
-        for row, column in product(spectra, repeat=2):
-            for pairing, weights in weighted_wick_pairs(terms[row], terms[column]):
-                x, z = sorted(pairing, key=lambda pair: sky_spectrum(*pair))
-                kinds = sky_spectrum(*x), sky_spectrum(*z)
-                for other in others:
-                    own = slice(other**2 - others[0] ** 2, (other + 1) ** 2 - others[0] ** 2)
-                    first, second = (layers[pair][:, own].reshape(len(layers[pair]), -1) for pair in (x, z))
-                    term = first @ second.T * (weights[ell - 2, other - 2] / 4)
-                    tensor(row, column, kinds)[ell - 2, other - 2] += term
-                    if other < ell:
-                        tensor(column, row, kinds)[other - 2, ell - 2] += term
-    return tensors
+def _second_derivatives(block: Array, layers: Layers, first: str, second: str) -> Iterator[tuple[str, Array]]:
+    """Yield the parts (ℓ, ℓ′, L, L′) of a block that multiply two Δ, each after their names, such as "TE,EE"."""
+    for (one, place), (other, other_place) in product(layers.derivatives(first), layers.derivatives(second)):
+        part = block[..., place, other_place]
+        if (one, other) == ("BB", "EE"):  # Δ^BB Δ^EE joins Δ^EE Δ^BB
+            yield "EE,BB", part.swapaxes(2, 3)
+        else:
+            yield f"{one},{other}", part

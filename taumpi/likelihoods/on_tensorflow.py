@@ -1,4 +1,4 @@
-"""Adam's steps on a flow in TensorFlow 2, for GPUs. No other module imports TensorFlow.
+"""Training a flow in TensorFlow 2, for GPUs. No other module imports TensorFlow.
 
 A whole epoch is one compiled call, so that the small matrices of a MADE are not swamped by dispatch.
 """
@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from taumpi.arrays import Array, Vector
-from taumpi.likelihoods.backpropagation import EPSILON, MEMORIES
+from taumpi.likelihoods.adam import AdamState, adam_step
 from taumpi.likelihoods.flow import Architecture
 
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
@@ -28,16 +28,19 @@ def use_resources(threads: int, place: int) -> str:
         tf.config.threading.set_intra_op_parallelism_threads(threads)
         tf.config.threading.set_inter_op_parallelism_threads(1)
         if gpus:
-            tf.config.set_visible_devices(gpus[place % len(gpus)], "GPU")
-            tf.config.experimental.set_memory_growth(gpus[place % len(gpus)], True)
+            gpu = gpus[place % len(gpus)]
+            tf.config.set_visible_devices(gpu, "GPU")
+            tf.config.experimental.set_memory_growth(gpu, True)
     return "GPU" if gpus else "CPU"
 
 
 def log_density(architecture: Architecture, weights: Any, samples: Any, *, dropout: float = 0, seed: Any = None) -> Any:
-    """The twin of Flow.log_density. `samples` is (sample, variable), with τ as its last column."""
-    x, context = samples[:, :-1], samples[:, -1:]
+    """Return what Flow.log_density does, as a tensor. `samples` is (sample, variable), with τ as its last column."""
+    x = samples[:, :-1]
+    context = samples[:, -1:]
     masks = architecture.masks(x.shape[1])
-    pieces = tf.split(weights * np.concatenate([m.ravel() for m in masks]).astype(np.float32), [m.size for m in masks])
+    pieces = tf.split(weights * architecture.flat_mask(x.shape[1]).astype(np.float32), [mask.size for mask in masks])
+    # A matrix and then a bias, for each layer in turn.
     parameters = iter(tf.reshape(piece, mask.shape) for piece, mask in zip(pieces, masks, strict=True))
     log_jacobian = 0.0
     for made in range(architecture.mades):
@@ -55,35 +58,37 @@ def log_density(architecture: Architecture, weights: Any, samples: Any, *, dropo
 
 @cache
 def _compiled_epoch(architecture: Architecture, dropout: float) -> Callable[..., Any]:
-    """Return a function that takes Adam through `batches` and returns its new state and the mean loss."""
+    """Return a function that takes Adam through some batches, and returns its count of steps, state and mean loss."""
 
-    def epoch(state: Any, batches: Any, rate: Any, averaging: Any) -> Any:
-        def step(index: Any, total: Any, count: Any, weights: Any, average: Any, first: Any, second: Any) -> Any:
+    def epoch(steps_taken: Any, state: AdamState, batches: Any, rate: Any, averaging: Any) -> Any:
+        batch_count = batches.shape[0]
+
+        def step(index: Any, total_loss: Any, state: AdamState) -> Any:
+            number = steps_taken + index
             with tf.GradientTape() as tape:
-                tape.watch(weights)
-                loss = -tf.reduce_mean(log_density(architecture, weights, batches[index], dropout=dropout, seed=count))
-            gradient, age = tape.gradient(loss, weights), tf.cast(count + 1, tf.float32)
-            first += (1 - MEMORIES[0]) * (gradient - first)
-            second += (1 - MEMORIES[1]) * (gradient**2 - second)
-            filled = [1 - memory**age for memory in MEMORIES]
-            weights -= rate / filled[0] * first / (tf.sqrt(second / filled[1]) + EPSILON)
-            average += (weights - average) * averaging
-            return index + 1, total + loss, count + 1, weights, average, first, second
+                tape.watch(state.weights)
+                densities = log_density(architecture, state.weights, batches[index], dropout=dropout, seed=number)
+                loss = -tf.reduce_mean(densities)
+            gradient = tape.gradient(loss, state.weights)
+            state = adam_step(state, gradient, tf.cast(number + 1, tf.float32), rate, averaging, tf.sqrt)
+            return index + 1, total_loss + loss, state
 
-        steps = batches.shape[0]
-        _, total, *state = tf.while_loop(lambda index, *_: index < steps, step, (0, 0.0, *state))
-        return state, total / steps
+        _, total_loss, state = tf.while_loop(lambda index, *_: index < batch_count, step, (0, 0.0, state))
+        return steps_taken + batch_count, state, total_loss / batch_count
 
     return tf.function(epoch, jit_compile=True, autograph=False)
 
 
 class Adam:
-    """The twin of backpropagation.Adam."""
+    """Trains a flow as backpropagation.Adam does, on TensorFlow's device. Its dropout does not use `rng`."""
 
     def __init__(self, architecture: Architecture, weights: Vector, dropout: float, rng: np.random.Generator) -> None:
         self._epoch = _compiled_epoch(architecture, dropout)
-        self._state = [tf.constant(part) for part in (np.int32(0), weights, weights, 0 * weights, 0 * weights)]
+        self._state = AdamState(*(tf.constant(vector) for vector in AdamState.start(weights)))
+        self._steps = tf.constant(np.int32(0))
 
     def epoch(self, batches: Array, rate: float, averaging: float) -> tuple[float, Vector]:
-        self._state, loss = self._epoch(self._state, *(tf.constant(x, tf.float32) for x in (batches, rate, averaging)))
-        return float(loss), self._state[2].numpy()
+        """Step through `batches` (batch, sample, variable). Return the mean loss, and the running mean of weights."""
+        arguments = [tf.constant(value, tf.float32) for value in (batches, rate, averaging)]
+        self._steps, self._state, loss = self._epoch(self._steps, self._state, *arguments)
+        return float(loss), self._state.average.numpy()

@@ -20,20 +20,24 @@ from scipy.linalg import cho_factor, cho_solve
 from scipy.linalg.blas import dsymm
 from scipy.linalg.lapack import dpotrf, dpotri
 
-from taumpi.arrays import Matrix, Spectra, Vector, add_to_diagonal
+from taumpi.arrays import Matrix, Spectra, Vector, add_to_diagonal, block_matrix
 from taumpi.errors import UserError
+from taumpi.likelihoods.assumptions import Assumption
 from taumpi.likelihoods.base import Likelihood, is_covariance, through_nodes
 from taumpi.noise.shared import SharedNoise, covariance_between
 from taumpi.sky import harmonics as sky
-from taumpi.spectra.estimator import IGNORED, Geometry
 from taumpi.spectra.theory import TheoryGrid
+from taumpi.spectra.weights import IGNORED, Geometry
 
 SINGULAR = "the maps' covariance is singular. Raise sky.regularisation_uk.polarisation."
 
 
 @dataclass(frozen=True, kw_only=True)
 class PixelLikelihood(Likelihood):
+    """The exact likelihood of EE."""
+
     method = "pixel"
+    assumes = frozenset({Assumption.AUTO_POWER})
     projection: Matrix  # b from the pixels of each map in turn, Q then U on the mask
     information: Matrix  # H
     regularisation: Matrix  # Cov(b_white)
@@ -51,7 +55,8 @@ class PixelLikelihood(Likelihood):
         log_determinant = 2 * np.log(factor.diagonal()).sum()
         lower = dpotri(factor, lower=True, overwrite_c=True)[0] * scale.T  # G's lower triangle
         trace = 2 * np.vdot(lower.T, self.regularisation) - lower.diagonal() @ self.regularisation.diagonal()
-        return ((modes * dsymm(1, lower, modes, lower=True)).sum(axis=0) + trace - log_determinant) / 2
+        quadratic_form = (modes * dsymm(1, lower, modes, lower=True)).sum(axis=0)
+        return (quadratic_form + trace - log_determinant) / 2
 
     def log_likelihood(self, cls: Mapping[str, ArrayLike]) -> float:
         cl = self._theory(cls)["EE"]
@@ -60,15 +65,19 @@ class PixelLikelihood(Likelihood):
         return float(self._evaluate(cl, self.observed[:, None])[0]) + self._beyond_lmax(cl)
 
     def _beyond_lmax(self, cl: Vector) -> float:
+        """Return what the multipoles above lmax add to ln L, at the τ whose power up to lmax is that of `cl`."""
         if self.rest is None:
             return 0.0
         weights = 1 / self.grid[:, self.ell].mean(axis=0)
-        power, rising = np.unique(np.maximum.accumulate(np.log(self.grid[:, self.ell] @ weights)), return_index=True)
-        place = np.log(np.clip(cl[self.ell] @ weights, *np.exp(power[[0, -1]])))
-        return float(scipy.interpolate.make_interp_spline(power, self.rest[rising], k=min(3, len(power) - 1))(place))
+        log_power = np.log(self.grid[:, self.ell] @ weights)
+        # A spline needs a rising abscissa, so points at which the power does not rise are dropped.
+        log_power, rising = np.unique(np.maximum.accumulate(log_power), return_index=True)
+        spline = scipy.interpolate.make_interp_spline(log_power, self.rest[rising], k=min(3, len(log_power) - 1))
+        lowest, highest = np.exp(log_power[[0, -1]])
+        return float(spline(np.log(np.clip(cl[self.ell] @ weights, lowest, highest))))
 
     def scan(self, skies: Spectra) -> Matrix:
-        """This one takes maps: skies["pixels"], shaped (sky, pixel)."""
+        """Return ln L (sky, τ) from maps, not spectra: skies["pixels"], shaped (sky, pixel)."""
         if self.whole:
             return self.whole.scan(skies)
         modes = (skies["pixels"] @ self.projection.T).T
@@ -91,16 +100,21 @@ def build_pixel(
     ell: Vector,
     shared: Sequence[SharedNoise] = (),
 ) -> PixelLikelihood:
-    """`noise` is each map's whole covariance, and `shared` the parts of it that several maps hold."""
+    """Return the likelihood of the maps' `pixels`.
+
+    `noise` is each map's whole covariance, and `shared` the parts of it that several maps hold.
+    """
     try:
         mean = MeanMap.of(noise, shared, geometry.polarisation_regularisation**2)
         whole = _reduce(geometry, mean, theory, pixels, np.arange(ell[0], geometry.band_limit + 1)).over(theory)
         if ell[-1] == geometry.band_limit:
             return whole
-        part, data = _reduce(geometry, mean, theory, pixels, ell), {"pixels": pixels[None]}
+        part = _reduce(geometry, mean, theory, pixels, ell)
     except np.linalg.LinAlgError:
         raise UserError(SINGULAR) from None
-    return replace(part, projection=np.empty(0), whole=whole, rest=(whole.scan(data) - part.scan(data))[0])
+    data = {"pixels": pixels[None]}
+    rest = whole.scan(data)[0] - part.scan(data)[0]
+    return replace(part, projection=np.empty(0), whole=whole, rest=rest)
 
 
 @dataclass(frozen=True)
@@ -112,26 +126,38 @@ class MeanMap:
 
     @classmethod
     def of(cls, noise: Sequence[Matrix], shared: Sequence[SharedNoise], white: float) -> "MeanMap":
-        def n(i: int, j: int) -> Matrix | float:
-            return add_to_diagonal(np.array(noise[i]), white) if i == j else covariance_between(shared, i, j)
+        """Return the mean of maps with this `noise`, to whose diagonal the variance `white` is added."""
 
-        others, first = range(1, len(noise)), n(0, 0)
+        def covariance(i: int, j: int) -> Matrix | float:
+            if i == j:
+                return add_to_diagonal(np.array(noise[i]), white)
+            return covariance_between(shared, i, j)
+
+        others = range(1, len(noise))
+        of_first = covariance(0, 0)
         if not shared and all(np.array_equal(noise[0], noise[i]) for i in others):
-            return cls(np.tile(np.eye(len(noise[0])) / len(noise), len(others)), np.asarray(first) / len(noise))
-        with_first = [first - n(i, 0) for i in others]  # Cov(x₀ − x_i, x₀)
-        of_differences = np.block([[with_first[i - 1] - n(0, j) + n(i, j) for j in others] for i in others])
+            equal_share = np.eye(len(noise[0])) / len(noise)
+            return cls(np.tile(equal_share, len(others)), np.asarray(of_first) / len(noise))
+        with_first = [of_first - covariance(i, 0) for i in others]  # Cov(x₀ − x_i, x₀)
+
+        def between_differences(i: int, j: int) -> Matrix:
+            return np.asarray(with_first[i - 1] - covariance(0, j) + covariance(i, j))
+
+        of_differences = block_matrix(others, others, between_differences)
         share = cho_solve(cho_factor(of_differences.T, overwrite_a=True), np.vstack(with_first)).T
-        return cls(share, first - share @ np.vstack(with_first))
+        return cls(share, of_first - share @ np.vstack(with_first))
 
     def __call__(self, pixels: Matrix) -> Matrix:
         """Return the mean (sky, pixel) from the pixels of each map in turn."""
         first, others = np.split(pixels, [len(self.share)], axis=1)
-        return first + (others - np.tile(first, others.shape[1] // first.shape[1])) @ self.share.T
+        differences = others - np.tile(first, others.shape[1] // first.shape[1])
+        return first + differences @ self.share.T
 
     def of_each_map(self, weights: Matrix) -> Matrix:
         """Turn rows of weights of the mean's pixels into weights of the pixels of each map in turn."""
         of_others = weights @ self.share
-        return np.hstack([weights - of_others.reshape(len(weights), -1, weights.shape[1]).sum(axis=1), of_others])
+        of_first = weights - of_others.reshape(len(weights), -1, weights.shape[1]).sum(axis=1)
+        return np.hstack([of_first, of_others])
 
 
 def _reduce(geometry: Geometry, mean: MeanMap, theory: TheoryGrid, pixels: Vector, ell: Vector) -> PixelLikelihood:

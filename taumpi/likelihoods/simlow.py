@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from taumpi.arrays import Array, Matrix, Spectra, Vector
+from taumpi.likelihoods.assumptions import Assumption
 from taumpi.likelihoods.base import Likelihood, is_covariance
 from taumpi.likelihoods.tailed_cubic import TailedCubic, fit_curves
 from taumpi.spectra.theory import TheoryGrid
@@ -20,7 +21,10 @@ from taumpi.spectra.theory import TheoryGrid
 
 @dataclass(frozen=True, kw_only=True)
 class SimLow(Likelihood):
+    """The likelihood of EE, as a product of one fitted curve for each multipole."""
+
     method = "simlow"
+    assumes = frozenset({Assumption.NO_LEAK_FROM_BELOW, Assumption.INDEPENDENT_MULTIPOLES, Assumption.FINE_GRID})
     theory: Matrix  # C_ℓ (ℓ, τ)
     densities: TailedCubic  # ln P(Ĉ), (ℓ, τ)
     ks_distance: Matrix  # (ℓ, τ), between each density and its simulations
@@ -42,8 +46,10 @@ class SimLow(Likelihood):
         grid = self.theory if self.grid is None else self.grid
         total = np.zeros((len(skies["EE"]), grid.shape[1]))
         for row, ell in enumerate(self.ell):
-            x, wanted = (_abscissa(self.abscissa, cl[row], self.floor[row]) for cl in (self.theory, grid))
-            total += _fit_in_cl(x, self.densities[row], skies["EE"][:, ell - 2])[0](wanted[:, None]).T
+            simulated = _abscissa(self.abscissa, self.theory[row], self.floor[row])
+            wanted = _abscissa(self.abscissa, grid[row], self.floor[row])
+            curves, _ = _fit_in_cl(simulated, self.densities[row], skies["EE"][:, ell - 2])
+            total += curves(wanted[:, None]).T
         return total
 
     def over(self, theory: TheoryGrid) -> Self:

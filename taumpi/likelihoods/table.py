@@ -11,12 +11,17 @@ from taumpi.likelihoods.base import Likelihood
 from taumpi.likelihoods.simlow import SimLow
 from taumpi.spectra.tensors import Plane
 
-ROWS, STEP, LMAX = 3000, 1e-4, 29
+ROWS = 3000
+STEP = 1e-4  # in D_ℓ, µK²
+LMAX = 29
 
 
 @dataclass(frozen=True, kw_only=True)
 class Table(Likelihood):
+    """A likelihood of EE that is looked up in a table, one multipole at a time."""
+
     method = "table"
+    assumes = frozenset()
     values: Matrix  # (row, ℓ − 2)
 
     def log_likelihood(self, cls: Mapping[str, ArrayLike]) -> float:
@@ -27,7 +32,7 @@ class Table(Likelihood):
 
     def over_plane(self, plane: Plane) -> Callable[[Spectra], Array]:
         """A table holds its own data, and takes no notice of the skies."""
-        values = [[self.log_likelihood({"ee": cl}) for cl in plane.at_r(r).spectra["EE"]] for r in plane.r]
+        values = [self.log_likelihoods({"EE": plane.at_r(r).spectra["EE"]}) for r in plane.r]
         return lambda _: np.transpose(values)[None]
 
 
@@ -35,5 +40,6 @@ def tabulate(likelihood: SimLow) -> Matrix:
     """Return SimLow at the middle of each row. Multipoles that it leaves out are flat."""
     ell = likelihood.ell
     values = np.zeros((ROWS, max(LMAX, likelihood.lmax) - 1))
-    values[:, ell - 2] = likelihood.by_multipole((np.arange(ROWS)[:, None] + 0.5) * STEP / dl_factor(ell))
+    dl = (np.arange(ROWS)[:, None] + 0.5) * STEP
+    values[:, ell - 2] = likelihood.by_multipole(dl / dl_factor(ell))
     return values[:, : LMAX - 1]

@@ -1,8 +1,8 @@
 """Training of one flow: the schedule of epochs, whichever library takes the steps."""
 
+import math
 import time
 from collections.abc import Callable
-from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -11,13 +11,9 @@ from taumpi.arrays import Matrix, Vector
 from taumpi.likelihoods import backpropagation
 from taumpi.likelihoods.delfi import Network, Schedule
 from taumpi.likelihoods.flow import Architecture, Flow
+from taumpi.old_names import keep_old_names
 
-
-def __getattr__(name: str) -> Any:
-    """These are public under this module's name too, and import TensorFlow when they are asked for."""
-    if name not in ("use_resources", "log_density", "tf"):
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module("taumpi.likelihoods.on_tensorflow"), name)
+PIECE_SIZE = 1024  # samples that are evaluated together, which stay in cache
 
 
 def train(
@@ -29,37 +25,54 @@ def train(
     after_epoch: Callable[[float], None] = lambda loss: None,
     optimiser: Callable[..., Any] = backpropagation.Adam,
 ) -> Network:
-    """Fit a flow to shuffled `samples` (variables, then τ). The first tenth validates, and picks the best weights."""
+    """Fit a flow to shuffled `samples` (sample, variable), whose last variable is the standardised τ.
+
+    The first tenth validates, and picks the best weights. `after_epoch` is given each validation loss.
+    """
     start = time.process_time()
-    held, training = np.split(samples.astype(np.float32, copy=False), [max(1, len(samples) // 10)])
-    batch = min(schedule.batch, len(training))
-    steps = len(training) // batch
-    best = Flow(architecture, architecture.initial_weights(samples.shape[1] - 1, rng))
+    dimensions = samples.shape[1] - 1
+    validation_set, training_set = np.split(samples.astype(np.float32, copy=False), [max(1, len(samples) // 10)])
+    batch_size = min(schedule.batch, len(training_set))
+    steps = len(training_set) // batch_size
     # A running mean of the weights over about a third of an epoch removes most of the gradients' noise.
     averaging = min(1, 3 / steps) if schedule.average else 1
-    adam, rate = optimiser(architecture, best.weights, schedule.dropout, rng), schedule.learning_rate
+    least_gain = schedule.least_gain(len(samples), dimensions)
+
+    best_flow = Flow(architecture, architecture.initial_weights(dimensions, rng))
+    best_loss = np.inf
+    adam = optimiser(architecture, best_flow.weights, schedule.dropout, rng)
+    rate = schedule.learning_rate
+    stalled_epochs = 0
     history: list[tuple[float, float]] = []
-    lowest, stalled, tolerance = np.inf, 0, schedule.least_gain(len(samples), samples.shape[1] - 1)
-    while stalled < schedule.patience and len(history) < schedule.epochs:
-        batches = training.take(rng.permutation(len(training))[: steps * batch].reshape(steps, batch), axis=0)
+    while stalled_epochs < schedule.patience and len(history) < schedule.epochs:
+        order = rng.permutation(len(training_set))[: steps * batch_size]
+        batches = training_set.take(order.reshape(steps, batch_size), axis=0)
         with np.errstate(all="ignore"):
-            loss, weights = adam.epoch(batches, rate, averaging)
+            training_loss, weights = adam.epoch(batches, rate, averaging)
             flow = Flow(architecture, weights)
-            validation = -float(mean_log_density(flow, held))
-        history.append((loss, validation))
-        after_epoch(validation)
+            validation_loss = -float(mean_log_density(flow, validation_set))
+        history.append((training_loss, validation_loss))
+        after_epoch(validation_loss)
         if not np.isfinite(history[-1]).all():
             break
-        stalled = 0 if validation < lowest - tolerance else stalled + 1
-        if validation < lowest:
-            best, lowest = flow, validation
-        if stalled:
+        if validation_loss < best_loss - least_gain:
+            stalled_epochs = 0
+        else:
+            stalled_epochs += 1
             rate *= schedule.decay
-    untrained = float(np.mean(held[:, :-1] ** 2) + np.log(2 * np.pi)) * (held.shape[1] - 1) / 2
-    diverged = not np.isfinite(history[-1]).all() or lowest > untrained + 1
-    return Network(best, np.array(history), float(lowest), bool(diverged), time.process_time() - start)
+        if validation_loss < best_loss:
+            best_flow = flow
+            best_loss = validation_loss
+
+    untrained_loss = float(np.mean(validation_set[:, :-1] ** 2) + np.log(2 * np.pi)) * dimensions / 2
+    diverged = not np.isfinite(history[-1]).all() or best_loss > untrained_loss + 1
+    return Network(best_flow, np.array(history), float(best_loss), bool(diverged), time.process_time() - start)
 
 
 def mean_log_density(flow: Flow, samples: Matrix) -> Vector:
-    pieces = np.array_split(samples, -(-len(samples) // 1024))  # small enough to stay in cache
+    """Return the mean ln P of `samples` (sample, variable), whose last variable is the standardised τ."""
+    pieces = np.array_split(samples, math.ceil(len(samples) / PIECE_SIZE))
     return np.concatenate([flow.log_density(piece[:, :-1], piece[:, -1]) for piece in pieces]).mean()
+
+
+keep_old_names(__name__)

@@ -51,17 +51,20 @@ class Components:
 
     @classmethod
     def on(cls, mask: Mask, window: Vector, matrices: Sequence[Matrix] = ()) -> "Components":
+        """Return the components of maps on a mask, which have this window."""
         return cls(matrices, sky.harmonics("E", mask, window), CutSky(mask, window))
 
     @property
     def ell(self) -> Vector:
-        return np.arange(2, round(np.sqrt(self.harmonics.shape[1] + 4)))
+        """The multipoles that have a component."""
+        return np.arange(2, sky.lmax_of_modes(self.harmonics.shape[1]) + 1)
 
     def spectra(self, theta: Vector) -> Matrix:
         """Return the isotropic part of θ as N_ℓ of E and of B, (2, ℓ from 0)."""
         return np.pad(theta[len(self.matrices) :].reshape(2, -1), ((0, 0), (2, 0)))
 
     def covariance(self, theta: Vector) -> Matrix:
+        """Return M."""
         total = self._isotropic(self.spectra(theta))
         for amplitude, matrix in zip(theta, self.matrices, strict=False):
             total += amplitude * matrix
@@ -102,7 +105,8 @@ class Components:
     def excess(self, weighted: Matrix, inverse: Matrix, white: float) -> Vector:
         """Return `seen` less `expected`, from one kernel, which for many samples is the quicker way."""
         kernel = dsyrk(white, inverse.T, beta=-1, c=inverse.T, lower=True)
-        return self.traces(mirrored(dsyrk(1, weighted.T, beta=1, c=kernel, trans=True, lower=True, overwrite_c=True)))
+        kernel = dsyrk(1, weighted.T, beta=1, c=kernel, trans=True, lower=True, overwrite_c=True)
+        return self.traces(mirrored(kernel))
 
     def traces(self, kernel: Matrix) -> Vector:
         """Return tr(K P) for each component."""
@@ -110,9 +114,13 @@ class Components:
 
     def applied(self, maps: Matrix) -> Array:
         """Return P x for each component, (component, pixel, map)."""
-        e, b = (
-            np.array([self.harmonics[:, sky.modes_of(ell)] @ modes[sky.modes_of(ell)] for ell in self.ell])
-            for modes in self.modes(maps)
-        )
-        q, u = np.split(b, 2, axis=1)
-        return np.concatenate([*((m @ maps)[None] for m in self.matrices), e, np.concatenate([-u, q], axis=1)])
+        e_modes, b_modes = self.modes(maps)
+        of_matrices = [(matrix @ maps)[None] for matrix in self.matrices]
+        of_e = self._maps_by_multipole(e_modes)
+        q, u = np.split(self._maps_by_multipole(b_modes), 2, axis=1)
+        of_b = np.concatenate([-u, q], axis=1)  # a B mode is the E mode turned by 45°
+        return np.concatenate([*of_matrices, of_e, of_b])
+
+    def _maps_by_multipole(self, modes: Matrix) -> Array:
+        """Return the maps (ℓ, pixel, map) that each multipole of some E modes (mode, map) makes."""
+        return np.array([self.harmonics[:, sky.modes_of(ell)] @ modes[sky.modes_of(ell)] for ell in self.ell])

@@ -21,6 +21,8 @@ from taumpi.sky.harmonics import polarised_harmonics
 
 @dataclass(frozen=True)
 class NoiseFit:
+    """A fitted covariance, its parameters, and the template of the simulations' mean."""
+
     covariance: Matrix  # M, without the white noise
     mean_template: Vector
     alpha: float
@@ -52,27 +54,44 @@ class _Profile:
     def solve(self, ratio: float) -> tuple[float, Matrix, float]:
         """Return α, Ψ and the derivative of the action with respect to β/α."""
         diagonal = 1 + ratio * self.eigenvalues
-        weighted, decay = self.modes / diagonal[:, None], self.eigenvalues / diagonal
-        inverse = np.linalg.inv(self.modes.T @ weighted)
-        sample, white = self.sample @ weighted, self.white @ weighted
+        weighted = self.modes / diagonal[:, None]
+        inverse_normal = np.linalg.inv(self.modes.T @ weighted)
+        sample_product = self.sample @ weighted
+        white_product = self.white @ weighted
 
         def unabsorbed(data: Matrix, product: Matrix) -> float:
-            return (data.diagonal() / diagonal).sum() - np.trace(inverse @ weighted.T @ product)
+            """Return the part of tr(N⁻¹ data) that Ψ cannot take up."""
+            return (data.diagonal() / diagonal).sum() - np.trace(inverse_normal @ weighted.T @ product)
 
         # N̂ gets α times the white noise, as M does, so α appears on both sides of its own equation.
-        alpha = unabsorbed(self.sample, sample) / (len(diagonal) - len(inverse) - unabsorbed(self.white, white))
-        product, data_diagonal = sample + alpha * white, self.sample.diagonal() + alpha * self.white.diagonal()
-        projected, change = weighted.T @ product, -(weighted * decay[:, None]).T
-        d_normal, d_projected = inverse @ change @ self.modes, 2 * change @ product
-        d_trace = np.trace(d_normal @ inverse @ projected - inverse @ d_projected) - data_diagonal / diagonal @ decay
-        slope = d_trace / alpha + decay.sum() + np.trace(np.linalg.solve(projected, d_projected) - d_normal)
-        return float(alpha), inverse @ projected @ inverse - alpha * inverse, float(slope)
+        freedom = len(diagonal) - len(inverse_normal) - unabsorbed(self.white, white_product)
+        alpha = unabsorbed(self.sample, sample_product) / freedom
+        product = sample_product + alpha * white_product
+        projected = weighted.T @ product
+        psi = inverse_normal @ projected @ inverse_normal - alpha * inverse_normal
+
+        # A name that starts with d_ is a derivative with respect to β/α.
+        d_log_diagonal = self.eigenvalues / diagonal
+        d_weighted = -(weighted * d_log_diagonal[:, None]).T
+        d_log_normal = inverse_normal @ d_weighted @ self.modes
+        d_projected = 2 * d_weighted @ product
+        data_diagonal = self.sample.diagonal() + alpha * self.white.diagonal()
+        d_trace = np.trace(d_log_normal @ inverse_normal @ projected - inverse_normal @ d_projected)
+        d_trace -= data_diagonal / diagonal @ d_log_diagonal
+        d_log_large_scales = np.trace(np.linalg.solve(projected, d_projected) - d_log_normal)
+        d_action = d_trace / alpha + d_log_diagonal.sum() + d_log_large_scales
+        return float(alpha), psi, float(d_action)
 
     def best_ratio(self) -> float:
         """Search in x = ln(1 + λ_max β/α), which keeps N positive definite."""
         largest = self.eigenvalues.max()
-        slope = cache(lambda x: self.solve(np.expm1(x) / largest)[2])
-        for near, far in pairwise(-np.sign(slope(0.0)) * np.array([0, 0.5, 1, 2, 4, 7, 12])):
+
+        @cache
+        def slope(x: float) -> float:
+            return self.solve(np.expm1(x) / largest)[2]
+
+        downhill = -np.sign(slope(0.0))
+        for near, far in pairwise(downhill * np.array([0, 0.5, 1, 2, 4, 7, 12])):
             if slope(near) * slope(far) <= 0:
                 return float(np.expm1(scipy.optimize.brentq(slope, near, far, xtol=1e-9)) / largest)
         return float(np.expm1(far) / largest)
@@ -97,12 +116,18 @@ def fit_noise(
     template = smooth_template(mean, modes, factor) if subtract_mean else np.zeros_like(mean)
     sample = second_moment + np.outer(mean - template, mean - template) - np.outer(mean, mean)
     if extra is None:
-        eigenvalues, basis = np.zeros(len(mean)), dtrtri(factor, lower=True)[0].T
+        eigenvalues = np.zeros(len(mean))
+        basis = dtrtri(factor, lower=True)[0].T
     else:
         whitened = dsygst(extra.T, factor, lower=True)[0]
         eigenvalues, basis = eigh(whitened, driver="evd", overwrite_a=True, check_finite=False)
         basis = solve_triangular(factor, basis, lower=True, trans="T", overwrite_b=True, check_finite=False)
-    profile = _Profile(np.maximum(eigenvalues, 0), basis.T @ modes, basis.T @ sample @ basis, white * (basis.T @ basis))
+    profile = _Profile(
+        eigenvalues=np.maximum(eigenvalues, 0),
+        modes=basis.T @ modes,
+        sample=basis.T @ sample @ basis,
+        white=white * (basis.T @ basis),
+    )
     ratio = 0.0 if extra is None else profile.best_ratio()
     alpha, psi, _ = profile.solve(ratio)
     covariance = alpha * base + modes @ psi @ modes.T
@@ -115,4 +140,5 @@ def reduced_chi2(fit: NoiseFit, residuals: Matrix) -> Vector:
     """Return xᵀM⁻¹x of each row over its expected value, which excludes the directions that hold only white noise."""
     factor = cho_factor(add_to_diagonal(fit.covariance.copy(), fit.white_variance), lower=True, check_finite=False)
     chi2 = (residuals.T * cho_solve(factor, residuals.T)).sum(axis=0)
-    return chi2 / (len(fit.covariance) - fit.white_variance * np.trace(dpotri(factor[0], lower=True)[0]))
+    inverse = dpotri(factor[0], lower=True)[0]
+    return chi2 / (len(fit.covariance) - fit.white_variance * np.trace(inverse))

@@ -16,15 +16,21 @@ from scipy.linalg.blas import dtrmm
 from taumpi.arrays import Matrix, Vector
 from taumpi.noise.components import Components, inverse_and_root, regularised_inverse
 from taumpi.noise.fit import NoiseFit
-from taumpi.noise.models import is_positive, square_root
+from taumpi.noise.models import is_positive, positive_part, square_root
 from taumpi.sky.harmonics import mode_count
 
-MODES_A_SIMULATION = 0.4  # Ψ spans as many multipoles as this allows
-HIGHEST_ELL, FOLDS, PROBES, MAX_STEPS = 12, 10, 12, 20
+# More simulations let Ψ reach higher multipoles: it has 0.4 modes for each simulation, so 400 simulations reach ℓ = 8.
+MODES_A_SIMULATION = 0.4
+HIGHEST_ELL = 12  # that Ψ may reach
+FOLDS = 10  # of the cross-validation
+PROBES = 12  # random maps that estimate the Fisher matrix
+MAX_STEPS = 20
 
 
 @dataclass(frozen=True)
 class LearntNoise(NoiseFit):
+    """A fit that has an isotropic part too."""
+
     spectra: Matrix  # N_ℓ of E and of B, from ℓ = 0, which add to αN₀ + βN₁
 
 
@@ -34,24 +40,33 @@ def fit_components(components: Components, root: Matrix, count: int, white: floa
     theta = np.concatenate([np.zeros(len(components.matrices)), np.ones(2 * len(components.ell))])
     covariance = components.covariance(theta)
     level = np.vdot(root, root) / np.trace(covariance)
-    theta, covariance = level * theta, level * covariance
-    for attempt in range(MAX_STEPS):
+    theta = level * theta
+    covariance = level * covariance
+    for iteration in range(MAX_STEPS):
         gradient, fisher = _scores(components, covariance, white, root, probes)
-        # Far from the answer a free step would leave M indefinite, so the first keeps every amplitude positive.
-        step = _newton_step(fisher, gradient, -theta if attempt == 0 else None)
-        change = components.covariance(step)
-        # No direction may lose nearly all its variance in one step.
-        for _ in range(MAX_STEPS if attempt else 0):
-            if is_positive(0.9 * covariance + change, np.sqrt(white / 2)):
-                break
-            step, change = step / 2, change / 2
-        theta, covariance = theta + step, covariance + change
-        if attempt and count * step @ fisher @ step < len(theta):  # less than the sampling error of θ
+        if iteration == 0:
+            # Far from the answer a free step would leave M indefinite, so the first keeps every amplitude positive.
+            step = _newton_step(fisher, gradient, at_least=-theta)
+            change = components.covariance(step)
+        else:
+            step = _newton_step(fisher, gradient, at_least=None)
+            step, change = _shortened(step, components.covariance(step), covariance, white)
+        theta = theta + step
+        covariance = covariance + change
+        is_within_sampling_error = count * step @ fisher @ step < len(theta)
+        if iteration > 0 and is_within_sampling_error:
             break
-    if not is_positive(covariance, 0):
-        values, vectors = np.linalg.eigh(covariance)
-        covariance = (vectors * np.maximum(values, 0)) @ vectors.T
-    return theta, covariance
+    return theta, positive_part(covariance)
+
+
+def _shortened(step: Vector, change: Matrix, covariance: Matrix, white: float) -> tuple[Vector, Matrix]:
+    """Halve a step, and the `change` that it makes in M, until no direction loses nearly all its variance."""
+    for _ in range(MAX_STEPS):
+        if is_positive(0.9 * covariance + change, np.sqrt(white / 2)):
+            break
+        step = step / 2
+        change = change / 2
+    return step, change
 
 
 def _scores(
@@ -81,11 +96,14 @@ def cross_validated_covariance(samples: Matrix) -> Matrix:
     The eigenvectors are the sample's. Each eigenvalue is the variance, along the eigenvector of that rank, of
     samples that were left out in finding it (Abadir, Distaso and Žikeš 2014).
     """
-    total, variance = samples.T @ samples, np.zeros(samples.shape[1])
+    total = samples.T @ samples
+    variance = np.zeros(samples.shape[1])
     for fold in np.array_split(samples, FOLDS):
-        variance += ((fold @ np.linalg.eigh(total - fold.T @ fold).eigenvectors) ** 2).sum(axis=0)
+        of_the_others = np.linalg.eigh(total - fold.T @ fold).eigenvectors
+        variance += ((fold @ of_the_others) ** 2).sum(axis=0)
+    values = scipy.optimize.isotonic_regression(variance / len(samples)).x
     vectors = np.linalg.eigh(total).eigenvectors
-    return (vectors * scipy.optimize.isotonic_regression(variance / len(samples)).x) @ vectors.T
+    return (vectors * values) @ vectors.T
 
 
 def learn_noise(
@@ -109,14 +127,23 @@ def learn_noise(
     root = square_root((second_moment - np.outer(template, template)) * inflation)
     white = max(regularisation**2, 1e-5 * np.vdot(root, root) / len(root))
     theta, covariance = fit_components(components, root, count, white)
+
     affordable = [ell for ell in range(HIGHEST_ELL + 1) if 2 * mode_count(ell) <= MODES_A_SIMULATION * count]
     weights = regularised_inverse(covariance, white) @ components.up_to(max(lmax, *affordable))
     modes = covariance @ weights  # Y, but for the white noise; this form keeps M positive whatever Ψ is found
     values, vectors = np.linalg.eigh(weights.T @ modes)
-    whitening = vectors[:, values > 1e-6 * values[-1]] / np.sqrt(values[values > 1e-6 * values[-1]])
+    is_measured = values > 1e-6 * values[-1]
+    whitening = vectors[:, is_measured] / np.sqrt(values[is_measured])
     samples = np.concatenate([(batch - template) @ weights @ whitening for batch in batches]) * np.sqrt(inflation)
     psi = whitening @ (cross_validated_covariance(samples) - np.eye(whitening.shape[1])) @ whitening.T
-    alpha, beta = np.append(theta[: len(components.matrices)], 0.0)[:2]
+
+    alpha, beta = np.append(theta[: len(components.matrices)], 0.0)[:2]  # β is 0 without N₁
     return LearntNoise(
-        covariance + modes @ psi @ modes.T, template, float(alpha), float(beta), psi, white, components.spectra(theta)
+        covariance=covariance + modes @ psi @ modes.T,
+        mean_template=template,
+        alpha=float(alpha),
+        beta=float(beta),
+        psi=psi,
+        white_variance=white,
+        spectra=components.spectra(theta),
     )

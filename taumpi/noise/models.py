@@ -1,5 +1,6 @@
 """Noise covariances of Q then U on the mask's pixels, in µK²."""
 
+import math
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -15,6 +16,7 @@ UNKNOWN_UK = 30.0  # the rms that a marginalised template is given: far above an
 
 
 def white_spectrum(uk_arcmin: float, lmax: int) -> Vector:
+    """Return N_ℓ of white noise, in µK², from ℓ = 0."""
     return np.full(lmax + 1, np.radians(uk_arcmin / 60) ** 2)
 
 
@@ -41,6 +43,7 @@ class IsotropicNoise:
         return CutSky(self.mask, self.window).filtered(maps.T, np.array([self.spectrum] * 2)).T
 
     def diagonal(self) -> Vector:
+        """Return the variance in each pixel."""
         ell = np.arange(2, len(self.window))
         return np.full(len(self), (2 * ell + 1) @ (self.spectrum[ell] * self.window[ell] ** 2) / (4 * np.pi))
 
@@ -50,7 +53,9 @@ Covariance: TypeAlias = Matrix | IsotropicNoise
 
 def turned(covariance: Matrix) -> Matrix:
     """Return the covariance of the maps turned by 45°, (Q, U) → (−U, Q), which exchanges E and B."""
-    (qq, qu), (uq, uu) = (np.split(half, 2, axis=1) for half in np.split(covariance, 2))
+    of_q, of_u = np.split(covariance, 2)
+    qq, qu = np.split(of_q, 2, axis=1)
+    uq, uu = np.split(of_u, 2, axis=1)
     return np.block([[uu, -uq], [-qu, qq]])
 
 
@@ -75,27 +80,44 @@ def from_variance(density: Array, mask: Mask, window: Vector) -> Matrix:
 
     `density` is QQ, QU and UU variance × pixel area, on a grid at least twice as fine as the mask's.
     """
-    nside, fine, lmax = sky.nside_of(len(mask)), sky.nside_of(density.shape[-1]), len(window) - 1
-    smoothing, pixels = window[sky.alm_ells(lmax)] * (sky.alm_ells(lmax) >= 2), np.flatnonzero(mask)
+    nside = sky.nside_of(len(mask))
+    fine_nside = sky.nside_of(density.shape[-1])
+    lmax = len(window) - 1
+    smoothing = window[sky.alm_ells(lmax)] * (sky.alm_ells(lmax) >= 2)
+    pixels = np.flatnonzero(mask)
     qq, qu, uu = density
+
+    def smoothed(maps: Array, to_nside: int) -> Array:
+        return sky.synthesise(sky.analyse(maps, lmax) * smoothing, to_nside)
+
+    def response(q: Matrix, u: Matrix) -> Matrix:
+        weighted = np.stack([qq * q + qu * u, qu * q + uu * u], axis=1)
+        return smoothed(weighted, nside)[..., mask].reshape(len(q), -1)
+
+    # Each row is the response to one pixel: smooth it, weight it by the variance, and smooth it back.
     rows = np.empty((2, len(pixels), 2 * len(pixels)))
-    for batch in np.array_split(np.arange(len(pixels)), -(-len(pixels) // 32)):
-        # Each row is the response to one pixel: smooth it, weight it by the variance, and smooth it back.
+    for batch in np.array_split(np.arange(len(pixels)), math.ceil(len(pixels) / 32)):
         impulses = np.zeros((len(batch), 2, len(mask)))
         impulses[np.arange(len(batch)), 0, pixels[batch]] = len(mask) / (4 * np.pi)
-        first, second = sky.synthesise(sky.analyse(impulses, lmax) * smoothing, fine).transpose(1, 0, 2)
-        for own, (q, u) in zip(rows, ((first, second), (-second, first)), strict=True):  # U's is Q's, turned by 45°
-            weighted = np.stack([qq * q + qu * u, qu * q + uu * u], axis=1)
-            own[batch] = sky.synthesise(sky.analyse(weighted, lmax) * smoothing, nside)[..., mask].reshape(
-                len(batch), -1
-            )
+        q, u = smoothed(impulses, fine_nside).transpose(1, 0, 2)
+        rows[0, batch] = response(q, u)
+        rows[1, batch] = response(-u, q)  # an impulse in U is one in Q, turned by 45°
     return rows.reshape(2 * len(pixels), -1)
 
 
 def is_positive(covariance: Matrix, regularisation: float) -> bool:
     """Say whether the covariance is positive definite once the weights' white noise, in µK, is added."""
     slack = regularisation**2 + 1e-6 * np.abs(covariance.diagonal()).max()  # float32 files are common
-    return dpotrf(add_to_diagonal(covariance.copy(), slack).T, lower=True, overwrite_a=True)[1] == 0
+    _, failure = dpotrf(add_to_diagonal(covariance.copy(), slack).T, lower=True, overwrite_a=True)
+    return failure == 0
+
+
+def positive_part(covariance: Matrix) -> Matrix:
+    """Return the covariance with any negative eigenvalue set to zero."""
+    if is_positive(covariance, 0):
+        return covariance
+    values, vectors = np.linalg.eigh(covariance)
+    return (vectors * np.maximum(values, 0)) @ vectors.T
 
 
 def square_root(covariance: Matrix) -> Matrix:
@@ -103,7 +125,8 @@ def square_root(covariance: Matrix) -> Matrix:
     factor, pivots, rank, _ = dpstrf(covariance, lower=True, tol=1e-5 * covariance.diagonal().max())
     root = np.empty((len(covariance), rank))
     root[pivots - 1] = np.tril(factor)[:, :rank]
-    if np.abs(np.einsum("ij,ij->i", root, root) - covariance.diagonal()).max() < 1e-4 * covariance.diagonal().max():
+    missed_variance = np.abs(np.einsum("ij,ij->i", root, root) - covariance.diagonal())
+    if missed_variance.max() < 1e-4 * covariance.diagonal().max():
         return root
     # Slightly negative directions, as a fit with β < 0 can leave, defeat the factorisation.
     values, vectors = np.linalg.eigh(covariance)

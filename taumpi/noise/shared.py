@@ -3,10 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import numpy as np
-
 from taumpi.arrays import Matrix, Vector
-from taumpi.noise.models import is_positive
+from taumpi.noise.models import positive_part
 
 
 @dataclass(frozen=True)
@@ -25,8 +23,4 @@ def covariance_between(shared: Sequence[SharedNoise], first: int, second: int) -
 
 def rest_of(covariance: Matrix, shared: Sequence[SharedNoise], which: int) -> Matrix:
     """Return a map's noise without its shared parts. Errors of the fits may leave that short of positive: it is cut."""
-    rest = covariance - covariance_between(shared, which, which)
-    if is_positive(rest, 0):
-        return rest
-    values, vectors = np.linalg.eigh(rest)
-    return (vectors * np.maximum(values, 0)) @ vectors.T
+    return positive_part(covariance - covariance_between(shared, which, which))

@@ -15,20 +15,25 @@ from taumpi.noise.measured import pseudo_spectra, shrink_to_smooth
 from taumpi.sky.cleaning import DEPENDENT, clean
 
 # Weights fall beyond this multipole, where a template is mostly its own noise, which would bias its α low.
-TAPER, PASSES = 12, 2
+TAPER = 12
+PASSES = 2  # each measures the spectra of the map as the last one cleaned it
 
 
 def fit_weighted(maps: Array, templates: Array, mask: Mask, fixed: Vector, window: Vector) -> tuple[Vector, Vector]:
     """Return α and its errors for Q, U `maps`, which have this `window`. The rest is as in `fit_coefficients`."""
     free = np.isnan(fixed)
-    coefficients, errors = np.where(free, 0.0, fixed), np.zeros(len(fixed))
+    coefficients = np.where(free, 0.0, fixed)
+    errors = np.zeros(len(fixed))
     if not free.any():
         return coefficients, errors
     target = clean(maps, templates, coefficients)[:, mask].ravel()
-    shapes, design = (array[..., mask].reshape(free.sum(), -1) for array in (templates[free], templates[free] - maps))
-    if min(map(np.linalg.matrix_rank, (shapes @ shapes.T, shapes @ design.T))) < free.sum():
+    shapes = templates[free][..., mask].reshape(free.sum(), -1)
+    design = (templates[free] - maps)[..., mask].reshape(free.sum(), -1)
+    rank = min(np.linalg.matrix_rank(shapes @ shapes.T), np.linalg.matrix_rank(shapes @ design.T))
+    if rank < free.sum():
         raise UserError(DEPENDENT)
-    components, weighted = Components.on(mask, window), shapes
+    components = Components.on(mask, window)
+    weighted = shapes  # C⁻¹T, at first with C = 1
     for _ in range(PASSES):
         residual = target - np.linalg.solve(weighted @ design.T, weighted @ target) @ design
         if residual.std() <= 1e-6 * target.std():  # a map of nothing but foregrounds

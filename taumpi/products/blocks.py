@@ -9,7 +9,6 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
-from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -38,21 +37,26 @@ def unfinished_blocks(path: Path) -> list[int]:
         spans = [(offset + start * size, (stop - start) * size) for offset, size in places]
         return bool(stored) and stored == FINISHED | stored_checksum(path, spans)
 
-    blocks = zip(tree["block_checksums"].tolist(), pairwise(edges), strict=True)
-    return [block for block, (stored, rows) in enumerate(blocks) if not is_whole(stored, *rows)]
+    unfinished = []
+    for block, stored in enumerate(tree["block_checksums"].tolist()):
+        if not is_whole(stored, edges[block], edges[block + 1]):
+            unfinished.append(block)
+    return unfinished
 
 
 def _places(file: h5py.File, names: Iterable[str], rows: int) -> dict[str, tuple[int, int]]:
+    """Return each dataset's offset in the file, and the bytes in one of its rows."""
     return {name: (file[name].id.get_offset(), file[name].nbytes // rows) for name in names}
 
 
 def verify(path: Path) -> None:
     """Read a whole product, and raise DamagedProduct unless it matches its checksums."""
-    if bad := unfinished_blocks(path):
+    bad = unfinished_blocks(path)
+    if bad:
         raise DamagedProduct(f"{path} is damaged: {len(bad)} of its blocks do not match their checksums.")
 
 
-def _mark(arrays: Sequence[Array]) -> int:
+def _finished_mark(arrays: Sequence[Array]) -> int:
     value = 0
     for array in arrays:
         value = checksum(array, value)
@@ -61,16 +65,17 @@ def _mark(arrays: Sequence[Array]) -> int:
 
 @dataclass(frozen=True)
 class BlockFile:
-    """Where each block goes. It is small, and is sent to every rank."""
+    """A product that is being filled: where each of its blocks goes. It is small, and is sent to every rank."""
 
     path: Path
     edges: list[int]  # block i holds the rows from edges[i] up to edges[i + 1]
     places: dict[str, tuple[int, int]]  # each dataset's offset, and the bytes in one of its rows
-    checksums: int
-    pending: list[int]
+    checksums: int  # the offset of the blocks' checksums
+    pending: list[int]  # the blocks that are still to be written
 
     @staticmethod
     def partial_name(path: Path) -> Path:
+        """Return the hidden name that a product has until it is finished."""
         return path.with_name(f".{path.name}.partial")
 
     @classmethod
@@ -103,24 +108,29 @@ class BlockFile:
             return cls(path, edges, _places(file, shapes, edges[-1]), file["block_checksums"].id.get_offset(), pending)
 
     def rows(self, block: int) -> int:
+        """Return the number of rows in a block."""
         return self.edges[block + 1] - self.edges[block]
 
     def write(self, block: int, arrays: Mapping[str, Array]) -> None:
+        """Write one block of each dataset, and then the checksum that marks it finished."""
         rows = [np.ascontiguousarray(arrays[name], "<f4") for name in self.places]
-        places = zip(self.places.values(), rows, strict=True)
-        writes = [(offset + self.edges[block] * size, array.tobytes()) for (offset, size), array in places]
+        writes = []
+        for (offset, row_bytes), array in zip(self.places.values(), rows, strict=True):
+            writes.append((offset + self.edges[block] * row_bytes, array.tobytes()))
+        writes.append((self.checksums + 8 * block, _finished_mark(rows).to_bytes(8, "little")))
         with writing(self.path):
             # O_DSYNC also stops an NFS client from writing back whole pages, which neighbouring blocks share.
             descriptor = os.open(self.partial_name(self.path), os.O_WRONLY | os.O_DSYNC)
             try:
-                for offset, data in [*writes, (self.checksums + 8 * block, _mark(rows).to_bytes(8, "little"))]:
-                    while data:
-                        count = os.pwrite(descriptor, data, offset)
-                        offset, data = offset + count, data[count:]
+                for offset, data in writes:
+                    written = 0
+                    while written < len(data):
+                        written += os.pwrite(descriptor, data[written:], offset + written)
             finally:
                 os.close(descriptor)
 
     def finish(self) -> None:
+        """Give the file its own name, once every block is marked finished."""
         partial = self.partial_name(self.path)
         if not read_product(partial, ["block_checksums"])["block_checksums"].all():
             raise UserError(f"some blocks of {self.path} did not reach it. The output must be on a shared file system.")

@@ -24,12 +24,14 @@ from taumpi.spectra.camb_settings import files_named_in
 from taumpi.spectra.theory import LMAX, Cosmology
 
 REVISION = 1  # raise it if Cosmology comes to return something else for the same settings
-CODE = (".py", ".so", ".dll", ".dylib", ".dat")
-DIGEST = hashlib.sha256().digest_size
+CODE_SUFFIXES = (".py", ".so", ".dll", ".dylib", ".dat")
+DIGEST_BYTES = hashlib.sha256().digest_size
 
 
 def cache_folder() -> Path:
-    if stated := os.environ.get("TAUMPI_CACHE"):
+    """Return TAUMPI_CACHE, or else taumpi's folder among the user's caches."""
+    stated = os.environ.get("TAUMPI_CACHE")
+    if stated:
         return Path(stated).expanduser()
     base = Path(os.environ.get("XDG_CACHE_HOME", ""))
     return (base if base.is_absolute() else Path.home() / ".cache") / "taumpi"
@@ -43,12 +45,12 @@ def _contents(path: str | Path) -> str:
 def camb_build() -> list[str]:
     """Name CAMB without importing it. A CAMB with altered physics keeps its version, so its files count too."""
     spec: Any = find_spec("camb")
-    files = sorted(path for path in Path(spec.origin).parent.iterdir() if path.suffix in CODE)
+    files = sorted(path for path in Path(spec.origin).parent.iterdir() if path.suffix in CODE_SUFFIXES)
     return [metadata.version("camb"), *map(_contents, files)]
 
 
 def _entry(what: str, settings: Sequence[dict[str, Any]]) -> Path | None:
-    """Return None for settings that text cannot describe, such as a class of the user's."""
+    """Return the file of one result, or None for settings that text cannot describe, such as a class of the user's."""
     with suppress(TypeError, ValueError, OSError, RuntimeError, ImportError, AttributeError):
         named = [_contents(path) for path in files_named_in(settings[0]).values()]
         key = json.dumps([REVISION, LMAX, camb_build(), what, settings, named], sort_keys=True)
@@ -61,7 +63,8 @@ def _signed(path: Path, payload: bytes) -> bytes:
 
 
 def _store(path: Path, array: Array) -> None:
-    temporary, payload = path.with_name(f".{uuid.uuid4().hex}"), io.BytesIO()
+    temporary = path.with_name(f".{uuid.uuid4().hex}")
+    payload = io.BytesIO()
     np.save(payload, array)
     with suppress(OSError):
         try:
@@ -74,13 +77,17 @@ def _store(path: Path, array: Array) -> None:
 
 def _find(path: Path | None) -> Array | None:
     with suppress(OSError):
-        if path and path.is_file() and (stored := path.read_bytes()) == _signed(path, stored[DIGEST:]):
-            return np.load(io.BytesIO(stored[DIGEST:]))
+        if path and path.is_file():
+            stored = path.read_bytes()
+            payload = stored[DIGEST_BYTES:]
+            if stored == _signed(path, payload):
+                return np.load(io.BytesIO(payload))
     return None
 
 
 def _kept(path: Path | None, compute: Callable[[], Array]) -> Array:
-    if (array := _find(path)) is None:
+    array = _find(path)
+    if array is None:
         array = compute()
         if path:
             _store(path, array)
@@ -88,6 +95,8 @@ def _kept(path: Path | None, compute: Callable[[], Array]) -> Array:
 
 
 class CachedCosmology(Cosmology):
+    """A cosmology that takes CAMB's results from the cache where it can."""
+
     def _spectra_entry(self, tau: float, lensed: bool) -> Path | None:
         return _entry(f"spectra {lensed}", [self.settings(tau, lensed=lensed)])
 
@@ -95,6 +104,7 @@ class CachedCosmology(Cosmology):
         return _entry("tensors", [self.with_r(1).settings(tau, lensed=False)])
 
     def holds(self, tau: float, *, lensed: bool, tensors: bool = False) -> bool:
+        """Say whether the cache has these spectra."""
         return _find(self._tensors_entry(tau) if tensors else self._spectra_entry(tau, lensed)) is not None
 
     def spectra(self, tau: float, *, lensed: bool) -> Array:
@@ -104,4 +114,5 @@ class CachedCosmology(Cosmology):
         return _kept(self._tensors_entry(tau), partial(super().tensors, tau))
 
     def redshifts(self, taus: Sequence[float]) -> Vector:
-        return _kept(_entry("z_re", [self.settings(t, lensed=False) for t in taus]), partial(super().redshifts, taus))
+        entry = _entry("z_re", [self.settings(tau, lensed=False) for tau in taus])
+        return _kept(entry, partial(super().redshifts, taus))

@@ -12,14 +12,25 @@ from taumpi.likelihoods.simlow import SimLow
 from taumpi.likelihoods.table import tabulate
 from taumpi.products.writing import write_whole
 
-LABELS = {"tau": r"\tau", "logA": r"\ln(10^{10} A_s)", "ombh2": r"\Omega_b h^2", "omch2": r"\Omega_c h^2", "ns": "n_s"}
-LABELS |= {"theta_MC_100": r"100\theta_{MC}", "H0": "H_0", "sigma8": r"\sigma_8", "zrei": "z_{re}", "As": "A_s"}
-LABELS["clamp"] = r"10^9 A_s e^{-2\tau}"
-LABELS["tau_15_30"] = r"\tau(15, 30)"
+LABELS = {
+    "tau": r"\tau",
+    "tau_15_30": r"\tau(15, 30)",
+    "logA": r"\ln(10^{10} A_s)",
+    "As": "A_s",
+    "clamp": r"10^9 A_s e^{-2\tau}",
+    "ombh2": r"\Omega_b h^2",
+    "omch2": r"\Omega_c h^2",
+    "ns": "n_s",
+    "theta_MC_100": r"100\theta_{MC}",
+    "H0": "H_0",
+    "sigma8": r"\sigma_8",
+    "zrei": "z_{re}",
+}
 
 
 def _label(name: str) -> str:
-    if knot := re.fullmatch(r"xe_([\dp]+)", name):
+    knot = re.fullmatch(r"xe_([\dp]+)", name)
+    if knot:
         return f"x_e({knot[1].replace('p', '.')})"
     return LABELS.get(name, name.replace("_", r"\_"))
 
@@ -31,17 +42,19 @@ def getdist_files(root: Path) -> list[Path]:
 
 def write_getdist(root: Path, chain: Chain, ranges: Mapping[str, tuple[float, float | None]], *, mock: bool) -> None:
     """Write ROOT.txt, ROOT.paramnames and ROOT.ranges. The burn-in is already removed."""
-    samples, text = chain.samples(), io.StringIO()
-    header = "MOCK data\n" * mock + " ".join(["weight", "minuslogpost", *chain.names])
+    samples_file, names_file, ranges_file = getdist_files(root)
+    samples = chain.samples()
+    header = " ".join(["weight", "minuslogpost", *chain.names])
     columns = [np.ones(len(samples)), -chain.thinned(chain.log_posterior), samples]
-    np.savetxt(text, np.column_stack(columns), "%.9g", header=header)
-    write_whole(root.with_suffix(".txt"), text.getvalue())
-    labels = list(map(_label, chain.names))
-    lines = [f"{name}{'*' * (place >= chain.sampled)} {labels[place]}\n" for place, name in enumerate(chain.names)]
-    write_whole(root.with_suffix(".paramnames"), "".join(lines))
-    write_whole(
-        root.with_suffix(".ranges"), "".join(f"{name} {low} {high or 'N'}\n" for name, (low, high) in ranges.items())
-    )
+    text = io.StringIO()
+    np.savetxt(text, np.column_stack(columns), "%.9g", header=f"MOCK data\n{header}" if mock else header)
+    write_whole(samples_file, text.getvalue())
+    lines = []
+    for place, name in enumerate(chain.names):
+        derived_mark = "*" if place >= chain.sampled else ""
+        lines.append(f"{name}{derived_mark} {_label(name)}\n")
+    write_whole(names_file, "".join(lines))
+    write_whole(ranges_file, "".join(f"{name} {low} {high or 'N'}\n" for name, (low, high) in ranges.items()))
 
 
 def table_files(packages_path: Path) -> list[Path]:

@@ -24,7 +24,8 @@ from taumpi.products.writing import replacing
 from taumpi.version import __version__
 
 PACKAGES = ("numpy", "scipy", "camb", "classy", "ducc0", "h5py", "emcee", "cobaya", "tensorflow", "tensorflow-cpu")
-PIECE = 1 << 17  # bytes
+PIECE = 1 << 17  # bytes that are read at a time for a checksum
+MAPPED_BYTES = 1 << 16  # a smaller array is read even where arrays are mapped
 Tree = dict[str, Any]
 
 
@@ -34,13 +35,14 @@ class DamagedProduct(UserError):
 
 @cache
 def versions() -> dict[str, str]:
-    found = {"taumpi": __version__}
+    """Return the version of taumpi, and of each installed package that can affect a result."""
+    installed = {"taumpi": __version__}
     for package in PACKAGES:
         try:
-            found[package] = metadata.version(package)
+            installed[package] = metadata.version(package)
         except metadata.PackageNotFoundError:
             continue
-    return found
+    return installed
 
 
 @contextmanager
@@ -82,11 +84,13 @@ class _Guarded:
 
 
 def write_product(path: Path, tree: Mapping[str, Any]) -> None:
+    """Store a tree, whole or not at all."""
     with creating(path, tree):
         pass
 
 
 def checksum(array: Array, start: int = 0) -> int:
+    """Return the CRC-32 of an array's bytes, continued from `start`."""
     return crc32(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data, start)
 
 
@@ -115,6 +119,7 @@ def _store(group: h5py.Group, tree: Mapping[str, Any]) -> None:
 
 @contextmanager
 def opened(path: Path) -> Iterator[h5py.File]:
+    """Yield a product, open for reading. A failure to read it becomes a UserError or a DamagedProduct."""
     try:
         # Through a Python file HDF5 takes no lock, and does not mind how the same process has opened the file already.
         with open(path, "rb") as raw, h5py.File(raw, "r") as file:
@@ -145,19 +150,27 @@ def restamp(path: Path, changes: Mapping[str, Any]) -> None:
 def read_product(path: Path, only: Collection[str] | None = None, *, mapped: bool = False, verify: bool = True) -> Tree:
     """Return the tree, or its attributes and the members in `only`. `mapped` arrays are views of the file."""
 
-    def load(node: Any, only: Collection[str] | None = None) -> Any:
-        if isinstance(node, h5py.Group):
-            plain = {key: x.tolist() if isinstance(x, np.ndarray | np.generic) else x for key, x in node.attrs.items()}
-            return plain | {key: load(node[key]) for key in node if only is None or key in only}
-        large = mapped and node.nbytes > 1 << 16
-        array = np.asarray(np.memmap(path, node.dtype, "r", node.id.get_offset(), node.shape)) if large else node[()]
-        if verify and "crc32" in node.attrs:
-            found = stored_checksum(path, [(node.id.get_offset(), node.nbytes)]) if large else checksum(array)
-            if found != node.attrs["crc32"]:
-                raise DamagedProduct(f"{path} is damaged: {node.name[1:]} does not match its checksum.")
+    def load_array(dataset: h5py.Dataset) -> Array:
+        is_mapped = mapped and dataset.nbytes > MAPPED_BYTES
+        offset = dataset.id.get_offset()
+        array = np.asarray(np.memmap(path, dataset.dtype, "r", offset, dataset.shape)) if is_mapped else dataset[()]
+        if verify and "crc32" in dataset.attrs:
+            crc = stored_checksum(path, [(offset, dataset.nbytes)]) if is_mapped else checksum(array)
+            if crc != dataset.attrs["crc32"]:
+                raise DamagedProduct(f"{path} is damaged: {dataset.name[1:]} does not match its checksum.")
         return array
+
+    def load_group(group: h5py.Group, only: Collection[str] | None = None) -> Tree:
+        tree = {}
+        for key, value in group.attrs.items():
+            tree[key] = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+        for key in group:
+            if only is None or key in only:
+                member = group[key]
+                tree[key] = load_group(member) if isinstance(member, h5py.Group) else load_array(member)
+        return tree
 
     with opened(path) as file:
         is_old = file.attrs["format_version"] < migrations.current_format()
-        tree = load(file, None if is_old else only)  # a migration needs it all
+        tree = load_group(file, None if is_old else only)  # a migration needs it all
     return migrations.migrated(tree)

@@ -21,7 +21,7 @@ from taumpi.noise.learnt import LearntNoise
 from taumpi.noise.measured import MeasuredNoise
 from taumpi.noise.models import Covariance, IsotropicNoise
 from taumpi.products.layout import Layout
-from taumpi.spectra import combination, estimator, simulation
+from taumpi.spectra import combination, estimator, simulation, weights
 from taumpi.spectra.theory import TheoryGrid
 
 THEORY = Layout(TheoryGrid, "tau z_re spectra fiducial_tau fiducial")
@@ -33,11 +33,11 @@ ISOTROPIC_NOISE = Layout(IsotropicNoise, "spectrum mask window")
 MEASURED_NOISE = Layout(MeasuredNoise, "covariance spectra share")
 
 _MASKS = "temperature_mask polarisation_mask"
-GEOMETRY = Layout(estimator.Geometry, f"{_MASKS} window temperature_regularisation polarisation_regularisation")
+GEOMETRY = Layout(weights.Geometry, f"{_MASKS} window temperature_regularisation polarisation_regularisation")
 _MODES = Layout(estimator.Modes, "response noise band_limit")
-_UNMIXING = Layout(estimator.Unmixing, "spectra lmax fisher rest products")
+_UNMIXING = Layout(estimator.MultipoleUnmixing, "spectra lmax fisher rest products")
 ESTIMATOR = Layout(estimator.Estimator, "weights covariance", geometry=GEOMETRY, modes=_MODES, unmixing=_UNMIXING)
-WEIGHING = Layout(estimator.Weighing, "weights response noise")
+MAP_WEIGHTS = Layout(weights.MapWeights, "weights response noise")
 MIXTURE = Layout(combination.Mixture, "letters mixing covariance", unmixings=[_UNMIXING])
 _FIELD = Layout(simulation.Field, "response gain fiducial")
 SIMULATOR = Layout(simulation.Simulator, "slots scale t noise_and_e from_b", e=_FIELD, b=_FIELD, unmixing=_UNMIXING)
@@ -52,10 +52,8 @@ HISTORIES = Layout(Histories, "prior z band early_from_tau", chain=CHAIN, other=
 RANGE = "spectra lmin lmax"  # every likelihood has these
 CUBIC = Layout(tailed_cubic.TailedCubic, "centre width low high coefficients")
 SIMLOW = Layout(SimLow, f"{RANGE} theory ks_distance abscissa floor misfit grid", densities=CUBIC, curves=CUBIC)
-_PATH, _TENSOR = (
-    "quadrature fiducial observed",
-    Layout(moments.MomentTensor, "spectra constant linear quadratic varied"),
-)
+_PATH = "quadrature fiducial observed"
+_TENSOR = Layout(moments.MomentTensor, "spectra constant linear quadratic varied")
 MOMENTO = Layout(Momento, f"{RANGE} {_PATH} grid_slope grid_offset", tensor=_TENSOR)
 ANCHORED_MOMENTO = Layout(AnchoredMomento, f"{RANGE} {_PATH} anchor response grid", tensor=_TENSOR)
 QUADRATIC_MOMENTO = Layout(QuadraticMomento, f"{RANGE} {_PATH} grid_polynomial", modes=_MODES, unmixing=_UNMIXING)

@@ -10,10 +10,12 @@ MIGRATIONS: list[Callable[[dict[str, Any]], dict[str, Any]]] = []  # the first t
 
 
 def current_format() -> int:
+    """Return the format_version that this release writes."""
     return 1 + len(MIGRATIONS)
 
 
 def migrated(tree: dict[str, Any]) -> dict[str, Any]:
+    """Return a stored tree in the current format."""
     for migration in MIGRATIONS[tree["format_version"] - 1 :]:
         tree = migration(tree)
     if "warnings" in tree:  # format 1 may hold a BB null at the fiducial τ, which the checks supersede

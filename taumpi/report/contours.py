@@ -11,7 +11,8 @@ from taumpi.report.figure import Figure, legend, panels
 POINTS = 241
 
 
-def _span(curve: Curve, of_r: bool) -> tuple[float, float]:
+def _span(curve: Curve, *, of_r: bool) -> tuple[float, float]:
+    """Return the range of τ, or of r, that holds nearly all the posterior."""
     posterior = curve.surface.of_r if curve.surface and of_r else curve.posterior
     low, high = np.interp([1e-4, 1 - 1e-4], posterior.cumulative[0], posterior.tau)
     return low, high
@@ -20,26 +21,31 @@ def _span(curve: Curve, of_r: bool) -> tuple[float, float]:
 def draw(axis: Any, curve: Curve, **style: Any) -> None:
     """Draw the contours that hold 68% and 95%."""
     assert curve.surface is not None
-    tau, r = np.linspace(*_span(curve, False), POINTS), np.linspace(*_span(curve, True), POINTS)
+    tau = np.linspace(*_span(curve, of_r=False), POINTS)
+    r = np.linspace(*_span(curve, of_r=True), POINTS)
     log_likelihood = curve.surface.on(tau, r)[0].T
-    ordered = np.sort(density := np.exp(log_likelihood - log_likelihood.max()), axis=None)[::-1]
+    density = np.exp(log_likelihood - log_likelihood.max())
+    ordered = np.sort(density, axis=None)[::-1]
     levels = np.interp([0.95, ONE_SIGMA], np.cumsum(ordered) / ordered.sum(), ordered)
     (line,) = axis.plot([], [], **style)
     axis.contour(tau, r, density, levels, colors=[line.get_color()], linewidths=[0.8, 1.5])
 
 
 def tau_and_r(curves: Sequence[Curve], *, mock: bool) -> Figure:
-    """A panel for each pair, and for each scale of r: BB can measure it a hundred times better than EE."""
+    """Draw a panel for each pair, and for each scale of r: BB can measure it a hundred times better than EE."""
     groups: dict[str, list[Curve]] = {}
-    for curve in (curve for curve in curves if curve.surface):
-        groups.setdefault(curve.pair + (", with BB" if "BB" in curve.spectra else ", without BB"), []).append(curve)
+    for curve in curves:
+        if curve.surface:
+            scale = "with BB" if "BB" in curve.spectra else "without BB"
+            groups.setdefault(f"{curve.pair}, {scale}", []).append(curve)
     figure, axes = panels(len(groups), columns=2, size=(5.4, 4), mock=mock)
-    for axis, (title, own) in zip(axes, groups.items(), strict=True):
-        for curve in own:
+    for axis, (title, group) in zip(axes, groups.items(), strict=True):
+        for curve in group:
             mean, std, limit = curve.r_summary.values()
             r = f"r = {mean:.3g} ± {std:.2g}" if mean > 3 * std else f"r < {limit:.2g}"
-            found = f"τ = {curve.summary['mean']:.4f} ± {curve.summary['std']:.4f}, {r}"
-            draw(axis, curve, label=f"{curve.likelihood}: {found} ({curve.trust.word})")
-        axis.set(title=title, xlabel="τ", ylabel="r", ylim=(0, 1.2 * max(_span(curve, True)[1] for curve in own)))
+            tau = f"τ = {curve.summary['mean']:.4f} ± {curve.summary['std']:.4f}"
+            draw(axis, curve, label=f"{curve.likelihood}: {tau}, {r} ({curve.trust.word})")
+        highest_r = max(_span(curve, of_r=True)[1] for curve in group)
+        axis.set(title=title, xlabel="τ", ylabel="r", ylim=(0, 1.2 * highest_r))
         legend(axis, loc="upper right", fontsize=7)
     return figure

@@ -17,7 +17,8 @@ from taumpi.spectra.theory import TheoryGrid
 def _draw_map(axis: Any, values: Vector, title: str, **colours: Any) -> Any:
     """Draw a map in Mollweide's projection, with longitude rising to the left."""
     x, y = np.meshgrid(np.linspace(-2, 2, 480), np.linspace(-1, 1, 240))
-    inside, angle = x**2 / 4 + y**2 < 1, np.arcsin(y)
+    inside = x**2 / 4 + y**2 < 1
+    angle = np.arcsin(y)
     colatitude = np.arccos(np.clip((2 * angle + np.sin(2 * angle)) / np.pi, -1, 1))
     longitude = np.where(inside, -np.pi * x / (2 * np.maximum(np.cos(angle), 1e-9)), 0) % (2 * np.pi)
     image = values[grid(nside_of(len(values))).ang2pix(np.stack([colatitude, longitude], axis=-1))]
@@ -28,11 +29,11 @@ def _draw_map(axis: Any, values: Vector, title: str, **colours: Any) -> Any:
 
 
 def masks(by_name: Mapping[str, Mask], *, mock: bool) -> Figure:
+    """Show each mask, with its sky fraction."""
     figure, axes = panels(len(by_name), columns=3, size=(3.4, 2), mock=mock)
     for axis, (name, mask) in zip(axes, by_name.items(), strict=True):
-        _draw_map(
-            axis, np.where(mask, 0.7, np.nan), f"{name}: sky fraction {mask.mean():.2f}", cmap="Blues", vmin=0, vmax=1
-        )
+        title = f"{name}: sky fraction {mask.mean():.2f}"
+        _draw_map(axis, np.where(mask, 0.7, np.nan), title, cmap="Blues", vmin=0, vmax=1)
     return figure
 
 
@@ -40,7 +41,8 @@ def cleaning(name: str, stokes: Mapping[str, tuple[Vector, Vector, Mask]], *, mo
     """Show each Stokes parameter before and after cleaning, on its mask. Each map's mean is removed."""
     figure, axes = panels(2 * len(stokes), columns=len(stokes), size=(3.4, 2.3), mock=mock)
     for place, (label, (before, after, mask)) in enumerate(stokes.items()):
-        limit, column = 2.5 * before[mask].std() or 1, axes[place :: len(stokes)]
+        limit = 2.5 * before[mask].std() or 1
+        column = axes[place :: len(stokes)]
         for axis, values, stage in zip(column, (before, after), ("before", "after"), strict=True):
             image = _draw_map(
                 axis,
@@ -56,37 +58,53 @@ def cleaning(name: str, stokes: Mapping[str, tuple[Vector, Vector, Mask]], *, mo
 
 def spectra(by_pair: Mapping[str, Mapping[str, Any]], theory: TheoryGrid, *, mock: bool) -> Figure:
     """Show one pair's spectra over three theories, or several pairs' side by side over the fiducial."""
-    trees, alone = list(by_pair.values()), len(by_pair) == 1
-    names, ell = [n for n in trees[0]["spectra"] if any(np.isfinite(tree[n]).any() for tree in trees)], trees[0]["ell"]
-    size = (10, 3.2) if not alone else (7, 3.4) if len(names) == 1 else (5.2, 2.9)
-    figure, axes = panels(len(names), columns=1 + alone, size=size, mock=mock)
+    trees = list(by_pair.values())
+    is_one_pair = len(by_pair) == 1
+    ell = trees[0]["ell"]
+    names = [name for name in trees[0]["spectra"] if np.isfinite([tree[name] for tree in trees]).any()]
+    if is_one_pair:
+        figure, axes = panels(len(names), columns=2, size=(7, 3.4) if len(names) == 1 else (5.2, 2.9), mock=mock)
+    else:
+        figure, axes = panels(len(names), size=(10, 3.2), mock=mock)
     offsets = 0.75 * ((np.arange(len(trees)) + 0.5) / len(trees) - 0.5)
     for axis, name in zip(axes, names, strict=True):
         for place, (pair, tree) in enumerate(by_pair.items()):
             values, errors = dl_factor(ell) * [tree[name], tree[f"{name}_sigma"]]
-            colour = "k" if alone or "pairs" in tree else f"C{place}"
+            is_combination = "pairs" in tree
+            colour = "k" if is_one_pair or is_combination else f"C{place}"
             points = axis.errorbar(ell + offsets[place], values, errors, fmt="o", ms=2.5, lw=0.9, color=colour)[0]
-            points.set_label("_nolegend" if alone else pair)
-        for tau in (theory.fiducial_tau + step for step in ((-0.02, 0, 0.02) if alone else [0])):
-            if theory.tau[0] < tau < theory.tau[-1]:
-                curve, style = theory.interpolate(tau)[name][ell] * dl_factor(ell), {} if alone else {"color": "0.6"}
-                axis.plot(ell, curve, lw=1.2, label=f"τ = {tau:.3g}", **style)
+            points.set_label("_nolegend" if is_one_pair else pair)
+        if is_one_pair:
+            _draw_theories(axis, theory, name, ell, steps=(-0.02, 0, 0.02))
+        else:
+            _draw_theories(axis, theory, name, ell, steps=(0,), color="0.6")
         axis.axhline(0, color="0.8", lw=0.6, zorder=0)
-        axis.set(title=f"{next(iter(by_pair))} " * alone + name, xlabel="ℓ", ylabel="ℓ(ℓ+1)Cℓ/2π (µK²)")
+        axis.set(title=f"{pair} {name}" if is_one_pair else name, xlabel="ℓ", ylabel="ℓ(ℓ+1)Cℓ/2π (µK²)")
         axis.locator_params(axis="x", integer=True)
-    legend(axes[0], **({"ncols": 3} if alone else {"loc": "upper left", "bbox_to_anchor": (1, 1)}))
+    if is_one_pair:
+        legend(axes[0], ncols=3)
+    else:
+        legend(axes[0], loc="upper left", bbox_to_anchor=(1, 1))
     return figure
+
+
+def _draw_theories(axis: Any, theory: TheoryGrid, name: str, ell: Vector, steps: Sequence[float], **style: Any) -> None:
+    """Draw a spectrum at these steps in τ from the fiducial, as far as they lie within the grid."""
+    for step in steps:
+        tau = theory.fiducial_tau + step
+        if theory.tau[0] < tau < theory.tau[-1]:
+            axis.plot(ell, theory.interpolate(tau)[name][ell] * dl_factor(ell), lw=1.2, label=f"τ = {tau:.3g}", **style)
 
 
 def difference(label: str, spectrum: DifferenceSpectrum, *, mock: bool) -> Figure:
     """Show the spectrum of the difference of two maps, which holds no sky, over the noise model's range."""
     figure, axes = panels(len(spectrum.fields), columns=2, size=(5.2, 3.1), mock=mock)
     for place, (axis, field) in enumerate(zip(axes, spectrum.fields, strict=True)):
-        bounds, measured = spectrum.quantiles[:, place], spectrum.measured[place]
+        bounds = spectrum.quantiles[:, place]
         for low, high, colour in ((0, 3, "#dbe7f3"), (1, 2, "#b5d0ea")):
             axis.fill_between(spectrum.ell, bounds[low], bounds[high], step="mid", color=colour, lw=0)
         axis.plot(spectrum.ell, spectrum.model[place], color="C0", lw=1, label="noise model, with 68% and 95%")
-        axis.plot(spectrum.ell, measured, "ko", ms=3, label="measured")
+        axis.plot(spectrum.ell, spectrum.measured[place], "ko", ms=3, label="measured")
         axis.set(title=f"{label}: {field}{field}", xlabel="ℓ", ylabel="Cℓ (µK²)", yscale="log")
         axis.yaxis.set(major_formatter="{x:g}", minor_formatter="")
         axis.locator_params(axis="y", subs=(1, 3))
@@ -99,12 +117,14 @@ def simlow_fits(
     label: str, likelihood: SimLow, simulated: Array, data: Vector, theory: TheoryGrid, *, mock: bool
 ) -> Figure:
     """Show the densities over their histograms at the fiducial τ, and below them the fits in C_ℓ."""
-    rows = sorted({0, *(row for row in (2, 5, 12) if row < len(likelihood.ell))})
+    rows = [row for row in (0, 2, 5, 12) if row < len(likelihood.ell)]
     point = int(np.abs(theory.tau - theory.fiducial_tau).argmin())
     figure, axes = panels(2 * len(rows), columns=len(rows), size=(2.7, 2.4), mock=mock)
     for row, top, bottom in zip(rows, axes, axes[len(rows) :], strict=False):
-        ell, densities = likelihood.ell[row], likelihood.densities[row]
-        factor, cl = dl_factor(ell), likelihood.theory[row]
+        ell = likelihood.ell[row]
+        densities = likelihood.densities[row]
+        factor = dl_factor(ell)
+        cl = likelihood.theory[row]
         heights, edges = np.histogram(simulated[point, :, ell - 2] * factor, 50, density=True)
         top.stairs(heights, edges, fill=True, color="0.8")
         top.set_yscale("log")
@@ -127,10 +147,12 @@ def simlow_fits(
 
 
 def training(by_label: Mapping[str, Sequence[Network]], *, mock: bool) -> Figure:
+    """Show the loss of each of DELFI's networks against the epoch."""
     figure, axes = panels(len(by_label), columns=2, size=(5.2, 2.9), mock=mock)
     for axis, (label, networks) in zip(axes, by_label.items(), strict=True):
         for place, network in enumerate(networks):
-            epochs, note = np.arange(1, len(network.history) + 1), " (diverged)" * network.diverged
+            epochs = np.arange(1, len(network.history) + 1)
+            note = " (diverged)" if network.diverged else ""
             history = network.history * (np.nan if network.diverged else 1)
             axis.plot(epochs, history[:, 1], ".-", color=f"C{place}", lw=1, label=f"{network.flow.architecture}{note}")
             axis.plot(epochs, history[:, 0], ":", color=f"C{place}", lw=0.8)

@@ -1,5 +1,6 @@
 """The look that all figures share. They are built without pyplot, so no display is needed."""
 
+import math
 from contextlib import AbstractContextManager
 from typing import Any, TypeAlias
 
@@ -33,8 +34,9 @@ def panels(
     from matplotlib.figure import Figure
 
     columns = min(columns, count)
-    rows = -(-count // columns)
-    figure = Figure(figsize=(size[0] * columns, size[1] * rows + 0.25 * mock), layout="constrained")
+    rows = math.ceil(count / columns)
+    room_for_mark = 0.25 if mock else 0
+    figure = Figure(figsize=(size[0] * columns, size[1] * rows + room_for_mark), layout="constrained")
     axes = list(np.ravel(figure.subplots(rows, columns, subplot_kw=subplot)))
     for spare in axes[count:]:
         spare.remove()
@@ -44,6 +46,7 @@ def panels(
 
 
 def mark_mock(figure: Figure) -> None:
+    """Say at the top of a figure that its data are mock."""
     figure.suptitle("MOCK data", color="firebrick", weight="bold", x=0.99, ha="right")
 
 

@@ -5,7 +5,6 @@ import html
 import io
 import re
 from collections.abc import Sequence
-from itertools import count
 from urllib.parse import quote
 
 from taumpi.report.figure import Figure
@@ -27,14 +26,17 @@ td:not(:last-child), .number { white-space: nowrap }
 .verdict.failed { border-color: #cf222e; background: #ffebe9 }
 summary { cursor: pointer; color: #0b5cad; font-size: .85rem }
 """
+MOCK_NOTICE = '<p class="notice">Everything on this page comes from mock data. None of it is a measurement.</p>'
 LONG = 25  # rows, beyond which a table starts folded
 
 
 class Page:
-    """The sections in `order` come first. One appears only if something is put in it."""
+    """A report as it is being made. The sections in `order` come first. One appears only if something is put in it."""
 
     def __init__(self, title: str, mock: bool, order: Sequence[str] = ()) -> None:
-        self.title, self.mock, self.banner = title, mock, ""
+        self.title = title
+        self.mock = mock
+        self.banner = ""
         self.files: dict[str, bytes] = {}
         self.notices: list[str] = []
         self._sections: dict[str, list[str]] = {name: [] for name in order}
@@ -46,29 +48,38 @@ class Page:
 
     def _heading(self, title: str, name: str | None, files: dict[str, bytes]) -> None:
         """Add a heading that links to `files`, given by suffix. Their name is `name` or the title, made safe."""
-        words = (
-            "mock-" * self.mock + re.sub(r"[\W_]+", "-", (name or title).replace("τ", "tau").lower()).strip("-")[:60]
-        )
-        stems = (words if number == 1 else f"{words}-{number}" for number in count(1))
-        stem = next(stem for stem in stems if all(f"{stem}.{suffix}" not in self.files for suffix in files))
+        words = re.sub(r"[\W_]+", "-", (name or title).replace("τ", "tau").lower()).strip("-")[:60]
+        if self.mock:
+            words = f"mock-{words}"
+        stem = words
+        number = 1
+        while any(f"{stem}.{suffix}" in self.files for suffix in files):
+            number += 1
+            stem = f"{words}-{number}"
         self.files |= {f"{stem}.{suffix}": content for suffix, content in files.items()}
         links = "".join(f'<a href="{quote(stem)}.{suffix}">{suffix}</a>' for suffix in files)
         self._add(f"<h3><span>{html.escape(title)}</span>{links}</h3>")
 
     def list_notices(self) -> None:
+        """Add each of the notices once."""
         for text in dict.fromkeys(self.notices):
             self._add(f'<p class="notice">{html.escape(text)}</p>')
 
     def verdict(self, word: str, headline: str, details: list[str]) -> None:
         """Put the verdict at the top of the page. `word` is "passed", "failed" or "unchecked"."""
-        paragraphs = "".join(f"<p>{html.escape(line)}</p>" for detail in details for line in detail.splitlines())
+        paragraphs = ""
+        for detail in details:
+            paragraphs += "".join(f"<p>{html.escape(line)}</p>" for line in detail.splitlines())
         self.banner = f'<div class="verdict {word}"><strong>{html.escape(headline)}</strong>{paragraphs}</div>'
 
     def verbatim(self, summary: str, text: str) -> None:
+        """Add text as it is, folded under a `summary`."""
         self._add(f"<details><summary>{html.escape(summary)}</summary><pre>{html.escape(text)}</pre></details>")
 
     def figure(self, title: str, figure: Figure, *, name: str | None = None) -> None:
-        png, pdf = io.BytesIO(), io.BytesIO()
+        """Add a figure, and keep it as a PDF file."""
+        png = io.BytesIO()
+        pdf = io.BytesIO()
         figure.savefig(png, format="png", dpi=130, metadata={"Software": None})
         figure.set_layout_engine("none")  # the layout is settled, and is the slow part
         figure.savefig(pdf, format="pdf")
@@ -79,26 +90,25 @@ class Page:
         )
 
     def table(self, title: str, table: Table, *, name: str | None = None) -> None:
+        """Add a table, unless it is empty, and keep it as CSV and LaTeX files."""
         if not table.rows:
             return
         saved = table.labelled_mock() if self.mock else table
         self._heading(title, name, {"csv": saved.csv().encode(), "tex": saved.latex().encode()})
         markup = f'<div class="scroll">{table.html()}</div>'
-        self._add(
-            f"<details><summary>{len(table.rows)} rows</summary>{markup}</details>"
-            if len(table.rows) > LONG
-            else markup
-        )
+        if len(table.rows) > LONG:
+            markup = f"<details><summary>{len(table.rows)} rows</summary>{markup}</details>"
+        self._add(markup)
 
     def html(self) -> str:
-        title = html.escape("MOCK: " * self.mock + self.title)
-        sections = list(enumerate((html.escape(name), parts) for name, parts in self._sections.items() if parts))
-        links = " ".join(f'<a href="#s{place}">{name}</a>' for place, (name, _) in sections)
-        body = [line for place, (name, parts) in sections for line in (f'<h2 id="s{place}">{name}</h2>', *parts)]
-        mock = (
-            '<p class="notice">Everything on this page comes from mock data. None of it is a measurement.</p>'
-            * self.mock
-        )
+        """Return the whole page."""
+        title = html.escape(f"MOCK: {self.title}" if self.mock else self.title)
+        mock = MOCK_NOTICE if self.mock else ""
+        filled = {html.escape(name): parts for name, parts in self._sections.items() if parts}
+        links = " ".join(f'<a href="#s{place}">{name}</a>' for place, name in enumerate(filled))
+        body = []
+        for place, (name, parts) in enumerate(filled.items()):
+            body += [f'<h2 id="s{place}">{name}</h2>', *parts]
         return (
             '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
             '<meta name="viewport" content="width=device-width, '

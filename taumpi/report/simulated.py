@@ -1,6 +1,7 @@
 """Figures of the likelihoods on validation skies. Their products come by the likelihood's name."""
 
 from collections.abc import Mapping
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -20,8 +21,8 @@ def ranks(by_label: Trees, *, mock: bool) -> Figure:
     """Show each likelihood's peaks on the simulated skies, and the ranks of τ drawn from the prior."""
     figure, (left, right) = panels(2, columns=2, size=(5.4, 3.4), mock=mock)
     for place, (label, tree) in enumerate(by_label.items()):
-        for tau, found in zip(tree["tau_in"], tree["peak"], strict=True):
-            left.hist(found, np.arange(0.01, 0.2, 0.002), histtype="step", color=f"C{place}", lw=0.9)
+        for tau, peaks_there in zip(tree["tau_in"], tree["peak"], strict=True):
+            left.hist(peaks_there, np.arange(0.01, 0.2, 0.002), histtype="step", color=f"C{place}", lw=0.9)
             left.axvline(tau, color="0.4", lw=0.6, ls=":")
         ordered = np.sort(tree["prior_rank"])
         right.plot(ordered, np.linspace(0, 1, len(ordered)) - ordered, color=f"C{place}", lw=1, label=label)
@@ -41,9 +42,9 @@ def curves(by_label: Trees, *, mock: bool) -> Figure:
     figure, axes = panels(len(by_label), columns=3, size=(3.8, 2.4), mock=mock)
     for axis, (label, tree) in zip(axes, by_label.items(), strict=True):
         for place, (tau, stored) in enumerate(zip(tree["tau_in"], tree["log_likelihood"], strict=True)):
-            found = posteriors(tree["tau"], stored, points=381)
-            scaled = found.density.T / found.density.max(axis=1)
-            axis.plot(found.tau, scaled, color=f"C{place}", lw=0.4, alpha=0.35, rasterized=True)
+            posterior = posteriors(tree["tau"], stored, points=381)
+            scaled = posterior.density.T / posterior.density.max(axis=1)
+            axis.plot(posterior.tau, scaled, color=f"C{place}", lw=0.4, alpha=0.35, rasterized=True)
             axis.axvline(tau, color="k", lw=0.8, ls=":")
         axis.set(title=label, xlabel="τ; inputs dotted", ylabel="posterior / peak", xlim=_span(tree), ylim=(0, 1.05))
     return figure
@@ -52,7 +53,9 @@ def curves(by_label: Trees, *, mock: bool) -> Figure:
 def peaks(by_label: Trees, *, mock: bool) -> Figure:
     """Show, sky by sky, each likelihood's peak against the next one's, and the last's against the first's."""
     labels = list(by_label)
-    couples = list(zip(labels, labels[1:] + labels[:1] * (len(labels) > 2), strict=False))
+    couples = list(pairwise(labels))
+    if len(labels) > 2:
+        couples.append((labels[-1], labels[0]))
     figure, axes = panels(len(couples), columns=3, size=(3.4, 3.2), mock=mock)
     for axis, (first, second) in zip(axes, couples, strict=True):
         for x, y in zip(by_label[first]["peak"], by_label[second]["peak"], strict=True):

@@ -15,22 +15,28 @@ SMALLEST_PTE = 1e-9  # that is shown; beyond it the tails are guesses
 
 
 def cleaning_table(trees: Mapping[str, Any]) -> Table:
-    rows = [
-        [name, field, template, coefficient, error or "fixed"]
-        for name, tree in trees.items()
-        for field, fit in ((field, tree[field]) for field in ("temperature", "polarisation") if field in tree)
-        for template, coefficient, error in zip(tree["templates"], fit["coefficients"], fit["errors"], strict=True)
-        if coefficient or error
-    ]
+    """Return each map's coefficient of each template that cleans it."""
+    rows = []
+    for name, tree in trees.items():
+        for field in ("temperature", "polarisation"):
+            if field not in tree:
+                continue
+            fits = zip(tree["templates"], tree[field]["coefficients"], tree[field]["errors"], strict=True)
+            for template, coefficient, error in fits:
+                if coefficient or error:
+                    rows.append([name, field, template, coefficient, error or "fixed"])
     return Table({"map": "", "field": "", "template": "", "coefficient": ".5f", "error": ".5f"}, rows)
 
 
 def noise_table(trees: Mapping[str, Any]) -> Table:
+    """Return each map's noise level, its fit, and the χ² of the simulations that were held out of it."""
     rows = []
     for name, tree in trees.items():
-        chi2, source = tree.get("held_out_chi2", []), tree.get("fitted", "from maps" if "partner" in tree else "given")
-        rows.append([name, np.sqrt(noise_in(tree).diagonal().mean()), source, tree["alpha"], tree["beta"]])
-        rows[-1] += [len(chi2), np.mean(chi2), np.std(chi2)] if len(chi2) else [0, "", ""]
+        rms = np.sqrt(noise_in(tree).diagonal().mean())
+        source = tree.get("fitted", "from maps" if "partner" in tree else "given")
+        chi2 = tree.get("held_out_chi2", [])
+        held_out = [len(chi2), np.mean(chi2), np.std(chi2)] if len(chi2) else [0, "", ""]
+        rows.append([name, rms, source, tree["alpha"], tree["beta"], *held_out])
     columns = {"map": "", "rms (µK)": ".3f", "simulations": "", "α": ".4g", "β": ".4g"}
     return Table(columns | {"held out": "", "χ²/dof": ".3f", "scatter": ".3f"}, rows)
 
@@ -40,7 +46,9 @@ def spectra_title(pair: str) -> str:
 
 
 def spectra_table(tree: Mapping[str, Any]) -> Table:
-    columns, values = {"ℓ": ""}, [tree["ell"]]
+    """Return a row for each ℓ: each spectrum's D_ℓ and error, beside a published table's error if there is one."""
+    columns = {"ℓ": ""}
+    values = [tree["ell"]]
     for name in tree["spectra"]:
         for suffix, label in (("", name), ("_sigma", f"σ {name}"), ("_sigma_table", f"table's σ {name}")):
             if name + suffix in tree:
@@ -49,7 +57,7 @@ def spectra_table(tree: Mapping[str, Any]) -> Table:
         if f"{name}_sigma_table" in tree:
             columns[f"ratio {name}"] = ".2f"
             values.append(values[-2] / values[-1])
-    return Table(columns, list(map(list, zip(*values, strict=True))))
+    return Table(columns, [list(row) for row in zip(*values, strict=True)])
 
 
 def share_title(combination: str) -> str:
@@ -57,30 +65,43 @@ def share_title(combination: str) -> str:
 
 
 def share_table(tree: Mapping[str, Any]) -> Table:
-    errors, shares = tree["tau_error"], tree["shares"]["EE"][:, :6].mean(axis=1)
+    """Return what each pair of a combination contributes, and what the combination achieves."""
+    errors = tree["tau_error"]
+    shares = tree["shares"]["EE"][:, :6].mean(axis=1)
     rows = [[pair, error, share] for pair, error, share in zip(tree["pairs"], errors["pairs"], shares, strict=True)]
     rows += [["their weighted sum", errors["combined"], ""], ["every pair's EE kept", errors["all_statistics"], ""]]
     return Table({"from": "", "σ(τ)": ".6f", "share": ".2f"}, rows)
 
 
+def _pte_cell(pte: float | None) -> float | str:
+    if pte is None:
+        return ""
+    return pte if pte > SMALLEST_PTE else f"< {SMALLEST_PTE:g}"
+
+
 def check_table(checks: Sequence[tuple[str, Check]], *, messages: bool = True) -> Table:
-    """Each check comes with its pair."""
-    columns, rows = {"pair": "", "check": "", "verdict": "", "PTE": ".2g"} | ({"finding": ""} if messages else {}), []
+    """Return a row for each check, which comes with its pair."""
+    columns = {"pair": "", "check": "", "verdict": "", "PTE": ".2g"}
+    if messages:
+        columns["finding"] = ""
+    rows = []
     for pair, check in checks:
         verdict = "FAILED" if check.failed else check.verdict.replace("_", " ")
-        pte = "" if check.pte is None else check.pte if check.pte > SMALLEST_PTE else f"< {SMALLEST_PTE:g}"
-        rows.append([pair, check.name, verdict, pte, check.message][: len(columns)])
+        row = [pair, check.name, verdict, _pte_cell(check.pte)]
+        rows.append([*row, check.message] if messages else row)
     return Table(columns, rows)
 
 
 def parameter_table(chain: Chain, trust: Trust) -> Table:
-    rows = [[name, *values.values(), str(trust) * (name == "tau")] for name, values in chain.summary().items()]
+    """Return a row for each parameter of a chain. τ's has the verdict."""
+    rows = [[name, *values.values(), str(trust) if name == "tau" else ""] for name, values in chain.summary().items()]
     return Table({"parameter": "", "mean": ".6g", "width": ".3g", "68% from": ".6g", "to": ".6g", "trust": ""}, rows)
 
 
 def _with_error(mean: float, std: float) -> str:
-    """The error has two figures. Tiny values, such as A_s, share an exponent."""
-    if 0 < (size := max(abs(mean), std)) < 1e-4:
+    """Write a value with its error, which has two figures. Tiny values, such as A_s, share an exponent."""
+    size = max(abs(mean), std)
+    if 0 < size < 1e-4:
         exponent = int(np.floor(np.log10(size)))
         return f"({_with_error(mean / 10.0**exponent, std / 10.0**exponent)})e{exponent}"
     digits = max(0, 1 - int(np.floor(np.log10(std)))) if std else 4
@@ -88,22 +109,28 @@ def _with_error(mean: float, std: float) -> str:
 
 
 def chains_table(chains: Mapping[str, Chain], trusts: Sequence[Trust]) -> Table:
-    """A column for each chain."""
-    found = {f"{label} " if label == "parameter" else label: chain.summary() for label, chain in chains.items()}
-    rows = [
-        [name, *(_with_error(own[name]["mean"], own[name]["std"]) if name in own else "" for own in found.values())]
-        for name in dict.fromkeys(name for own in found.values() for name in own)
-    ]
-    return Table(dict.fromkeys(["parameter", *found], ""), [*rows, ["trust", *map(str, trusts)]])
+    """Return a row for each parameter, and a column for each chain."""
+    summaries = [chain.summary() for chain in chains.values()]
+    names: list[str] = []
+    for summary in summaries:
+        names += [name for name in summary if name not in names]
+    rows = []
+    for name in names:
+        values = [summary.get(name) for summary in summaries]
+        rows.append([name, *(_with_error(value["mean"], value["std"]) if value else "" for value in values)])
+    rows.append(["trust", *map(str, trusts)])
+    headings = [f"{label} " if label == "parameter" else label for label in chains]  # headings must differ
+    return Table(dict.fromkeys(["parameter", *headings], ""), rows)
 
 
 def cost_table(estimates: Mapping[str, tuple[int, Any]], slowness: float = 1) -> Table:
-    """Each stage comes with its number of products to make, and their cost."""
-    rows = [
-        [stage, count, slowness * cost.seconds / 60, cost.memory / 1e9, cost.shared / 1e9, cost.disk / 1e9, cost.tasks]
-        if count
-        else [stage, "up to date", *[""] * 5]
-        for stage, (count, cost) in estimates.items()
-    ]
+    """Return a row for each stage, which comes with its number of products to make and their cost."""
+    rows = []
+    for stage, (count, cost) in estimates.items():
+        if count:
+            minutes = slowness * cost.seconds / 60
+            rows.append([stage, count, minutes, cost.memory / 1e9, cost.shared / 1e9, cost.disk / 1e9, cost.tasks])
+        else:
+            rows.append([stage, "up to date", "", "", "", "", ""])
     columns = dict.fromkeys(("work (core-min)", "memory a rank (GB)", "shared a node (GB)", "disk (GB)"), ".2f")
     return Table({"stage": "", "products": ""} | columns | {"most ranks": ""}, rows)

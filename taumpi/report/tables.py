@@ -32,61 +32,77 @@ LATEX = {char: "\\" + char for char in "&%$#_{}"} | {
 
 @dataclass(frozen=True, repr=False)
 class Table:
+    """Rows of text and numbers. It shows itself as text in a terminal, and as HTML in a notebook."""
+
     columns: dict[str, str]  # each heading, and the format of its numbers
     rows: list[list[Any]]
 
     def _cells(self) -> list[list[str]]:
-        return [
-            list(self.columns),
-            *([_formatted(*cell) for cell in zip(row, self.columns.values(), strict=True)] for row in self.rows),
-        ]
+        """Return the headings, and then each row, as text."""
+        cells = [list(self.columns)]
+        for row in self.rows:
+            cells.append([_formatted(value, style) for value, style in zip(row, self.columns.values(), strict=True)])
+        return cells
 
     def _is_numeric(self) -> list[bool]:
         return [any(not isinstance(row[place], str) for row in self.rows) for place in range(len(self.columns))]
 
     def text(self) -> str:
+        """Return the table in aligned columns."""
         cells = self._cells()
-        layout = [
-            (">" if numeric else "<") + str(max(map(len, column)))
-            for numeric, column in zip(self._is_numeric(), zip(*cells, strict=True), strict=True)
-        ]
+        layout = []
+        for place, is_numeric in enumerate(self._is_numeric()):
+            width = max(len(row[place]) for row in cells)
+            layout.append(f">{width}" if is_numeric else f"<{width}")
         return "\n".join("  ".join(map(format, row, layout)).rstrip() for row in cells)
 
     def html(self) -> str:
-        classes = [' class="number"' * numeric for numeric in self._is_numeric()]
-        lines = [
-            "".join(f"<{tag}{kind}>{html.escape(cell)}</{tag}>" for kind, cell in zip(classes, row, strict=True))
-            for tag, row in zip(["th", *["td"] * len(self.rows)], self._cells(), strict=True)
-        ]
-        return "<table>\n" + "".join(f"<tr>{line}</tr>\n" for line in lines) + "</table>"
+        """Return the table as an HTML element."""
+        classes = [' class="number"' if is_numeric else "" for is_numeric in self._is_numeric()]
 
-    __repr__, _repr_html_ = text, html
+        def line(row: list[str], tag: str) -> str:
+            cells = [f"<{tag}{kind}>{html.escape(cell)}</{tag}>" for kind, cell in zip(classes, row, strict=True)]
+            return f"<tr>{''.join(cells)}</tr>\n"
+
+        head, *body = self._cells()
+        return "<table>\n" + line(head, "th") + "".join(line(row, "td") for row in body) + "</table>"
+
+    __repr__ = text
+    _repr_html_ = html
 
     def csv(self) -> str:
-        """Numbers keep their precision. Text that a spreadsheet would run as a formula gains a leading apostrophe."""
+        """Return the table as CSV, in which numbers have eight figures."""
         text = io.StringIO()
+        writer = csv.writer(text, lineterminator="\n")
         for row in [list(self.columns), *self.rows]:
-            csv.writer(text, lineterminator="\n").writerow(
-                ("'" * cell.lstrip().startswith(("=", "+", "-", "@")) + cell)
-                if isinstance(cell, str)
-                else _formatted(cell, ".8g")
-                for cell in row
-            )
+            writer.writerow([_csv_cell(value) for value in row])
         return text.getvalue()
 
     def latex(self) -> str:
-        head, *body = (
-            " & ".join("".join(LATEX.get(char, char) for char in cell) for cell in row) + r" \\"
-            for row in self._cells()
-        )
-        layout = "".join("r" if numeric else "l" for numeric in self._is_numeric())
-        return "\n".join(
-            [rf"\begin{{tabular}}{{{layout}}}", r"\hline", head, r"\hline", *body, r"\hline", r"\end{tabular}", ""]
-        )
+        """Return the table as a LaTeX tabular."""
+        head, *body = (_latex_row(row) for row in self._cells())
+        layout = "".join("r" if is_numeric else "l" for is_numeric in self._is_numeric())
+        lines = [rf"\begin{{tabular}}{{{layout}}}", r"\hline", head, r"\hline", *body, r"\hline", r"\end{tabular}"]
+        return "\n".join(lines) + "\n"
 
     def labelled_mock(self) -> "Table":
+        """Return the table with a last column that says "mock"."""
         return Table(self.columns | {"data": ""}, [[*row, "mock"] for row in self.rows])
 
 
 def _formatted(value: Any, style: str) -> str:
-    return value if isinstance(value, str) else "" if math.isnan(value) else format(value, style)
+    if isinstance(value, str):
+        return value
+    return "" if math.isnan(value) else format(value, style)
+
+
+def _csv_cell(value: Any) -> str:
+    """Text that a spreadsheet would run as a formula gains a leading apostrophe."""
+    if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")):
+        return "'" + value
+    return _formatted(value, ".8g")
+
+
+def _latex_row(cells: list[str]) -> str:
+    escapes = str.maketrans(LATEX)
+    return " & ".join(cell.translate(escapes) for cell in cells) + r" \\"

@@ -8,33 +8,44 @@ from taumpi.report.figure import Figure, panels
 from taumpi.report.tables import Table
 
 TITLE = "Variants: each shift of τ, against its scatter on simulated skies"
-MAIN = "(main)"
+MAIN_LABEL = "(main)"
 EDGE = 5  # of the plot, in expected scatters
-COLUMNS = {"pair": "", "likelihood": "", "variant": "", "mean τ": ".4f", "width": ".4f", "shift": "+.4f"}
-COLUMNS |= {"expected scatter": ".2g", "in scatters": "+.1f", "trust": ""}
+COLUMNS = {
+    "pair": "",
+    "likelihood": "",
+    "variant": "",
+    "mean τ": ".4f",
+    "width": ".4f",
+    "shift": "+.4f",
+    "expected scatter": ".2g",
+    "in scatters": "+.1f",
+    "trust": "",
+}
 
 
 def _groups(shifts: Sequence[Shift]) -> list[list[Shift]]:
     """Return the variants of each pair and likelihood, under the main analysis."""
     groups: dict[tuple[str, str], list[Shift]] = {}
-    for own in (own for own in shifts if own.changed):
-        first = [Shift(MAIN, own.base)] if own.base else []
-        groups.setdefault((own.curve.pair, own.curve.likelihood), first).append(own)
+    for row in shifts:
+        if row.changed:
+            first = [Shift(MAIN_LABEL, row.base)] if row.base else []
+            groups.setdefault((row.curve.pair, row.curve.likelihood), first).append(row)
     return list(groups.values())
 
 
-def _in_scatters(own: Shift) -> float | None:
-    return own.shift / own.scatter if own.shift is not None and own.scatter else None
+def _in_scatters(row: Shift) -> float | None:
+    return row.shift / row.scatter if row.shift is not None and row.scatter else None
 
 
 def table(shifts: Sequence[Shift]) -> Table:
+    """Return a row for each variant of each likelihood, under the main analysis's."""
     rows = []
-    for own in (own for group in _groups(shifts) for own in group):
-        curve, moved = own.curve, ["" if x is None else x for x in (own.shift, own.scatter, _in_scatters(own))]
-        summary = curve.summary
-        rows.append(
-            [curve.pair, curve.likelihood, own.variant, summary["mean"], summary["std"], *moved, str(curve.trust)]
-        )
+    for group in _groups(shifts):
+        for row in group:
+            curve = row.curve
+            tau = curve.summary["mean"], curve.summary["std"]
+            moved = ["" if value is None else value for value in (row.shift, row.scatter, _in_scatters(row))]
+            rows.append([curve.pair, curve.likelihood, row.variant, *tau, *moved, str(curve.trust)])
     return Table(COLUMNS, rows)
 
 
@@ -43,6 +54,7 @@ def _colour(curve: Curve) -> str:
 
 
 def _mark(axis: Any, ratio: float, place: int, colour: str) -> None:
+    """Mark a shift. One that is off the plot gets an arrow and its value."""
     if abs(ratio) <= EDGE:
         axis.plot(ratio, place, "o", ms=4, color=colour)
         return
@@ -52,22 +64,26 @@ def _mark(axis: Any, ratio: float, place: int, colour: str) -> None:
 
 
 def forest(shifts: Sequence[Shift], *, mock: bool) -> Figure:
-    """Each posterior's mean and width on the left, and its shift in expected scatters on the right."""
-    groups, labels = _groups(shifts), list[str]()
+    """Show each posterior's mean and width on the left, and its shift in expected scatters on the right."""
+    groups = _groups(shifts)
+    labels: list[str] = []
     height = 1 + 0.22 * sum(len(group) + 1 for group in groups)
     figure, (left, right) = panels(2, columns=2, size=(4.2, height), mock=mock)
     for group in groups:
-        first, top = group[0].curve, len(labels) + 1
+        first = group[0].curve
+        top = len(labels) + 1
         labels.append(f"{first.pair} {first.likelihood}")
-        if group[0].variant == MAIN:
+        if group[0].variant == MAIN_LABEL:
             mean, std = first.summary["mean"], first.summary["std"]
             left.fill_betweenx([top - 0.5, top + len(group) - 0.5], mean - std, mean + std, color="0.9", lw=0)
             left.vlines(mean, top - 0.5, top + len(group) - 0.5, color="0.6", lw=0.8)
-        for place, own in enumerate(group, top):
-            summary, colour = own.curve.summary, _colour(own.curve)
-            labels.append(own.variant + " (FAILED)" * bool(own.curve.trust.failures))
+        for place, row in enumerate(group, top):
+            summary = row.curve.summary
+            colour = _colour(row.curve)
+            labels.append(f"{row.variant} (FAILED)" if row.curve.trust.failures else row.variant)
             left.errorbar(summary["mean"], place, xerr=summary["std"], fmt="o", ms=4, lw=1.2, color=colour)
-            if (ratio := _in_scatters(own)) is not None:
+            ratio = _in_scatters(row)
+            if ratio is not None:
                 _mark(right, ratio, place, colour)
     for width, shade in ((2, "0.95"), (1, "0.88")):
         right.axvspan(-width, width, color=shade, lw=0, zorder=0)

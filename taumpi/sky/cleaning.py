@@ -29,7 +29,8 @@ def fit_coefficients(maps: Array, templates: Array, mask: Mask, fixed: Vector) -
     `maps` is T (1, pixel) or Q, U (2, pixel). `fixed` holds NaN for each α to fit; a fixed one has no error.
     """
     free = np.isnan(fixed)
-    coefficients, errors = np.where(free, 0.0, fixed), np.zeros(len(fixed))
+    coefficients = np.where(free, 0.0, fixed)
+    errors = np.zeros(len(fixed))
     if not free.any():
         return coefficients, errors
     target = _on_mask(clean(maps, templates, coefficients), mask)

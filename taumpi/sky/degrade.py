@@ -2,10 +2,11 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from taumpi.arrays import Array, Matrix, Vector
+from taumpi.arrays import Array, Matrix, Vector, slices
 from taumpi.errors import UserError
 from taumpi.sky.harmonics import alm_ells, analyse, grid, nside_of, synthesise
 from taumpi.sky.masks import to_nested, to_ring
@@ -15,10 +16,8 @@ CHUNK = 1 << 20  # pixels handled at once, which bounds the temporary arrays
 
 def pixel_chunks(nside: int) -> Iterator[tuple[slice, Matrix]]:
     """Yield runs of RING pixels with their unit vectors (pixel, 3)."""
-    npix = 12 * nside**2
-    for start in range(0, npix, CHUNK):
-        stop = min(start + CHUNK, npix)
-        yield slice(start, stop), grid(nside).pix2vec(np.arange(start, stop))
+    for pixels in slices(12 * nside**2, CHUNK):
+        yield pixels, grid(nside).pix2vec(np.arange(pixels.start, pixels.stop))
 
 
 def fill_unset(ring: Vector) -> int:
@@ -32,9 +31,11 @@ def fill_unset(ring: Vector) -> int:
     # A few scattered pixels: look only at their surroundings.
     geometry = grid(nside_of(len(ring)))
     where = np.flatnonzero(np.isnan(ring))
-    nested, size = geometry.ring2nest(where), 4
+    nested = geometry.ring2nest(where)
     values = np.full(count, np.nan)
-    while (left := np.isnan(values)).any():
+    size = 4  # of the enclosing pixels that are tried
+    while np.isnan(values).any():
+        left = np.isnan(values)
         parents, parent_of = np.unique(nested[left] // size, return_inverse=True)
         children = ring[geometry.nest2ring(parents[:, None] * size + np.arange(size))]
         values[left] = _mean_of_set(children)[parent_of]
@@ -60,7 +61,8 @@ def _filled(nested: Vector) -> Vector:
 def remove_dipole(temperature: Vector, weights: Vector) -> None:
     """Subtract, in place, the monopole and dipole fitted with `weights`, before a mask can spread them."""
     nside = nside_of(len(temperature))
-    sample = np.arange(0, len(temperature), len(temperature) // CHUNK | 1)
+    odd_stride = len(temperature) // CHUNK | 1
+    sample = np.arange(0, len(temperature), odd_stride)
     basis = np.column_stack([np.ones(len(sample)), grid(nside).pix2vec(sample)])
     weighted = basis.T * weights[sample]
     try:
@@ -76,7 +78,7 @@ def rotation_to_galactic(coordinates: str) -> Matrix:
     return np.eye(3) if coordinates == "galactic" else _rotator(coordinates).mat
 
 
-def _rotator(coordinates: str):  # type: ignore[no-untyped-def]
+def _rotator(coordinates: str) -> Any:
     from healpy import Rotator  # a second to import, and seldom needed
 
     return Rotator(coord=[{"ecliptic": "E", "equatorial": "C"}[coordinates], "G"])
@@ -84,7 +86,8 @@ def _rotator(coordinates: str):  # type: ignore[no-untyped-def]
 
 def sample_weights(weight_at: Callable[[Matrix], Vector], nside: int, coordinates: str) -> Vector:
     """Evaluate a function of Galactic direction on the pixels of a map in `coordinates`."""
-    weights, rotation = np.empty(12 * nside**2, np.float32), rotation_to_galactic(coordinates)
+    weights = np.empty(12 * nside**2, np.float32)
+    rotation = rotation_to_galactic(coordinates)
     for pixels, vectors in pixel_chunks(nside):
         weights[pixels] = weight_at(vectors @ rotation.T)
     return weights
@@ -101,7 +104,8 @@ class Degrader:
 
     def __call__(self, maps: Array) -> Array:
         """Degrade T (1, pixel) or Q, U (2, pixel), RING and without NaN. `maps` is overwritten."""
-        lmax, polarised = self.transfer.shape[1] - 1, len(maps) == 2
+        lmax = self.transfer.shape[1] - 1
+        polarised = len(maps) == 2
         if not polarised:
             maps -= maps.mean(dtype=float)  # HEALPix quadrature leaks a large monopole
         if self.weights is not None:

@@ -19,6 +19,11 @@ def mode_count(lmax: int) -> int:
     return (lmax + 1) ** 2 - 4
 
 
+def lmax_of_modes(count: int) -> int:
+    """Return the lmax that has so many real modes."""
+    return round(np.sqrt(count + 4)) - 1
+
+
 def modes_of(ell: int) -> slice:
     """Return where the 2ℓ+1 real modes of one multipole lie."""
     return slice(mode_count(ell - 1), mode_count(ell))
@@ -32,11 +37,12 @@ def mode_ells(lmax: int) -> Vector:
 
 def sum_over_m(values: Array, *, axis: int = -1) -> Array:
     """Sum an axis of real modes within each ℓ."""
-    lmax = round(np.sqrt(values.shape[axis] + 4)) - 1
+    lmax = lmax_of_modes(values.shape[axis])
     return np.add.reduceat(values, np.arange(2, lmax + 1) ** 2 - 4, axis=axis)
 
 
 def nside_of(npix: int) -> int:
+    """Return the Nside of a whole-sky map with so many pixels."""
     return round(np.sqrt(npix / 12))
 
 
@@ -96,14 +102,15 @@ def _places(lmax: int) -> tuple[Vector, Vector]:
 
 def complex_alm(modes: Array) -> Array:
     """Turn real modes (..., mode) into healpy's complex a_ℓm."""
-    lmax = round(np.sqrt(modes.shape[-1] + 4)) - 1
-    (places, shares), parts = _places(lmax), np.zeros((*modes.shape[:-1], (lmax + 1) * (lmax + 2)))
+    lmax = lmax_of_modes(modes.shape[-1])
+    places, shares = _places(lmax)
+    parts = np.zeros((*modes.shape[:-1], (lmax + 1) * (lmax + 2)))
     parts[..., places] = modes * shares
     return parts.view(complex)
 
 
 def real_modes(alm: Array) -> Array:
-    """The inverse of `complex_alm`."""
+    """Turn healpy's complex a_ℓm into real modes (..., mode), from ℓ = 2."""
     places, shares = _places(_lmax_of(alm))
     return alm.view(float).take(places, axis=-1) / shares
 
@@ -113,7 +120,8 @@ def harmonics(field: str, mask: Mask, window: Vector) -> Matrix:
 
     The window runs from ℓ = 0 and its length sets the band limit. For E and B the pixels are Q then U.
     """
-    lmax, components = len(window) - 1, 1 if field == "T" else 2
+    lmax = len(window) - 1
+    components = 1 if field == "T" else 2
     columns = np.empty((mode_count(lmax), components * mask.sum()))
     for ell in range(2, lmax + 1):
         modes = np.zeros((2 * ell + 1, components, mode_count(ell)))
@@ -137,7 +145,7 @@ def monopole_and_dipole(mask: Mask) -> Matrix:
 
 def isotropic_covariance(modes: Matrix, spectrum: Vector) -> Matrix:
     """Return Y C Yᵀ for the harmonics `modes` and a C_ℓ from ℓ = 0."""
-    power = spectrum[mode_ells(round(np.sqrt(modes.shape[1] + 4)) - 1)]
+    power = spectrum[mode_ells(lmax_of_modes(modes.shape[1]))]
     if (power < 0).any():
         return (modes * power) @ modes.T
     scaled = modes * np.sqrt(power)

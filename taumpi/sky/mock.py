@@ -9,22 +9,25 @@ from taumpi.sky import harmonics as sky
 from taumpi.sky.windows import pixel_window
 
 # The rms in µK above |b| = 27°, at 353 GHz for dust and at 30 GHz for synchrotron.
-DUST_T, DUST_P, SYNCHROTRON_P = 400.0, 30.0, 9.0
+DUST_T = 400.0
+DUST_P = 30.0
+SYNCHROTRON_P = 9.0
 
 
 def draw_modes(theory: Spectra, lmax: int, rng: np.random.Generator) -> Array:
     """Return the real modes (..., 3, mode) of T, E and B for spectra shaped (..., ℓ)."""
     tt, te, ee, bb = (theory[name][..., sky.mode_ells(lmax)] for name in ("TT", "TE", "EE", "BB"))
     first, second, third = rng.standard_normal((3, *tt.shape))
-    return np.stack(
-        [np.sqrt(tt) * first, te / np.sqrt(tt) * first + np.sqrt(ee - te**2 / tt) * second, np.sqrt(bb) * third],
-        axis=-2,
-    )
+    t = np.sqrt(tt) * first
+    e = te / np.sqrt(tt) * first + np.sqrt(ee - te**2 / tt) * second
+    b = np.sqrt(bb) * third
+    return np.stack([t, e, b], axis=-2)
 
 
 def _draw_map(theory: Spectra, nside: int, rng: np.random.Generator) -> Array:
     lmax = 2 * nside
-    alm = sky.complex_alm(draw_modes(theory, lmax, rng) * pixel_window(nside, lmax)[[0, 1, 1]][:, sky.mode_ells(lmax)])
+    windows = pixel_window(nside, lmax)[[0, 1, 1]]  # of T, E and B
+    alm = sky.complex_alm(draw_modes(theory, lmax, rng) * windows[:, sky.mode_ells(lmax)])
     return np.vstack([sky.synthesise(alm[:1], nside), sky.synthesise(alm[1:], nside)])
 
 
@@ -40,7 +43,10 @@ def _foreground(nside: int, slope: float, rms: tuple[float, float], rng: np.rand
     maps[0] = np.exp(0.5 * maps[0] / maps[0].std())
     maps /= plane_distance(nside) + 0.1
     high = plane_distance(nside) > 0.46
-    return maps * np.array([rms[0] / maps[0, high].std(), *[rms[1] / maps[1:, high].std()] * 2])[:, None]
+    temperature_rms, polarisation_rms = rms
+    maps[0] *= temperature_rms / maps[0, high].std()
+    maps[1:] *= polarisation_rms / maps[1:, high].std()
+    return maps
 
 
 @dataclass(frozen=True)
@@ -53,6 +59,7 @@ class MockSky:
 
     @classmethod
     def draw(cls, theory: Spectra, nside: int, rng: np.random.Generator) -> "MockSky":
+        """Draw a sky at this Nside, whose CMB has the `theory`'s C_ℓ."""
         return cls(
             _draw_map(theory, nside, rng),
             _foreground(nside, -2.4, (DUST_T, DUST_P), rng),
@@ -61,5 +68,6 @@ class MockSky:
 
     def channel(self, dust_t: float, dust_p: float, synchrotron_p: float) -> Array:
         """Return the sky that these cleaning coefficients clean exactly."""
-        dust = np.array([dust_t / (1 + dust_t), *[dust_p / (1 + dust_p + synchrotron_p)] * 2])
-        return self.cmb + dust[:, None] * self.dust + synchrotron_p / (1 + dust_p + synchrotron_p) * self.synchrotron
+        polarised_gain = 1 + dust_p + synchrotron_p
+        dust = np.array([dust_t / (1 + dust_t), dust_p / polarised_gain, dust_p / polarised_gain])
+        return self.cmb + dust[:, None] * self.dust + synchrotron_p / polarised_gain * self.synchrotron

@@ -18,6 +18,7 @@ def cosine_window(nside: int, lmax: int, taper: Sequence[int] | None = None) -> 
 
 
 def gaussian_window(fwhm_arcmin: float, lmax: int) -> Array:
+    """Return the windows of a Gaussian beam, for spin 0 and spin 2."""
     ell = np.arange(lmax + 1)
     variance = np.radians(fwhm_arcmin / 60) ** 2 / (8 * np.log(2))
     return np.exp(-variance / 2 * np.array([ell * (ell + 1), np.maximum(ell * (ell + 1) - 4, 0)]))

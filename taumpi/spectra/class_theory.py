@@ -16,12 +16,20 @@ from taumpi.spectra.reionization import EARLIEST, Background, History
 from taumpi.spectra.theory import LMAX, SPECTRA, Cosmology
 
 # CLASS copies a parameter into 1,024 bytes unchecked, and a longer one corrupts its memory.
-MOST_POINTS, MOST_BYTES = 90, 1000
+MOST_POINTS = 90
+MOST_BYTES = 1000
 RESIDUAL = 2e-4  # the x_e that recombination leaves. CLASS cannot take less
 SHARPEST = 0.1  # edge, in z. At a sharper one CLASS shortens its steps until its memory runs out
-PRECISION = {"l_max_scalars": 200, "l_max_tensors": 300, "reionization_z_start_max": EARLIEST + 1}
-# At CLASS's own step in time, 0.1, EE jumps by up to 2% as the sharp end of a history moves between two samples.
-PRECISION |= {"perturbations_sampling_stepsize": 0.03, "reionization_sampling": 0.003, "l_max_pol_g": 20, "l_max_g": 20}
+PRECISION = {
+    "l_max_scalars": 200,
+    "l_max_tensors": 300,
+    "reionization_z_start_max": EARLIEST + 1,
+    # At CLASS's own step in time, 0.1, EE jumps by up to 2% as the sharp end of a history moves between two samples.
+    "perturbations_sampling_stepsize": 0.03,
+    "reionization_sampling": 0.003,
+    "l_max_pol_g": 20,
+    "l_max_g": 20,
+}
 
 # The keys of CAMB whose effect `_settings` hands on to CLASS.
 CARRIED = {
@@ -38,6 +46,7 @@ NEGLIGIBLE = 3e-3  # a fractional change in C_ℓ, about as large as the two cod
 
 
 def require_class() -> Any:
+    """Return the module classy, or say how to install it."""
     try:
         import classy
     except ImportError:
@@ -49,12 +58,16 @@ def require_class() -> Any:
 
 
 def _as_text(history: History) -> dict[str, Any]:
-    """The last x_e must be 0, which stands for recombination's."""
-    z, xe = history.z, np.maximum(history.xe[:-1], RESIDUAL)
-    rows = {"z": [f"{value:.6f}" for value in z], "xe": [*(f"{value:.7f}" for value in xe), "0"]}
-    text = {f"reio_inter_{name}": ",".join(row) for name, row in rows.items()}
-    assert max(map(len, text.values())) < MOST_BYTES
-    return {"reio_parametrization": "reio_inter", "reio_inter_num": len(z), **text}
+    """Return a history as CLASS's settings. The last x_e must be 0, which stands for recombination's."""
+    z = ",".join(f"{value:.6f}" for value in history.z)
+    xe = ",".join(f"{value:.7f}" for value in np.maximum(history.xe[:-1], RESIDUAL)) + ",0"
+    assert max(len(z), len(xe)) < MOST_BYTES
+    return {
+        "reio_parametrization": "reio_inter",
+        "reio_inter_num": len(history.z),
+        "reio_inter_z": z,
+        "reio_inter_xe": xe,
+    }
 
 
 @dataclass(frozen=True)
@@ -69,20 +82,31 @@ class ClassTheory:
 
     @cached_property
     def _settings(self) -> dict[str, Any]:
-        own = self.cosmology.parameters(0.06, lensed=False)
-        power, massive = own.InitPower, own.num_nu_massive if own.omnuh2 else 0
-        settings = {"H0": own.H0, "omega_b": own.ombh2, "omega_cdm": own.omch2, "Omega_k": own.omk, "T_cmb": own.TCMB}
-        settings |= {"YHe": own.YHe, "n_s": power.ns, "alpha_s": power.nrun, "k_pivot": power.pivot_scalar}
-        settings["N_ur"] = own.N_eff - 1.0132 * massive  # what a massive neutrino counts for in CLASS
+        """CAMB's cosmology, in CLASS's words."""
+        camb = self.cosmology.parameters(0.06, lensed=False)
+        power = camb.InitPower
+        massive = camb.num_nu_massive if camb.omnuh2 else 0
+        settings = {
+            "H0": camb.H0,
+            "omega_b": camb.ombh2,
+            "omega_cdm": camb.omch2,
+            "Omega_k": camb.omk,
+            "T_cmb": camb.TCMB,
+            "YHe": camb.YHe,
+            "n_s": power.ns,
+            "alpha_s": power.nrun,
+            "k_pivot": power.pivot_scalar,
+            "N_ur": camb.N_eff - 1.0132 * massive,  # what a massive neutrino counts for in CLASS
+        }
         if massive:
-            settings |= {"N_ncdm": 1, "deg_ncdm": massive, "omega_ncdm": own.omnuh2}
-        if (own.DarkEnergy.w, own.DarkEnergy.wa) != (-1, 0):
-            settings |= {"Omega_Lambda": 0, "w0_fld": own.DarkEnergy.w, "wa_fld": own.DarkEnergy.wa}
-        if not own.WantTensors:
+            settings |= {"N_ncdm": 1, "deg_ncdm": massive, "omega_ncdm": camb.omnuh2}
+        if (camb.DarkEnergy.w, camb.DarkEnergy.wa) != (-1, 0):
+            settings |= {"Omega_Lambda": 0, "w0_fld": camb.DarkEnergy.w, "wa_fld": camb.DarkEnergy.wa}
+        if not camb.WantTensors:
             return settings | {key: value for key, value in PRECISION.items() if key != "l_max_tensors"}
         # CLASS has one pivot, so the tensors' amplitude and tilt are moved to the scalars'.
         pivot = power.pivot_scalar
-        ratio = float(own.tensor_power(pivot) / own.scalar_power(pivot))
+        ratio = float(camb.tensor_power(pivot) / camb.scalar_power(pivot))
         tilt = power.nt + power.ntrun * np.log(pivot / power.pivot_tensor)
         return settings | PRECISION | {"modes": "s,t", "r": ratio, "n_t": tilt, "alpha_t": power.ntrun}
 
@@ -117,27 +141,30 @@ class ClassTheory:
 
         τ is integrated here, since CLASS's own `tau_reio` can miss an early part of a history.
         """
-        classy, tau = require_class(), self.background.optical_depth(history)
-        table = _as_text(self.background.thinned(self.background.smoothed(history, SHARPEST), MOST_POINTS))
+        classy = require_class()
+        tau = self.background.optical_depth(history)
+        smoothed = self.background.smoothed(history, SHARPEST)
+        table = _as_text(self.background.thinned(smoothed, MOST_POINTS))
+        amplitude = self.cosmology.amplitude * 1e-9 * np.exp(2 * tau)
         solver = classy.Class()
-        solver.set(
-            {"output": "tCl,pCl", "A_s": self.cosmology.amplitude * 1e-9 * np.exp(2 * tau), **self._settings, **table}
-        )
+        solver.set({"output": "tCl,pCl", "A_s": amplitude, **self._settings, **table})
         try:
             solver.compute()
-            found = solver.raw_cl(LMAX)
+            computed = solver.raw_cl(LMAX)
         except classy.CosmoError as error:
             cause = " ".join(str(error).rpartition("=>")[2].split())
             raise UserError(f"CLASS failed for a history with τ = {tau:.4g}: {cause}") from None
         finally:
             solver.struct_cleanup()
-        spectra = [found.get(name.lower(), np.zeros(LMAX + 1)) for name in SPECTRA]
+        spectra = [computed.get(name.lower(), np.zeros(LMAX + 1)) for name in SPECTRA]
         return np.array(spectra) * (1e6 * self._settings["T_cmb"]) ** 2
 
     def departure_from_camb(self, tau: float = 0.06) -> float:
         """Return the largest fractional difference in EE at ℓ ≤ 29, with CAMB's history as a table."""
         import camb
 
-        z, results = np.linspace(0, EARLIEST, 1001), camb.get_background(self.cosmology.parameters(tau, lensed=False))
-        found = self.unlensed(History(z, results.get_background_redshift_evolution(z, ["x_e"])["x_e"]))
-        return float(np.abs(found[2, 2:30] / self.cosmology.spectra(tau, lensed=False)[2, 2:30] - 1).max())
+        results = camb.get_background(self.cosmology.parameters(tau, lensed=False))
+        z = np.linspace(0, EARLIEST, 1001)
+        xe = results.get_background_redshift_evolution(z, ["x_e"])["x_e"]
+        ratio = self.unlensed(History(z, xe))[2, 2:30] / self.cosmology.spectra(tau, lensed=False)[2, 2:30]
+        return float(np.abs(ratio - 1).max())

@@ -16,68 +16,90 @@ from scipy.linalg import block_diag
 
 from taumpi.arrays import Array, Matrix, Spectra, Vector
 from taumpi.noise.shared import SharedNoise
-from taumpi.spectra.estimator import Estimator, Modes, Unmixing, Weighing, in_slots, slots_in
-from taumpi.spectra.terms import covariance_of_y, in_order, pair_terms
+from taumpi.spectra.estimator import Estimator, Modes, MultipoleUnmixing, in_slots, slots_in
+from taumpi.spectra.terms import T_SLOT, covariance_of_y, in_order, map_of, pair_terms
+from taumpi.spectra.weights import MapWeights
 
 LETTERS = ascii_uppercase  # of the maps, in turn
 
 
+def _fisher_width(slope: Vector, covariance: Matrix) -> float:
+    """Return the error of τ from statistics with this covariance, in which the `slope` repeats for each pair.
+
+    Pairs have one TT, and fewer independent TE than pairs, so their covariance may be singular.
+    """
+    scale = np.sqrt(covariance.diagonal())
+    scaled_slope = np.resize(slope, len(scale)) / scale
+    inverse = np.linalg.pinv(covariance / np.outer(scale, scale), 1e-10, hermitian=True)
+    return float(scaled_slope @ inverse @ scaled_slope) ** -0.5
+
+
 @dataclass(frozen=True)
 class Mixture:
-    """How a combination's spectra come from its pairs'. Vectors run over the pairs, then as an Unmixing's do."""
+    """How a combination's spectra come from its pairs'. Vectors run over the pairs, then the spectra, then ℓ."""
 
     letters: list[str]  # of each pair's two maps
-    unmixings: list[Unmixing]  # each pair's own, on the combination's slots
+    unmixings: list[MultipoleUnmixing]  # each pair's own, on the combination's slots
     mixing: Matrix  # from the pairs' Ĉ to the combined one
     covariance: Matrix  # of all the pairs' Ĉ, at the fiducial
 
     def combine(self, measured: Sequence[Spectra], fiducial: Spectra) -> dict[str, Array]:
         """Return Ĉ from each pair's, which start at ℓ = 2. What any pair lacks stays NaN, and mixes in as fiducial."""
-        first = self.unmixings[0]
-        expected = np.concatenate([fiducial[name][first.ell] for name in first.spectra])
-        excess = np.array([np.concatenate([own[name] for name in first.spectra]) for own in measured]) - expected
+        unmixing = self.unmixings[0]
+
+        def as_vector(spectra: Spectra) -> Vector:
+            return np.concatenate([spectra[name] for name in unmixing.spectra])
+
+        expected = np.concatenate([fiducial[name][unmixing.ell] for name in unmixing.spectra])
+        excess = np.array([as_vector(of_pair) for of_pair in measured]) - expected
         combined = expected + self.mixing @ np.nan_to_num(excess).ravel()
-        return first.split(np.where(np.isnan(excess).any(axis=0), np.nan, combined))
+        return unmixing.split(np.where(np.isnan(excess).any(axis=0), np.nan, combined))
 
     def _index(self, spectra: Sequence[str], ell: Vector) -> tuple[Vector, Vector]:
         """Return the places of some statistics in one pair's vector, and in that of all the pairs."""
-        own, size = self.unmixings[0].index(spectra, ell), len(self.mixing)
-        return own, (np.arange(0, len(self.covariance), size)[:, None] + own).ravel()
+        in_one_pair = self.unmixings[0].index(spectra, ell)
+        starts_of_pairs = np.arange(0, len(self.covariance), len(self.mixing))
+        return in_one_pair, (starts_of_pairs[:, None] + in_one_pair).ravel()
 
     def shares(self, name: str) -> Matrix:
         """Return each pair's share (pair, ℓ) of a combined spectrum."""
-        own, every = self._index([name], self.unmixings[0].ell)
-        return self.mixing[np.tile(own, len(self.letters)), every].reshape(len(self.letters), -1)
+        pair_count = len(self.letters)
+        in_one_pair, in_all_pairs = self._index([name], self.unmixings[0].ell)
+        return self.mixing[np.tile(in_one_pair, pair_count), in_all_pairs].reshape(pair_count, -1)
 
     def widths(self, slope: Spectra, spectra: Sequence[str], ell: Vector) -> tuple[float, float, Vector]:
-        """Return Fisher errors of τ: from the weighted sum, from all the pairs' statistics, and from each pair's."""
-        (own, every), change = self._index(spectra, ell), np.concatenate([slope[name][ell] for name in spectra])
+        """Return Fisher errors of τ: from the weighted sum, from all the pairs' statistics, and from each pair's.
 
-        def width(covariance: Matrix) -> float:
-            """Pairs have one TT, and fewer independent TE than pairs, so their covariance may be singular."""
-            scale = np.sqrt(covariance.diagonal())
-            scaled = np.resize(change, len(scale)) / scale
-            inverse = np.linalg.pinv(covariance / np.outer(scale, scale), 1e-10, hermitian=True)
-            return float(scaled @ inverse @ scaled) ** -0.5
+        `slope` holds dC_ℓ/dτ from ℓ = 0.
+        """
+        in_one_pair, in_all_pairs = self._index(spectra, ell)
+        change = np.concatenate([slope[name][ell] for name in spectra])
 
-        singly = [width(self.covariance[np.ix_(rows, rows)]) for rows in np.split(every, len(self.letters))]
-        summed = self.mixing[own] @ self.covariance @ self.mixing[own].T
-        return width(summed), width(self.covariance[np.ix_(every, every)]), np.array(singly)
+        def width_from(places: Vector) -> float:
+            return _fisher_width(change, self.covariance[np.ix_(places, places)])
+
+        mixing = self.mixing[in_one_pair]
+        of_sum = _fisher_width(change, mixing @ self.covariance @ mixing.T)
+        of_each_pair = [width_from(places) for places in np.split(in_all_pairs, len(self.letters))]
+        return of_sum, width_from(in_all_pairs), np.array(of_each_pair)
 
 
 def _with_shared_noise(
     modes: Modes, weights: Mapping[str, Matrix], shared: Sequence[SharedNoise], copies: Collection[str]
 ) -> Modes:
-    """Add WᵀNW between the slots of different maps."""
-    noise = {key: block for key, block in modes.noise.items() if key[1] not in copies}
-    polarised = [slot for slot in slots_in(modes) if slot != "T"]
+    """Add WᵀNW between the slots of different maps, and make it afresh within a map that is among the `copies`."""
+    noise = {slots: block for slots, block in modes.noise.items() if map_of(slots.partition(",")[0]) not in copies}
     for part in shared:
-        amplitude = {slot: part.amplitudes[LETTERS.index(slot[1])] for slot in polarised}
-        held = {slot: amplitude[slot] * weights[slot] for slot in polarised if amplitude[slot]}
-        weighted = {slot: part.covariance @ matrix for slot, matrix in held.items()}
-        for p, q in combinations_with_replacement(held, 2):
-            if p[1] != q[1] or p[1] in copies:
-                noise[f"{p},{q}"] = noise.get(f"{p},{q}", 0) + held[p].T @ weighted[q]
+        scaled_weights = {}
+        for slot in slots_in(modes):
+            amplitude = 0 if slot == T_SLOT else part.amplitudes[LETTERS.index(map_of(slot))]
+            if amplitude:
+                scaled_weights[slot] = amplitude * weights[slot]
+        noise_times_weights = {slot: part.covariance @ matrix for slot, matrix in scaled_weights.items()}
+        for first, second in combinations_with_replacement(scaled_weights, 2):
+            if map_of(first) != map_of(second) or map_of(first) in copies:
+                slots = f"{first},{second}"
+                noise[slots] = noise.get(slots, 0) + scaled_weights[first].T @ noise_times_weights[second]
     return replace(modes, noise=noise)
 
 
@@ -88,15 +110,33 @@ def _best_weights(covariance: Matrix, response: Vector) -> Vector:
     return weights * response.mean() / (weights @ response)
 
 
-def _products(unmixings: Sequence[Unmixing], weights: Matrix) -> dict[str, dict[str, Vector]]:
+def _products(unmixings: Sequence[MultipoleUnmixing], weights: Matrix) -> dict[str, dict[str, Vector]]:
     """Return the terms of the weighted sum. A product of slots that several pairs have is listed once."""
-    products: dict[str, dict[str, Vector]] = {}
-    for unmixing, own in zip(unmixings, weights, strict=True):
-        for name, weight in unmixing.split(own).items():
-            for p, q, _ in unmixing.terms[name]:
-                key, terms = ",".join(in_order([p, q]) if p != q else [p, q]), products.setdefault(name, {})
-                terms[key] = terms.get(key, 0) + weight
+    products: dict[str, dict[str, Vector]] = {name: {} for name in unmixings[0].spectra}
+    for unmixing, weights_of_pair in zip(unmixings, weights, strict=True):
+        for name, weight in unmixing.split(weights_of_pair).items():
+            for first, second, _ in unmixing.terms[name]:
+                slots = ",".join([first, second] if first == second else in_order([first, second]))
+                products[name][slots] = products[name].get(slots, 0) + weight
     return products
+
+
+def _relettered(unmixing: MultipoleUnmixing, letters: str) -> MultipoleUnmixing:
+    """Return a pair's unmixing on the slots that its two maps have in a combination."""
+    terms = pair_terms(unmixing.lmax, letters)
+    products = {}
+    for name in unmixing.spectra:
+        products[name] = {f"{first},{second}": weights for first, second, weights in terms[name]}
+    return replace(unmixing, products=products)
+
+
+def _joint_covariance_of_y(modes: Modes, unmixings: Sequence[MultipoleUnmixing], fiducial: Spectra) -> Matrix:
+    """Return the covariance of all the pairs' y, over the pairs, then the spectra, then ℓ."""
+    terms = {}
+    for place, unmixing in enumerate(unmixings):
+        for name in unmixing.spectra:
+            terms[f"{place} {name}"] = unmixing.terms[name]
+    return covariance_of_y(modes.covariance(fiducial), list(terms), terms)
 
 
 def build_combination(
@@ -111,25 +151,32 @@ def build_combination(
     A map among the `copies` is an earlier one cleaned in another way. All its noise is taken from `shared`, since two
     separate fits to nearly the same noise need not make a valid joint covariance.
     """
-    geometry, first = pairs[0].geometry, pairs[0].unmixing
-    parts, unmixings = {"": Weighing.taken_from(pairs[0], "")}, []
-    for pair, own in zip(pairs, letters, strict=True):
-        parts |= {new: Weighing.taken_from(pair, old) for old, new in zip("AB", own, strict=True)}
-        terms = pair_terms(first.lmax, own)
-        products = {name: {f"{p},{q}": ones for p, q, ones in terms[name]} for name in first.spectra}
-        unmixings.append(replace(pair.unmixing, products=products))
-    weights, modes = in_slots(parts, geometry.band_limit)
+    geometry = pairs[0].geometry
+    weights_of_maps = {"": MapWeights.taken_from(pairs[0], "")}
+    unmixings = []
+    for pair, letters_of_pair in zip(pairs, letters, strict=True):
+        for letter_in_pair, letter in zip("AB", letters_of_pair, strict=True):
+            weights_of_maps[letter] = MapWeights.taken_from(pair, letter_in_pair)
+        unmixings.append(_relettered(pair.unmixing, letters_of_pair))
+    weights, modes = in_slots(weights_of_maps, geometry.band_limit)
     modes = _with_shared_noise(modes, weights, shared, copies)
 
-    every = {f"{place} {name}": own.terms[name] for place, own in enumerate(unmixings) for name in first.spectra}
-    of_y, size = covariance_of_y(modes.covariance(fiducial), list(every), every), len(first.fisher)
-    fishers, rests = np.array([own.fisher for own in unmixings]), np.array([own.rest for own in unmixings])
+    of_y = _joint_covariance_of_y(modes, unmixings, fiducial)
+    fishers = np.array([unmixing.fisher for unmixing in unmixings])
+    rests = np.array([unmixing.rest for unmixing in unmixings])
+    size = rests.shape[1]
+    # w (pair, statistic). Every `size`-th row of Cov(y) is the same statistic of the next pair.
     w = np.transpose([_best_weights(of_y[i::size, i::size], fishers[:, i, i]) for i in range(size)])
 
-    weighted = w[..., None] * fishers
-    unmixing = Unmixing(
-        first.spectra, first.lmax, weighted.sum(axis=0), (w * rests).sum(axis=0), _products(unmixings, w)
+    weighted_fishers = w[..., None] * fishers
+    combined = MultipoleUnmixing(
+        unmixings[0].spectra,
+        unmixings[0].lmax,
+        fisher=weighted_fishers.sum(axis=0),
+        rest=(w * rests).sum(axis=0),
+        products=_products(unmixings, w),
     )
-    mixing, inverse = np.linalg.solve(unmixing.fisher, np.hstack(list(weighted))), block_diag(*np.linalg.inv(fishers))
-    mixture = Mixture(list(letters), unmixings, mixing, inverse @ of_y @ inverse.T)
-    return Estimator(geometry, weights, modes, unmixing, mixing @ mixture.covariance @ mixing.T), mixture
+    mixing = np.linalg.solve(combined.fisher, np.hstack(list(weighted_fishers)))
+    inverse_fishers = block_diag(*np.linalg.inv(fishers))
+    mixture = Mixture(list(letters), unmixings, mixing, inverse_fishers @ of_y @ inverse_fishers.T)
+    return Estimator(geometry, weights, modes, combined, mixing @ mixture.covariance @ mixing.T), mixture

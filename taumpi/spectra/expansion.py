@@ -11,22 +11,27 @@ from functools import cached_property
 
 import numpy as np
 
-from taumpi.arrays import Array, Matrix, Vector
+from taumpi.arrays import Array, Matrix, Vector, slices
 from taumpi.sky.harmonics import modes_of
 
 ROWS = 64  # of a matrix, that are worked on at a time, in cache
 COLUMNS = 256
 MOST_TERMS = 12
 # Times, in sky modes added to the covariance: to read a term, to store one, and to form a sky mode's part of them all.
-READING, STORING, FORMING = 20, 400, 2
+READING = 20
+STORING = 400
+FORMING = 2
 
 
 @dataclass(frozen=True)
 class Shapes:
+    """The shapes in ℓ that a spectrum is expanded in."""
+
     values: Matrix  # s (term, ℓ from 2)
     projector: Matrix  # (term, ℓ), which gives a from C_ℓ
 
     def rest(self, cl: Vector) -> Vector:
+        """Return what the shapes leave of C_ℓ."""
         return cl - self.projector @ cl @ self.values
 
 
@@ -36,20 +41,27 @@ def quickest_shapes(grid: Matrix, unit: Vector) -> Shapes | None:
     A multipole need not be added where `unit` times its C_ℓ is below 1. The lowest have few modes and many shapes,
     so they are left out.
     """
-    (points, count), ell = grid.shape, np.arange(grid.shape[1]) + 2
+    points, count = grid.shape
+    ell = np.arange(count) + 2
 
     def modes_left(rest: Matrix) -> float:
+        """Count the sky modes that must still be added one by one, over the whole grid."""
         return float(np.sum((np.abs(rest) * unit > 1) @ (2 * ell + 1)))
 
-    best, least = None, modes_left(grid)
+    best = None
+    least_cost = modes_left(grid)
     for lowest in range(4, min(count, 20), 4):
         kept = ell >= lowest
         u, s, v = np.linalg.svd(grid * unit * kept, full_matrices=False)
-        for terms in range(1, 1 + min(MOST_TERMS, int(np.sum(s > 1)))):
-            own = Shapes(u[:, :terms].T @ grid * kept, v[:terms] * unit * kept / s[:terms, None])
-            cost = modes_left(grid - u[:, :terms] @ own.values) + terms * (points * READING + STORING)
-            if (cost := cost + FORMING * np.sum(2 * ell + 1)) < least:
-                best, least = own, cost
+        most_terms = min(MOST_TERMS, int(np.sum(s > 1)))
+        for terms in range(1, most_terms + 1):
+            shapes = Shapes(values=u[:, :terms].T @ grid * kept, projector=v[:terms] * unit * kept / s[:terms, None])
+            cost = modes_left(grid - u[:, :terms] @ shapes.values)
+            cost += terms * (points * READING + STORING)
+            cost += FORMING * np.sum(2 * ell + 1)
+            if cost < least_cost:
+                best = shapes
+                least_cost = cost
     return best
 
 
@@ -63,30 +75,39 @@ class Block:
 
     @cached_property
     def strips(self) -> list[tuple[slice, slice]]:
-        rows, columns = self.left.shape[1], self.right.shape[1]
-        return [np.s_[row : min(row + ROWS, rows), row * self.is_symmetric : columns] for row in range(0, rows, ROWS)]
+        """The rows and columns of each strip. In a symmetric block a strip starts at the diagonal."""
+        strips = []
+        for rows in slices(self.left.shape[1], ROWS):
+            first_column = rows.start if self.is_symmetric else 0
+            strips.append((rows, slice(first_column, self.right.shape[1])))
+        return strips
 
     def sizes(self, shapes: Shapes) -> list[int]:
         """Return how many numbers the terms have in each strip."""
-        return [len(shapes.values) * (r.stop - r.start) * (c.stop - c.start) for r, c in self.strips]
+        areas = [(rows.stop - rows.start) * (columns.stop - columns.start) for rows, columns in self.strips]
+        return [len(shapes.values) * area for area in areas]
 
     def terms(self, shapes: Shapes, strip: int) -> Array:
         """Return T (term, row, column) in one strip."""
-        left, right = self.left[:, self.strips[strip][0]], self.right[:, self.strips[strip][1]]
-        used = np.flatnonzero(shapes.values.any(axis=0))
-        values, rows = shapes.values[:, used].astype(np.float32), left.shape[1]
-        terms = np.empty((len(values), rows, right.shape[1]), np.float32)
-        for start in range(0, right.shape[1], COLUMNS):
-            own = right[:, start : start + COLUMNS]
-            grams = np.empty((len(used), rows, own.shape[1]), np.float32)
-            for gram, modes in zip(grams, map(modes_of, (used + 2).tolist()), strict=True):
-                np.matmul(left[modes].T, own[modes], out=gram)
-            terms[:, :, start : start + COLUMNS] = np.tensordot(values, grams, 1)
+        rows, columns = self.strips[strip]
+        left = self.left[:, rows]
+        right = self.right[:, columns]
+        used = np.flatnonzero(shapes.values.any(axis=0))  # ℓ − 2
+        values = shapes.values[:, used].astype(np.float32)
+        terms = np.empty((len(values), left.shape[1], right.shape[1]), np.float32)
+        for panel in slices(right.shape[1], COLUMNS):
+            g = np.empty((len(used), left.shape[1], panel.stop - panel.start), np.float32)
+            for g_ell, ell in zip(g, (used + 2).tolist(), strict=True):
+                modes = modes_of(ell)
+                np.matmul(left[modes].T, right[modes, panel], out=g_ell)
+            terms[:, :, panel] = np.tensordot(values, g, 1)
         return terms
 
 
 @dataclass(frozen=True)
 class Expansion:
+    """The terms T_k of one block."""
+
     block: Block
     shapes: Shapes
     terms: Sequence[Array]  # by strip
@@ -95,5 +116,5 @@ class Expansion:
         """Add Σ_k a_k T_k to the block."""
         amplitudes = (self.shapes.projector @ cl).astype(np.float32)
         for strip, terms in zip(self.block.strips, self.terms, strict=True):
-            own = matrix[strip]
-            own += (amplitudes @ terms.reshape(len(amplitudes), -1)).reshape(own.shape)
+            target = matrix[strip]
+            target += (amplitudes @ terms.reshape(len(amplitudes), -1)).reshape(target.shape)

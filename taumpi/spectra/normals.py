@@ -4,6 +4,8 @@ They come from Box and Muller's method. One 32-bit word gives a pair its radius,
 from a table. Among K evenly spaced directions every moment below the Kth is that of a continuous angle.
 """
 
+import math
+
 import numpy as np
 
 from taumpi.arrays import Matrix
@@ -23,9 +25,11 @@ def pairs_from(words: Matrix, pairs: Matrix) -> None:
 
 
 def unit_normals(rows: int, columns: int, rng: np.random.Generator) -> Matrix:
-    pairs = np.empty(2 * -(-rows * columns // 4), np.complex64)
+    """Return a matrix of independent unit normals in float32."""
+    raw_numbers = math.ceil(rows * columns / 4)  # each has 64 bits, and so gives two pairs
+    pairs = np.empty(2 * raw_numbers, np.complex64)
     bits = np.random.SFC64(rng.integers(0, 1 << 63, 4))  # the quickest of NumPy's generators
     for start in range(0, len(pairs), CHUNK):
-        own = pairs[start : start + CHUNK]
-        pairs_from(bits.random_raw(len(own) // 2).view(np.uint32), own)
+        chunk = pairs[start : start + CHUNK]
+        pairs_from(bits.random_raw(len(chunk) // 2).view(np.uint32), chunk)
     return pairs.view(np.float32)[: rows * columns].reshape(rows, columns)

@@ -4,6 +4,7 @@ The cost is one factorisation at each τ and one triangular product a realisatio
 would cost as much as factorising it, so a grid of τ has expansions.
 """
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,12 +14,13 @@ import numpy as np
 from scipy.linalg.blas import ssyrk, strmm
 from scipy.linalg.lapack import spotrf
 
-from taumpi.arrays import Array, Matrix, Spectra, Vector, add_to_diagonal, mirrored
+from taumpi.arrays import Array, Matrix, Spectra, Vector, add_to_diagonal, mirrored, slices
 from taumpi.errors import UserError
-from taumpi.sky.harmonics import mode_count, mode_ells, modes_of
-from taumpi.spectra.estimator import Modes, Unmixing, slots_in
+from taumpi.sky.harmonics import lmax_of_modes, mode_count, mode_ells, modes_of
+from taumpi.spectra.estimator import Modes, MultipoleUnmixing, slots_in
 from taumpi.spectra.expansion import ROWS, Block, Expansion, Shapes, quickest_shapes
 from taumpi.spectra.normals import unit_normals
+from taumpi.spectra.terms import T_SLOT
 
 # A cut sky leaves combinations of modes with no variance, which float32 cannot factorise. Each mode gets
 # independent noise of this fraction of its variance: the first that suffices.
@@ -54,7 +56,7 @@ class Simulator:
     b: Field
     noise_and_e: Matrix  # the polarised modes' covariance from noise and the fiducial EE
     from_b: Matrix  # and from the fiducial BB, which changes little but in amplitude
-    unmixing: Unmixing
+    unmixing: MultipoleUnmixing
 
     def factorise(self, theory: Spectra, out: Matrix | None = None, expansions: Expansions | None = None) -> Matrix:
         """Return the lower Cholesky factor of R C Rᵀ + WᵀNW. It overwrites `out`, a float32 Fortran matrix."""
@@ -68,8 +70,11 @@ class Simulator:
 
     def covariance(self, theory: Spectra, out: Matrix | None = None, expansions: Expansions | None = None) -> Matrix:
         """Return the lower triangle of the scaled modes' covariance, in Fortran order."""
-        band_limit, split, polarised = len(self.e.fiducial) + 1, self.t.shape[1], len(self.from_b)
-        covariance = np.zeros((len(self.scale),) * 2, np.float32, order="F") if out is None else out
+        band_limit = len(self.e.fiducial) + 1
+        split = self.t.shape[1]  # the number of T modes, which come first
+        polarised = len(self.from_b)
+        size = len(self.scale)
+        covariance = np.zeros((size, size), np.float32, order="F") if out is None else out
         if not (covariance.flags.f_contiguous and covariance.dtype == np.float32):
             raise ValueError("out must be a float32 matrix in Fortran order, or BLAS would update a copy")
         theory = {name: cl[2 : band_limit + 1] for name, cl in theory.items()}
@@ -77,17 +82,20 @@ class Simulator:
             # BLAS updates only a contiguous matrix in place, so this block is formed at the end of the memory.
             block = covariance.ravel("F")[-(polarised**2) :].reshape(polarised, polarised, order="F")
             self._fill_polarised(block, theory, expansions or {})
-            for column in range(polarised if split else 0):
-                covariance[split + column :, split + column] = block[column:, column]
+            if split:
+                for column in range(polarised):
+                    covariance[split + column :, split + column] = block[column:, column]
         if split:
             self._fill_temperature(covariance, theory, expansions or {})
         return covariance
 
     def _fill_polarised(self, lower: Matrix, theory: Spectra, expansions: Expansions) -> None:
+        """Write the covariance of the polarised modes: the fiducial's, and then the theory's change from it."""
         amplitude = np.float32(np.median(theory["BB"] / self.b.fiducial) if self.b.fiducial.all() else 1)
-        for own in self.blocks["EE"].strips:
-            np.add(amplitude * self.from_b[own], self.noise_and_e[own], out=lower.T[own])
-        ee, bb = theory["EE"] - self.e.fiducial, theory["BB"] - amplitude * self.b.fiducial
+        for strip in self.blocks["EE"].strips:
+            np.add(amplitude * self.from_b[strip], self.noise_and_e[strip], out=lower.T[strip])
+        ee = theory["EE"] - self.e.fiducial
+        bb = theory["BB"] - amplitude * self.b.fiducial
         variance = lower.diagonal() + ee @ self.e.gain + bb @ self.b.gain
         if "EE" in expansions:
             expansions["EE"].add(lower.T, ee)
@@ -96,10 +104,12 @@ class Simulator:
         self.b.add_change(lower, bb, variance)
 
     def _fill_temperature(self, lower: Matrix, theory: Spectra, expansions: Expansions) -> None:
+        """Write the covariance of the T modes, with themselves and with the polarised modes."""
         split = self.t.shape[1]
         variance = np.append(theory["TT"] @ self._gains["TT"], lower.diagonal()[split:])
 
         def power(name: str) -> Vector:
+            """Return, by sky mode, the part of a spectrum that no expansion will add."""
             if name not in expansions:
                 return theory[name][mode_ells(len(theory[name]) + 1) - 2]
             gain = self._gains[name]
@@ -107,66 +117,82 @@ class Simulator:
 
         places = {"TT": lower.T[:split, :split], "TE": lower.T[:split, split:]}
         lower[:split, :split] = _with_sky(np.zeros((split, split), np.float32, order="F"), self.t, power("TT"))
-        rows = np.flatnonzero(te := power("TE").astype(np.float32))
+        te = power("TE").astype(np.float32)
+        rows = np.flatnonzero(te)
         np.matmul((self.t[rows] * te[rows, None]).T, self.e.response[rows], out=places["TE"])
         for name in places.keys() & expansions.keys():
             expansions[name].add(places[name], theory[name])
 
     @cached_property
     def blocks(self) -> dict[str, Block]:
-        """Those that change with τ in more than amplitude, by spectrum."""
-        t, e = self.t, self.e.response
-        blocks = {"TT": Block(t, t, True), "TE": Block(t, e, False), "EE": Block(e, e, True)}
+        """The blocks of the covariance that change with τ in more than amplitude, by spectrum."""
+        blocks = {
+            "TT": Block(self.t, self.t, is_symmetric=True),
+            "TE": Block(self.t, self.e.response, is_symmetric=False),
+            "EE": Block(self.e.response, self.e.response, is_symmetric=True),
+        }
         return {name: block for name, block in blocks.items() if block.strips and block.right.size}
 
     @cached_property
     def _gains(self) -> dict[str, Matrix]:
-        """By spectrum. TE's is over all the modes, and bounds its effect on correlations by Cauchy's inequality."""
+        """How much a unit of C_ℓ adds to each weighted mode's variance, (ℓ from 2, mode), by spectrum.
+
+        TE's is over all the modes, and bounds its effect on correlations by Cauchy's inequality.
+        """
         gains = {"TT": _gain(self.t), "EE": self.e.gain}
         if "TE" in self.blocks:
-            t, e = (np.sqrt(gain.max(axis=1, keepdims=True) + np.finfo(np.float32).tiny) for gain in gains.values())
+            tiny = np.finfo(np.float32).tiny
+            t = np.sqrt(gains["TT"].max(axis=1, keepdims=True) + tiny)
+            e = np.sqrt(gains["EE"].max(axis=1, keepdims=True) + tiny)
             gains["TE"] = np.hstack([gains["TT"] / t * e, gains["EE"] / e * t])
         return gains
 
     def shapes_for(self, grid: Spectra) -> dict[str, Shapes]:
         """Return the shapes that are worth their terms, for a covariance at every theory of `grid` (τ, ℓ)."""
-        found = {}
+        by_spectrum = {}
         for name in self.blocks:
-            change = grid[name][:, 2 : len(self.e.fiducial) + 2] - self.e.fiducial * (name == "EE")
+            change = grid[name][:, 2 : len(self.e.fiducial) + 2]
+            if name == "EE":
+                change = change - self.e.fiducial
             # About three multipoles share in each mode's variance.
-            if shapes := quickest_shapes(change, 3 * self._gains[name].max(axis=1) / NEGLIGIBLE):
-                found[name] = shapes
-        return found
+            shapes = quickest_shapes(change, 3 * self._gains[name].max(axis=1) / NEGLIGIBLE)
+            if shapes:
+                by_spectrum[name] = shapes
+        return by_spectrum
+
+    def _by_slot(self, stacked: Array, axis: int = 0) -> dict[str, Array]:
+        return dict(zip(self.slots, np.split(stacked, len(self.slots), axis=axis), strict=True))
 
     def draw(self, factor: Matrix, count: int, rng: np.random.Generator) -> dict[str, Array]:
         """Return Ĉ (realisation, ℓ) of `count` independent skies with their noise."""
-        modes = dict(zip(self.slots, np.split(_correlated(factor, count, rng).T, len(self.slots), axis=1), strict=True))
+        modes = self._by_slot(_correlated(factor, count, rng).T, axis=1)
         y = np.zeros((len(self.unmixing.spectra), count, self.unmixing.lmax - 1), np.float32)
-        for rows in (slice(start, start + ROWS) for start in range(0, count, ROWS)):
+        for rows in slices(count, ROWS):
             for place, first, second, summing in self._sums:
                 y[place, rows] += (modes[first][rows] * modes[second][rows]) @ summing
-        return self.unmixing.split((np.hstack(list(y)) - self.unmixing.rest) @ self._unmix.T)
+        return self.unmixing.split((np.hstack(list(y)) - self.unmixing.rest) @ self._inverse_fisher.T)
 
     @cached_property
     def _sums(self) -> list[tuple[int, str, str, Matrix]]:
         """Each term of y: its spectrum, its slots, and the matrix (mode, ℓ) that scales and sums their product."""
-        unmixing, scale = self.unmixing, dict(zip(self.slots, np.split(self.scale, len(self.slots)), strict=True))
-        belongs = mode_ells(unmixing.lmax)[:, None] == unmixing.ell
-        return [
-            (place, p, q, (belongs * np.outer(scale[p] * scale[q], weights / 2)).astype(np.float32))
-            for place, name in enumerate(unmixing.spectra)
-            for p, q, weights in unmixing.terms[name]
-        ]
+        scale = self._by_slot(self.scale)
+        belongs = mode_ells(self.unmixing.lmax)[:, None] == self.unmixing.ell
+        sums = []
+        for place, name in enumerate(self.unmixing.spectra):
+            for first, second, weights in self.unmixing.terms[name]:
+                summing = belongs * np.outer(scale[first] * scale[second], weights / 2)
+                sums.append((place, first, second, summing.astype(np.float32)))
+        return sums
 
     @cached_property
-    def _unmix(self) -> Matrix:
+    def _inverse_fisher(self) -> Matrix:
         return np.linalg.inv(self.unmixing.fisher)
 
     def draw_modes(self, factor: Matrix, count: int, rng: np.random.Generator) -> dict[str, Matrix]:
         """Return their weighted modes (mode, realisation), by slot."""
         stacked = _correlated(factor, count, rng)
         stacked *= self.scale[:, None]
-        return dict(zip(self.slots, np.split(stacked, len(self.slots)), strict=True))
+        return self._by_slot(stacked)
 
 
 def _correlated(factor: Matrix, count: int, rng: np.random.Generator) -> Matrix:
@@ -178,8 +204,9 @@ def _worth_adding(change: Vector, gain: Matrix, variance: Vector) -> Vector:
     """Return `change` by sky mode, with zero for the multipoles that together are negligible."""
     effect = np.abs(change)[:, None] * gain / variance
     order = np.argsort(effect.max(axis=1))
+    joint_effect = np.cumsum(effect[order], axis=0).max(axis=1)
     change = change.copy()
-    change[order[np.cumsum(effect[order], axis=0).max(axis=1) < NEGLIGIBLE]] = 0
+    change[order[joint_effect < NEGLIGIBLE]] = 0
     return change[mode_ells(len(change) + 1) - 2]
 
 
@@ -187,32 +214,46 @@ def _with_sky(covariance: Matrix, response: Matrix, power: Vector) -> Matrix:
     """Add R C Rᵀ to a lower triangle in Fortran order, in place. `power` is by sky mode, and may be negative."""
     for sign in (1, -1):
         rows = np.flatnonzero(sign * power > 0)
-        for panel in np.array_split(rows, -(-len(rows) // PANEL)) if len(rows) and len(covariance) else ():
+        if not len(rows) or not len(covariance):
+            continue
+        for panel in np.array_split(rows, math.ceil(len(rows) / PANEL)):
             scaled = response[panel]
             scaled *= np.sqrt(sign * power[panel, None], dtype=np.float32)
             covariance = ssyrk(sign, scaled.T, beta=1, c=covariance, lower=True, overwrite_c=True)
     return covariance
 
 
-def build_simulator(modes: Modes, unmixing: Unmixing, fiducial: Spectra) -> Simulator:
-    slots, ell, count = slots_in(modes), mode_ells(modes.band_limit), mode_count(unmixing.lmax)
-    place = {slot: slice(i * count, (i + 1) * count) for i, slot in enumerate(slot for slot in slots if slot != "T")}
-    power = {"T": fiducial["TT"][ell], "P": np.concatenate([fiducial["EE"][ell], fiducial["BB"][ell]])}
-    stacked = np.empty((2 * len(ell), count * len(place)), np.float32)
-    scale, t = {}, np.empty((len(ell), count * ("T" in slots)), np.float32)
-    for slot in slots:
+def build_simulator(modes: Modes, unmixing: MultipoleUnmixing, fiducial: Spectra) -> Simulator:
+    """Return the simulator of these weighted modes. It is quickest for theories near the `fiducial`."""
+    slots = slots_in(modes)
+    polarised_slots = [slot for slot in slots if slot != T_SLOT]
+    ell = mode_ells(modes.band_limit)
+    count = mode_count(unmixing.lmax)  # of the modes in a slot
+    size = count * len(polarised_slots)
+    place = dict(zip(polarised_slots, slices(size, count), strict=True))
+
+    # Each weighted mode is scaled by its standard deviation at the fiducial.
+    scale = {}
+    t = np.empty((len(ell), count if T_SLOT in slots else 0), np.float32)
+    if T_SLOT in slots:
+        response = modes.response[T_SLOT]
+        scale[T_SLOT] = np.sqrt(_sky_variance(response, fiducial["TT"][ell]))
+        np.divide(response.T, scale[T_SLOT], out=t)
+    e_and_b = np.empty((2 * len(ell), size), np.float32)
+    polarised_power = np.concatenate([fiducial["EE"][ell], fiducial["BB"][ell]])
+    for slot in polarised_slots:
         response = modes.response[slot]
-        variance = np.einsum("ij,ij,j->i", response, response, power["T" if slot == "T" else "P"])
-        scale[slot] = np.sqrt(variance + (0 if slot == "T" else np.diag(modes.noise[f"{slot},{slot}"])))
-        np.divide(response.T, scale[slot], out=t if slot == "T" else stacked[:, place[slot]])
-    noise, nothing = (np.zeros((count * len(place),) * 2, np.float32, order="F") for _ in range(2))
-    for first, second in combinations_with_replacement(place, 2):
+        scale[slot] = np.sqrt(_sky_variance(response, polarised_power) + np.diag(modes.noise[f"{slot},{slot}"]))
+        np.divide(response.T, scale[slot], out=e_and_b[:, place[slot]])
+
+    noise = np.zeros((size, size), np.float32, order="F")
+    for first, second in combinations_with_replacement(polarised_slots, 2):
         block = modes.noise.get(f"{first},{second}", 0) / np.outer(scale[first], scale[second])
         noise[place[second], place[first]] = block.T
-    e, b = (
-        Field(part, _gain(part), fiducial[name][2 : modes.band_limit + 1])
-        for part, name in zip(np.split(stacked, 2), ("EE", "BB"), strict=True)
-    )
+    of_e, of_b = np.split(e_and_b, 2)
+    e = Field(of_e, _gain(of_e), fiducial["EE"][2 : modes.band_limit + 1])
+    b = Field(of_b, _gain(of_b), fiducial["BB"][2 : modes.band_limit + 1])
+    nothing = np.zeros((size, size), np.float32, order="F")
     return Simulator(
         slots=slots,
         scale=np.concatenate(list(scale.values())).astype(np.float32),
@@ -225,6 +266,12 @@ def build_simulator(modes: Modes, unmixing: Unmixing, fiducial: Spectra) -> Simu
     )
 
 
+def _sky_variance(response: Matrix, power: Vector) -> Vector:
+    """Return the diagonal of R C Rᵀ, where `power` is C by sky mode."""
+    return np.einsum("ij,ij,j->i", response, response, power)
+
+
 def _gain(response: Matrix) -> Matrix:
-    ells = range(2, round(np.sqrt(len(response) + 4)))
+    """Return Rᵀ squared and summed over m, (ℓ from 2, weighted mode)."""
+    ells = range(2, lmax_of_modes(len(response)) + 1)
     return np.array([np.square(response[modes_of(ell)]).sum(axis=0) for ell in ells])

@@ -9,12 +9,15 @@ from taumpi.arrays import Array, Vector
 from taumpi.spectra.theory import TheoryGrid, nodes_of
 
 # Below this r the tensors' BB is under lensing's at every ℓ, so ln L is smooth in ln(r + R_SCALE) whatever the noise.
-R_SCALE, R_SPACING, FEWEST_NODES = 1e-4, 0.25, 8
+R_SCALE = 1e-4
+R_SPACING = 0.25  # of the nodes, in ln(r + R_SCALE)
+FEWEST_NODES = 8
 
 
 def even_in_log(low: float, high: float, count: int) -> Vector:
     """Return values of r that are evenly spaced in ln(r + R_SCALE)."""
-    return np.concatenate([[low], np.geomspace(low + R_SCALE, high + R_SCALE, count)[1:-1] - R_SCALE, [high]])
+    values = np.geomspace(low + R_SCALE, high + R_SCALE, count) - R_SCALE
+    return np.concatenate([[low], values[1:-1], [high]])  # the ends are exact
 
 
 def r_nodes(low: float, high: float) -> Vector:
@@ -49,5 +52,6 @@ class Plane:
 
     def interpolate(self, tau: Vector, r: Vector) -> dict[str, Array]:
         """Return the spectra (point, ℓ)."""
-        tensors, excess = self.tensors.interpolate(tau), (r - self.fiducial_r)[:, None]
+        tensors = self.tensors.interpolate(tau)
+        excess = (r - self.fiducial_r)[:, None]
         return {name: cl + excess * tensors[name] for name, cl in self.theory.interpolate(tau).items()}

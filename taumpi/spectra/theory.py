@@ -20,7 +20,8 @@ LMAX = 128  # stored; the band limit of Nside 32 is at most 4 × 32
 LENSED_LMAX = 2500  # lensing at low ℓ is fed by these scales
 AMPLITUDE = 1.870  # 10⁹ A_s e^(−2τ)
 AMPLITUDE_RANGE = 0.01, 100.0  # outside it, the value is surely A_s itself or a slip
-HIGHEST_TAU, HIGHEST_R = 10.0, 1e3  # above these a value is surely a slip
+HIGHEST_TAU = 10.0  # above this a value is surely a slip
+HIGHEST_R = 1e3  # likewise
 COSMOLOGY = {"H0": 67.04, "ombh2": 0.0221, "omch2": 0.12, "mnu": 0.06, "ns": 0.96}
 FINE_STEP = 0.005  # in τ. Splines through such steps move the narrowest posterior by under 0.01 of its width
 GRID_NODES = 40  # ln L is smooth in ln τ, so over a longer grid it is splined through this many points
@@ -38,6 +39,7 @@ class TheoryGrid:
     fiducial: dict[str, Array]
 
     def at(self, index: int) -> dict[str, Array]:
+        """Return the spectra at one point of the grid."""
         return {name: values[index] for name, values in self.spectra.items()}
 
     def interpolate(self, tau: float | Vector, *, derivative: int = 0) -> dict[str, Array]:
@@ -48,6 +50,7 @@ class TheoryGrid:
         }
 
     def only(self, points: Vector) -> "TheoryGrid":
+        """Return the grid of some of its points."""
         spectra = {name: values[points] for name, values in self.spectra.items()}
         return replace(self, tau=self.tau[points], z_re=self.z_re[points], spectra=spectra)
 
@@ -82,6 +85,7 @@ class Cosmology:
         return dict(tau=tau, As=self.amplitude * 1e-9 * np.exp(2 * tau), **settings)
 
     def parameters(self, tau: float, *, lensed: bool) -> Any:
+        """Return CAMB's parameter object."""
         import camb
 
         settings = self.settings(tau, lensed=lensed)
@@ -131,7 +135,8 @@ def _from_camb(parameters: Any, which: str, tau: float) -> Array:
         results = camb.get_results(parameters)
     except camb.CAMBError as error:
         raise UserError(f"CAMB failed at τ = {tau:g}: {str(error).strip()}") from None
-    spectra = getattr(results, f"get_{which}_cls")(LMAX, CMB_unit="muK", raw_cl=True).T[[0, 3, 1, 2]]
+    columns = getattr(results, f"get_{which}_cls")(LMAX, CMB_unit="muK", raw_cl=True)
+    spectra = columns.T[[0, 3, 1, 2]]  # CAMB's order is TT, EE, BB, TE
     if not np.isfinite(spectra).all():
         raise UserError(f"CAMB's spectra at τ = {tau:g} are not finite. Check the settings that it is given.")
     return spectra
@@ -148,9 +153,12 @@ def plan_calls(tau: Sequence[float]) -> list[tuple[float, bool]]:
 
 def assemble(calls: Sequence[tuple[float, bool]], results: Sequence[Array], tau: Vector) -> dict[str, Array]:
     """Return the lensed spectra (τ, ℓ) from the results of `plan_calls`."""
-    unlensed = {node: result for (node, lensed), result in zip(calls, results, strict=True) if not lensed}
-    lensing = {node: cl - unlensed[node] for (node, lensed), cl in zip(calls, results, strict=True) if lensed}
-    spectra = _spline(unlensed, lambda t: t ** (2 / 3), tau) + (splined_lensing(lensing, tau) if lensing else 0)
+    by_call = dict(zip(calls, results, strict=True))
+    unlensed = {node: cl for (node, lensed), cl in by_call.items() if not lensed}
+    lensing = {node: cl - unlensed[node] for (node, lensed), cl in by_call.items() if lensed}
+    spectra = _spline(unlensed, lambda t: t ** (2 / 3), tau)
+    if lensing:
+        spectra = spectra + splined_lensing(lensing, tau)
     return dict(zip(SPECTRA, spectra.transpose(1, 0, 2), strict=True))
 
 
@@ -160,9 +168,9 @@ def splined_lensing(by_tau: Mapping[float, Array], tau: Vector) -> Array:
 
 
 def _spline(by_tau: Mapping[float, Array], abscissa: Callable[[Vector], Vector], tau: Vector) -> Array:
+    """Interpolate values at a few τ to `tau`, by a cubic spline in `abscissa` of τ."""
     values = np.array(list(by_tau.values()))
-    return (
-        values
-        if len(values) == 1
-        else scipy.interpolate.CubicSpline(abscissa(np.array(list(by_tau))), values)(abscissa(tau))
-    )
+    if len(values) == 1:
+        return values
+    nodes = np.array(list(by_tau))
+    return scipy.interpolate.CubicSpline(abscissa(nodes), values)(abscissa(tau))

@@ -9,44 +9,53 @@ from typing import Any
 
 
 @dataclass(frozen=True)
-class Listed:
-    """A stage that is not imported until it is needed: --help is immediate, and NumPy loads once its threads are set.
+class StageEntry:
+    """A stage in the list. Its module gives it its name, and the first line of that docstring is its command's help.
 
-    The module gives the stage its name, and the first line of its docstring is the command's help.
+    It is not imported until it is needed, so --help is immediate, and NumPy loads once its threads are set.
     """
 
-    where: str  # module:Class
-    flags: str = ""  # of its command: any of json, strict, networks and variants; serial if it needs no MPI
+    location: str  # module:Class
+    flags: tuple[str, ...] = ()  # of its command: any of json, strict, networks and variants
+    serial: bool = False  # its command needs no MPI
+
+    @property
+    def _module(self) -> str:
+        return self.location.partition(":")[0]
 
     @property
     def name(self) -> str:
-        return self.where.partition(":")[0].rpartition(".")[2]
+        """The name of the stage, whose command is tau-NAME."""
+        return self._module.rpartition(".")[2]
 
     @property
     def help(self) -> str:
-        spec: Any = find_spec(self.where.partition(":")[0])
-        return (ast.get_docstring(ast.parse(Path(spec.origin).read_bytes())) or "").partition("\n")[0]
+        """The first line of the module's docstring, read without importing it."""
+        spec: Any = find_spec(self._module)
+        docstring = ast.get_docstring(ast.parse(Path(spec.origin).read_bytes())) or ""
+        return docstring.partition("\n")[0]
 
     def load(self) -> Any:
-        return resolve_name(self.where)
+        """Import and return the stage's class."""
+        return resolve_name(self.location)
 
 
 STAGES = [
-    Listed("taumpi.stages.prepare:Prepare"),
-    Listed("taumpi.stages.noise:FitNoise"),
-    Listed("taumpi.stages.theory:ComputeTheory"),
-    Listed("taumpi.stages.spectra:MeasureSpectra"),
-    Listed("taumpi.stages.check:CheckPairs", "json strict"),
-    Listed("taumpi.stages.simulate:Simulate"),
-    Listed("taumpi.stages.simlow:FitSimLow"),
-    Listed("taumpi.stages.momento:BuildMomento"),
-    Listed("taumpi.stages.pixel:BuildPixel"),
-    Listed("taumpi.stages.train:TrainDelfi"),
-    Listed("taumpi.stages.compare:Compare", "json strict"),
-    Listed("taumpi.stages.scan:Scan", "json strict networks variants serial"),
-    Listed("taumpi.stages.validate:Validate", "json"),
-    Listed("taumpi.stages.mcmc:Sample", "json"),
-    Listed("taumpi.stages.history:SampleHistory", "json strict"),
-    Listed("taumpi.stages.forecast:Forecast", "json variants"),
-    Listed("taumpi.stages.report:Report", "serial"),
+    StageEntry("taumpi.stages.prepare:Prepare"),
+    StageEntry("taumpi.stages.noise:FitNoise"),
+    StageEntry("taumpi.stages.theory:ComputeTheory"),
+    StageEntry("taumpi.stages.spectra:MeasureSpectra"),
+    StageEntry("taumpi.stages.check:CheckPairs", flags=("json", "strict")),
+    StageEntry("taumpi.stages.simulate:Simulate"),
+    StageEntry("taumpi.stages.simlow:FitSimLow"),
+    StageEntry("taumpi.stages.momento:BuildMomento"),
+    StageEntry("taumpi.stages.pixel:BuildPixel"),
+    StageEntry("taumpi.stages.train:TrainDelfi"),
+    StageEntry("taumpi.stages.compare:Compare", flags=("json", "strict")),
+    StageEntry("taumpi.stages.scan:Scan", flags=("json", "strict", "networks", "variants"), serial=True),
+    StageEntry("taumpi.stages.validate:Validate", flags=("json",)),
+    StageEntry("taumpi.stages.mcmc:SampleCosmology", flags=("json",)),
+    StageEntry("taumpi.stages.history:SampleHistory", flags=("json", "strict")),
+    StageEntry("taumpi.stages.forecast:Forecast", flags=("json", "variants")),
+    StageEntry("taumpi.stages.report:Report", serial=True),
 ]

@@ -2,18 +2,21 @@
 
 import json
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
-from taumpi.engine.staleness import Fault, Staleness
+from taumpi.engine.staleness import Fault
+from taumpi.engine.targets import Target
 from taumpi.errors import UserError
 from taumpi.products.hdf5 import read_stamp, versions
 from taumpi.products.writing import write_whole
 from taumpi.report.figure import styled
+from taumpi.report.page import Page
 from taumpi.report.tables import Table
-from taumpi.stages.shared import Choice
-from taumpi.stages.shared.base import Page, Target, View
+from taumpi.workflow.context import Context
+from taumpi.workflow.stage import View
 
 MANIFEST = ".files.json"  # what the last report wrote, so that only those files are ever removed
 SUFFIXES = (".pdf", ".csv", ".tex")  # of those files
@@ -46,31 +49,42 @@ def _earlier_files(folder: Path) -> list[Path]:
 
 
 class Report(View):
+    """Lets every stage add what it holds to one page."""
+
     needs_data = False
-    choice: Choice
-    staleness: Staleness
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self.request = context.request
+        self.staleness = context.staleness
 
     def _page(self) -> Page:
-        title = (self.config.title or self.choice.name) + f", variant {self.plan.name}" * bool(self.plan.name)
-        page, made_with = Page(title, self.plan.mock, SECTIONS), set()
+        title = self.config.title or self.request.name
+        if self.plan.name:
+            title += f", variant {self.plan.name}"
+        page = Page(title, self.plan.mock, SECTIONS)
+        versions_used: set[tuple[str, str]] = set()
 
-        def held(targets: list[Target]) -> list[Target]:
+        def available(targets: Sequence[Target]) -> list[Target]:
             """Return the products that can be shown, and note their warnings and the stale or damaged ones."""
             problems = self.staleness.problems(targets)
-            for problem in (problem for problem in problems.values() if problem.fault is not Fault.MISSING):
-                self.console.warn(f"{problem.message} It is left out of the report.")
-                page.notices.append(f"Left out: {problem.message}")
-            for stamp in (read_stamp(target.path) for target in targets if target not in problems):
+            for problem in problems.values():
+                if problem.fault is not Fault.MISSING:
+                    self.console.warn(f"{problem.message} It is left out of the report.")
+                    page.notices.append(f"Left out: {problem.message}")
+            sound = [target for target in targets if target not in problems]
+            for target in sound:
+                stamp = read_stamp(target.path)
                 page.notices += stamp.get("warnings", [])
-                made_with.update(json.loads(stamp["versions"]).items())
-            return [target for target in targets if target not in problems]
+                versions_used.update(json.loads(stamp["versions"]).items())
+            return sound
 
         for stage in self.plan.stages.values():
-            stage.illustrate(page, held)
+            stage.illustrate(page, available)
         page.section("Warnings")
         page.list_notices()
         page.section("Settings and versions")
-        rows = sorted(map(list, made_with or versions().items()))
+        rows = [[package, version] for package, version in sorted(versions_used or versions().items())]
         page.table("Versions", Table({"package": "", "version": ""}, rows))
         settings = self.config.model_dump(exclude_none=True, warnings=False)
         text = json.dumps(settings, indent=1, default=str, ensure_ascii=False)
@@ -79,7 +93,7 @@ class Report(View):
 
     def present(self) -> None:
         folder = self.config.output / "report"
-        if not any(self.plan.family[""].output.glob("**/*.h5")):
+        if not any(self.plan.main.output.glob("**/*.h5")):
             raise UserError(f"{self.config.output} holds no products. Make them with {self.console.how_to_run(None)}.")
         with warnings.catch_warnings(), np.errstate(all="ignore"), styled():
             warnings.filterwarnings("ignore", "Glyph .* missing")  # a name in a script that the font lacks

@@ -1,25 +1,37 @@
 """Compute lensed CAMB spectra over the τ grid, at fixed A_s exp(-2τ), and the tensors' if there is an r."""
 
-from functools import partial
-
 import numpy as np
 
+from taumpi.arrays import Vector
 from taumpi.config.theory import TauGrid
-from taumpi.errors import blame
+from taumpi.engine.console import Summary
+from taumpi.engine.costs import Cost
+from taumpi.engine.plan import makes
+from taumpi.engine.targets import Recipe, Target
+from taumpi.errors import error_prefix
 from taumpi.products import layouts
 from taumpi.products.camb_cache import CachedCosmology
+from taumpi.products.hdf5 import Tree
+from taumpi.products.kinds import FINE_THEORY, TENSORS, THEORY
 from taumpi.spectra.theory import SPECTRA, TheoryGrid, assemble, plan_calls
-from taumpi.stages.shared import Made
-from taumpi.stages.shared.base import Cost, Effort, Recipe, Stage, Summary, Target, Tree, makes
-from taumpi.stages.shared.kinds import FINE_THEORY, TENSORS, THEORY
+from taumpi.workflow.context import Context
+from taumpi.workflow.stage import Stage
 
-UNLENSED, LENSED, CACHED = 0.5, 2.4, 0.01  # seconds a call
-REDSHIFTS = 50  # values of z_re to a task
+# Seconds for one call.
+UNLENSED_SECONDS = 0.5
+LENSED_SECONDS = 2.4
+CACHED_SECONDS = 0.01
+REDSHIFTS_PER_TASK = 50
 
 
 class ComputeTheory(Stage):
-    needs_data, pooled = False, True
-    made: Made
+    """Makes the theory grids. A *call* to CAMB is a τ, and whether its spectra are lensed."""
+
+    needs_data = False
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self.stored = context.stored
 
     def _recipe(self, grid: TauGrid, *, of_tensors: bool = False) -> Recipe:
         theory = self.config.theory
@@ -38,75 +50,94 @@ class ComputeTheory(Stage):
 
     @makes(FINE_THEORY)
     def fine_theory(self) -> Recipe | Target:
-        """It is the theory itself unless theory.tau is coarse."""
+        """The fine theory is the theory itself unless theory.tau is coarse."""
         grid = self.config.theory.tau
-        return self._recipe(grid.refined) if grid.subdivisions > 1 else self.plan(THEORY)
+        return self._recipe(grid.refined) if grid.is_coarse else self.plan(THEORY)
 
     @makes(TENSORS)
     def tensors(self) -> Recipe:
         return self._recipe(self.config.theory.tau.refined, of_tensors=True)
 
     def targets(self) -> list[Target]:
-        return [self.plan(THEORY), self.plan(FINE_THEORY), *self.made.tensors()]
+        return [self.plan(THEORY), self.plan(FINE_THEORY), *self.stored.plane_targets()]
 
     def wanted(self) -> bool:
         return bool(self.config.pairs or self.config.likelihoods)
 
-    def _grid(self, target: Target) -> TauGrid:
-        return self.config.theory.tau if target.product == THEORY else self.config.theory.tau.refined
+    def _taus(self, target: Target) -> list[float]:
+        grid = self.config.theory.tau
+        return grid.values if target.product == THEORY else grid.refined.values
 
     @property
     def _cosmology(self) -> CachedCosmology:
         return CachedCosmology(self.config.theory.amplitude, self.config.theory.camb)
 
     def _calls(self, target: Target) -> list[tuple[float, bool]]:
-        """The fiducial has its own call, so that the estimator does not depend on the grid."""
-        calls, fiducial = plan_calls(self._grid(target).values), self.config.theory.fiducial_tau
+        """Return a grid's calls, and last the fiducial's own, by which the estimator does not depend on the grid."""
+        calls = plan_calls(self._taus(target))
+        fiducial_tau = self.config.theory.fiducial_tau
         if target.product == TENSORS:
-            return [*(call for call in calls if not call[1]), (fiducial, False)]
-        return [*calls, (fiducial, True)]
+            unlensed_calls = [(tau, lensed) for tau, lensed in calls if not lensed]
+            return [*unlensed_calls, (fiducial_tau, False)]
+        return [*calls, (fiducial_tau, True)]
 
-    def _seconds(self, target: Target) -> list[float]:
-        """The fine theory follows the theory, so it finds that one's calls in the cache."""
-        holds = partial(self._cosmology.holds, tensors=target.product == TENSORS)
-        made = self._calls(self.plan(THEORY)) if target.product == FINE_THEORY else []
-        return [
-            CACHED if (tau, lensed) in made or holds(tau, lensed=lensed) else LENSED if lensed else UNLENSED
-            for tau, lensed in self._calls(target)
-        ]
+    def _seconds_of_calls(self, target: Target) -> list[float]:
+        # The fine theory follows the theory, so it finds that one's calls in the cache.
+        earlier_calls = self._calls(self.plan(THEORY)) if target.product == FINE_THEORY else []
+        seconds = []
+        for tau, lensed in self._calls(target):
+            is_cached = self._cosmology.holds(tau, lensed=lensed, tensors=target.product == TENSORS)
+            if is_cached or (tau, lensed) in earlier_calls:
+                seconds.append(CACHED_SECONDS)
+            else:
+                seconds.append(LENSED_SECONDS if lensed else UNLENSED_SECONDS)
+        return seconds
 
     def cost(self, target: Target) -> Cost:
-        seconds = self._seconds(target)
-        return Cost(len(seconds), sum(seconds), 2e8, disk=4200 * len(self._grid(target).values))
+        seconds = self._seconds_of_calls(target)
+        return Cost(tasks=len(seconds), seconds=sum(seconds), memory=2e8, disk=4200 * len(self._taus(target)))
+
+    def _call_camb(self, target: Target, tau: float, lensed: bool) -> Tree:
+        if target.product == TENSORS:
+            return {"cl": self._cosmology.tensors(tau)}
+        return {"cl": self._cosmology.spectra(tau, lensed=lensed)}
+
+    def _redshifts(self, taus: list[float]) -> Vector:
+        """Return z_re at each τ. The fiducial is tried too, so that one which CAMB cannot reach costs no time."""
+        pieces = [taus[start : start + REDSHIFTS_PER_TASK] for start in range(0, len(taus), REDSHIFTS_PER_TASK)]
+        pieces.append([self.config.theory.fiducial_tau])
+        return np.concatenate(self.world.map(self._cosmology.redshifts, pieces, "redshifts")[:-1])
+
+    def _write(self, target: Target, z_re: Vector) -> None:
+        settings = self.config.theory
+        calls = self._calls(target)
+        tau = np.array(self._taus(target))
+        *results, of_fiducial = (part["cl"] for part in target.checkpoints.read(range(len(calls))))
+        fiducial = dict(zip(SPECTRA, of_fiducial, strict=True))
+        grid = TheoryGrid(tau, z_re, assemble(calls[:-1], results, tau), settings.fiducial_tau, fiducial)
+        if target.parents:
+            tensors = layouts.THEORY.unpack(target.parents[0].read())
+            points_of_this_grid = np.searchsorted(tensors.tau, tau - 1e-9)
+            grid = grid.plus(tensors.only(points_of_this_grid), settings.fiducial_r)
+        target.write(layouts.THEORY.pack(grid))
+
+    def _build(self, target: Target) -> None:
+        calls = self._calls(target)
+        with error_prefix("theory"):
+            z_re = self._redshifts(self._taus(target))
+            seconds = self.world.on_root(lambda: self._seconds_of_calls(target))
+            for number in self.world.share(range(len(calls)), "theory", costs=seconds):
+                target.checkpoints.keep(number, self._call_camb, target, *calls[number])
+        if self.world.is_root:
+            self._write(target, z_re)
 
     def build(self, stale: list[Target]) -> None:
         for target in stale:
-            self._build(target, self._grid(target).values)
-
-    def _build(self, target: Target, tau: list[float]) -> None:
-        settings, cosmology, calls = self.config.theory, self._cosmology, self._calls(target)
-
-        def call(value: float, lensed: bool) -> Tree:
-            if target.product == TENSORS:
-                return {"cl": cosmology.tensors(value)}
-            return {"cl": cosmology.spectra(value, lensed=lensed)}
-
-        with blame("theory"):
-            pieces = [tau[start : start + REDSHIFTS] for start in range(0, len(tau), REDSHIFTS)]
-            found = self.world.map(cosmology.redshifts, [*pieces, [settings.fiducial_tau]], "redshifts")
-            efforts = list(map(Effort, self.world.once(lambda: self._seconds(target))))
-        for index in self.pool.take(range(len(calls)), "theory", efforts):
-            with blame("theory"):
-                target.checkpoints.keep(index, call, *calls[index])
-        if self.world.is_root:
-            *results, last = (part["cl"] for part in target.checkpoints.read(range(len(calls))))
-            spectra, fiducial = assemble(calls[:-1], results, np.array(tau)), dict(zip(SPECTRA, last, strict=True))
-            grid = TheoryGrid(np.array(tau), np.concatenate(found[:-1]), spectra, settings.fiducial_tau, fiducial)
-            for tensors in (layouts.THEORY.unpack(parent.read()) for parent in target.parents):
-                grid = grid.plus(tensors.only(np.searchsorted(tensors.tau, grid.tau - 1e-9)), settings.fiducial_r)
-            target.write(layouts.THEORY.pack(grid))
+            self._build(target)
 
     def summary(self, targets: list[Target]) -> Summary:
-        tau, z = (self.plan(THEORY).read([name])[name] for name in ("tau", "z_re"))
-        title = f"Theory: {len(tau)} values of τ from {tau[0]:g} to {tau[-1]:g}, z_re from {z[0]:.1f} to {z[-1]:.1f}"
-        return Summary({title: ""})
+        tree = self.plan(THEORY).read(["tau", "z_re"])
+        tau = tree["tau"]
+        z_re = tree["z_re"]
+        ranges = f"τ from {tau[0]:g} to {tau[-1]:g}, z_re from {z_re[0]:.1f} to {z_re[-1]:.1f}"
+        return Summary({f"Theory: {len(tau)} values of {ranges}": ""})

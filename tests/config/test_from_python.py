@@ -6,6 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from taumpi.assembly import methods
 from taumpi.config.reader import read_config
 from taumpi.engine.fingerprints import Inputs
 from taumpi.errors import UserError
@@ -13,7 +14,6 @@ from taumpi.files.maps import read_map
 from taumpi.files.masks import read_mask
 from taumpi.files.spectra import read_measured
 from taumpi.files.windows import read_window
-from taumpi.stages.shared.assembly import methods
 
 
 def map_file(value):

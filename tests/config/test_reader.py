@@ -6,9 +6,9 @@ import pytest
 from support import ROOT, run
 
 import taumpi
+from taumpi.assembly import methods
 from taumpi.config.reader import _all_keys, read_config
 from taumpi.config.section import Section
-from taumpi.stages.shared.assembly import methods
 
 
 def test_the_manual_names_every_key():

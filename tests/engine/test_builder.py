@@ -6,6 +6,7 @@ import pytest
 from engine.toys import LENGTHS, WORDS, builder
 from support import ROOT, run, times_of
 
+from taumpi.engine import work
 from taumpi.engine.console import Terminal
 from taumpi.engine.ranks import World
 from taumpi.engine.staleness import Fault
@@ -72,8 +73,8 @@ def test_finished_parts_are_kept_until_the_product_is_whole(folder):
 
 
 def test_estimates_write_nothing_and_too_much_memory_is_refused_at_once(folder, monkeypatch):
-    agenda = builder(folder).agenda
-    count, cost = agenda.estimates(agenda.work(None))["measure"]
+    made = builder(folder)
+    count, cost = work.estimates(made.plan, made.staleness, work.targets_by_stage(made.plan, None))["measure"]
     assert (count, cost.tasks, cost.seconds) == (2, 6, 4)
     monkeypatch.setenv("TAUMPI_MEMORY_GB", "1")
     with pytest.raises(UserError, match=r"measure needs about 2\.1 GB"):

@@ -1,27 +1,78 @@
 """Sharing work between real ranks."""
 
+import json
+import shutil
 import subprocess
 import sys
 
 from hypothesis import given
 from hypothesis import strategies as st
-from support import BIN, ENV
+from support import BIN, ENV, ROOT, copy_of, refused, run
 
-from taumpi.engine.dealing import balance, consecutive
+from taumpi.engine.load_balance import split_in_order, split_longest_first
+
+COSTS = st.lists(st.floats(0.1, 10), max_size=30)
 
 
-@given(st.lists(st.floats(0.1, 10), max_size=30), st.integers(1, 40))
-def test_every_task_is_dealt_once_and_evenly(costs, ranks):
-    runs, shares = consecutive(len(costs), ranks), balance(costs, ranks)
-    assert (
-        [task for share in runs for task in share]
-        == sorted(task for share in shares for task in share)
-        == list(range(len(costs)))
+@given(COSTS, st.integers(1, 40), st.sampled_from([split_in_order, split_longest_first]))
+def test_every_task_is_dealt_once_and_no_rank_is_over_the_mean_by_more_than_a_task(costs, ranks, split):
+    shares = split(costs, ranks)
+    assert len(shares) == ranks
+    assert sorted(task for share in shares for task in share) == list(range(len(costs)))
+    longest = max(sum(costs[task] for task in share) for share in shares)
+    assert longest <= sum(costs) / ranks + max(costs, default=0) + 1e-9
+
+
+@given(st.integers(0, 100), st.integers(1, 40))
+def test_equal_tasks_are_split_into_unbroken_runs_of_equal_length(count, ranks):
+    shares = split_in_order([1] * count, ranks)
+    assert [task for share in shares for task in share] == list(range(count))
+    assert max(map(len, shares)) - min(map(len, shares)) <= 1
+
+
+def test_real_ranks_share_tasks_by_their_cost(tmp_path):
+    script = """
+import json
+from taumpi.engine.ranks import World
+world = World()
+costs = [1, 1, 4, 1, 1, 4]
+mine = ["".join(world.share("abcdef", "toy", costs=costs, in_order=in_order)) for in_order in (False, True)]
+every = world.gather(mine)
+if world.is_root:
+    print(json.dumps(every))
+"""
+    shares = json.loads(run(tmp_path, "python", "-c", script, ranks=3).stdout)
+    longest_first, in_order = zip(*shares, strict=True)
+    assert longest_first == ("c", "f", "abde")
+    assert in_order == ("abc", "de", "f")
+
+
+def test_a_likelihood_made_on_two_ranks_carries_the_failure_of_its_check(small, tmp_path):
+    folder = copy_of(small, tmp_path)
+    shutil.copy(folder / "a.npy", folder / "b.npy")
+    run(folder, "tau-run", "--until", "momento", "--likelihood", "momento", ranks=2)
+    warned = run(folder, "python", "-c", "import taumpi; taumpi.load_likelihood('run/pairs/axb/momento.h5')")
+    assert "are the same map" in warned.stderr
+
+
+def test_a_refusal_on_one_rank_of_a_run_is_one_message(small, tmp_path):
+    folder = copy_of(small, tmp_path)
+    shutil.rmtree(folder / "run/checks")
+    (folder / "sitecustomize.py").write_text(
+        """
+import os
+if "PMI_RANK" in os.environ:
+    from taumpi.errors import UserError
+    from taumpi.stages.check import CheckPairs
+
+    def refuse(*_):
+        raise UserError("no")
+
+    CheckPairs._check = refuse
+"""
     )
-    assert max(map(len, runs)) - min(map(len, runs)) <= 1
-    assert (
-        max(sum(costs[task] for task in share) for share in shares) <= sum(costs) / ranks + max(costs, default=0) + 1e-9
-    )
+    message = refused(folder, "tau-run", ranks=2, env={"PYTHONPATH": f"{folder}:{ROOT / 'tests'}"})
+    assert message.startswith("error: pairs.axb: no")
 
 
 def test_ranks_share_the_cores_between_them():

@@ -8,21 +8,22 @@ from taumpi.engine.costs import Cost
 from taumpi.engine.fingerprints import Inputs
 from taumpi.engine.plan import Plan, makes
 from taumpi.engine.ranks import World
-from taumpi.engine.services import Services
 from taumpi.engine.stage import Stage, View
-from taumpi.engine.targets import Product, Recipe
+from taumpi.engine.staleness import Staleness
+from taumpi.engine.targets import Recipe
 from taumpi.errors import UserError
+from taumpi.products.kind import Product
 
 WORDS, LENGTHS = Product("words", "words.h5"), Product("lengths", "lengths/{}.h5")
 
 
-class Settings(dict):
-    pass
+class Toy(Stage):
+    def __init__(self, plan, world, settings):
+        super().__init__(plan, world)
+        self.settings = settings
 
 
-class Split(Stage):
-    settings: Settings
-
+class Split(Toy):
     @makes(WORDS)
     def words(self):
         options = {name: self.settings[name] for name in ("light", "unaffected_by") if name in self.settings}
@@ -39,9 +40,7 @@ class Split(Stage):
             target.write({"words": self.settings["text"].read_text().split(), "warnings": ["it is a toy"]})
 
 
-class Measure(Stage):
-    settings: Settings
-
+class Measure(Toy):
     @makes(LENGTHS)
     def lengths(self, unit):
         return Recipe({"scale": self.settings["scales"][unit]}, [self.plan(WORDS)])
@@ -73,9 +72,10 @@ class Show(View):
 
 
 def builder(folder, world=None, **changes):
-    settings = Settings({"text": Path(folder) / "text", "scales": {"once": 1, "twice": 2}} | changes)
-    world, plan = world or World(), Plan(Path(folder) / "out", Inputs.survey(settings))
-    services = Services(settings, world, world.console, plan)
-    for stage in (Split, Measure, Show):
-        plan.add(stage.__name__.lower(), services[stage])
-    return services[Builder]
+    settings = {"text": Path(folder) / "text", "scales": {"once": 1, "twice": 2}} | changes
+    world = world or World()
+    plan = Plan(Path(folder) / "out", Inputs.survey(settings))
+    plan.add("split", Split(plan, world, settings))
+    plan.add("measure", Measure(plan, world, settings))
+    plan.add("show", Show(plan, world))
+    return Builder(plan, world, Staleness(world))

@@ -4,9 +4,11 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from taumpi.inference.checks.grid import grid_failures
+from taumpi.inference.checks.grid import failures_on_grid
 from taumpi.inference.checks.tails import upper_tail
 from taumpi.inference.scan import posteriors
+from taumpi.likelihoods.delfi import Delfi
+from taumpi.likelihoods.momento import Momento
 
 
 def test_tail_probabilities_hold_beyond_the_draws():
@@ -31,5 +33,5 @@ def test_tail_probabilities_hold_beyond_the_draws():
 def test_the_grids_edges_and_step(first, mean, width, step, expected):
     tau = np.arange(first, 0.2001, step)
     posterior = posteriors(tau, stats.norm(mean, width).logpdf(tau)[None])
-    assert set(grid_failures(posterior, "delfi", step)) == expected
-    assert set(grid_failures(posterior, "momento", step)) == expected - {"grid_step"}
+    assert set(failures_on_grid(posterior, Delfi.assumes, step)) == expected
+    assert set(failures_on_grid(posterior, Momento.assumes, step)) == expected - {"grid_step"}

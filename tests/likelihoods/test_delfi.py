@@ -4,13 +4,13 @@ from scipy import stats
 from scipy.integrate import quad
 from scipy.interpolate import CubicSpline, PchipInterpolator
 
-from taumpi.likelihoods import training
+from taumpi.likelihoods import on_tensorflow, training
 from taumpi.likelihoods.backpropagation import Gradient
 from taumpi.likelihoods.compression import variance_gamma, variance_gamma_scores
 from taumpi.likelihoods.delfi import Schedule
 from taumpi.likelihoods.flow import Architecture, Flow
 from taumpi.likelihoods.marginals import SCORES, Marginals, fit_marginals
-from taumpi.stages.train import Training
+from taumpi.stages.train.settings import Training
 
 
 @pytest.mark.parametrize(("ell", "spectra"), [(2, (1, 1.5, 2)), (7, (-0.8, 1, 1)), (29, (0.1, 2, 1)), (3, (2, 2, 2))])
@@ -56,8 +56,8 @@ def test_a_flow_is_normalised_and_equal_in_tensorflow():
     points = np.column_stack([np.stack(np.meshgrid(axis, axis), -1).reshape(-1, 2), np.full(501**2, -0.7)])
     density = flow.log_density(points[:, :2], points[:, 2])
     assert np.exp(density).sum() * 0.1**2 == pytest.approx(1, abs=1e-3)
-    twin = training.log_density(
-        flow.architecture, flow.weights.astype("f4"), training.tf.constant(points[::97], "float32")
+    twin = on_tensorflow.log_density(
+        flow.architecture, flow.weights.astype("f4"), on_tensorflow.tf.constant(points[::97], "float32")
     )
     np.testing.assert_allclose(twin, density[::97], rtol=1e-4, atol=1e-4)
 

@@ -10,7 +10,7 @@ from taumpi.likelihoods.cumulants import first_cumulant, higher_cumulants, secon
 from taumpi.likelihoods.momento import build_momento
 from taumpi.likelihoods.quadratic import build_quadratic
 from taumpi.sky.harmonics import mode_count
-from taumpi.spectra.estimator import Modes, Unmixing
+from taumpi.spectra.estimator import Modes, MultipoleUnmixing
 
 JOINT, ELL = ["TT", "TE", "EE"], np.arange(2, 8)
 
@@ -20,7 +20,7 @@ def full_sky(noise_a=0.0, noise_b=0.0):
     unit = np.eye(mode_count(7))
     response = {"T": unit, "EA": np.hstack([unit, 0 * unit]), "EB": np.hstack([unit, 0 * unit])}
     fisher = np.diag(np.concatenate([ELL + 0.5, 2 * ELL + 1, ELL + 0.5]))
-    return Modes(response, {"EA,EA": noise_a * unit, "EB,EB": noise_b * unit}, 7), Unmixing(
+    return Modes(response, {"EA,EA": noise_a * unit, "EB,EB": noise_b * unit}, 7), MultipoleUnmixing(
         JOINT, 7, fisher, np.zeros(18)
     )
 

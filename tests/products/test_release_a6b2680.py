@@ -11,8 +11,8 @@ from support import ROOT, assert_opens_whole, copy_of, refused, run, settings, t
 
 import taumpi
 from taumpi.engine.targets import Product
+from taumpi.products import kinds
 from taumpi.products.hdf5 import read_product
-from taumpi.stages.shared import kinds
 
 STORED = ROOT / "tests/release_a6b2680"
 NUMBERS = json.loads((STORED / "numbers.json").read_text())

@@ -12,7 +12,7 @@ import taumpi
 from taumpi.inference.criteria import judge
 from taumpi.inference.scan import posteriors
 from taumpi.products.hdf5 import read_product, read_stamp
-from taumpi.spectra.estimator import Weigher
+from taumpi.spectra.weights import InverseCovarianceWeighting
 
 NOISE = {"a": 110, "b": 130, "c": 150, "d": 200}  # µK·arcmin
 PAIRS = [f"{first}x{second}" for first, second in combinations(NOISE, 2)]
@@ -92,8 +92,10 @@ def test_the_combination_is_calibrated_and_the_plain_product_is_not(four, tmp_pa
 
 
 def test_each_map_is_weighed_once_and_ranks_change_nothing(four, tmp_path, monkeypatch):
-    folder, calls, weigh = copy_of(four, tmp_path), [], Weigher.polarisation
-    monkeypatch.setattr(Weigher, "polarisation", lambda self, noise: calls.append(1) or weigh(self, noise))
+    folder, calls, weigh = copy_of(four, tmp_path), [], InverseCovarianceWeighting.polarisation
+    monkeypatch.setattr(
+        InverseCovarianceWeighting, "polarisation", lambda self, noise: calls.append(1) or weigh(self, noise)
+    )
     for ranks, count in ((None, 4), (2, 4)):
         for path in [*folder.glob("run/pairs/*/[es][sp]*.h5"), *folder.glob("run/comparisons/*/**/all*.h5")]:
             path.unlink()

@@ -106,7 +106,7 @@ def test_refusals(small, toy, tmp_path, monkeypatch):
     ):
         assert cause in refused(folder, "tau-history", *settings(*changes))
     assert not toy
-    monkeypatch.setattr(history.judging, "MOST_DEPARTURE", 1e-4)
+    monkeypatch.setattr(history.assessment, "MOST_DEPARTURE", 1e-4)
     assert "Use momento" in refused(folder, "tau-history", *WORDS, *settings("history.likelihood=simlow"))
     monkeypatch.setattr(history, "require_class", class_theory.require_class)
     monkeypatch.setitem(sys.modules, "classy", None)

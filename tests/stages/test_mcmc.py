@@ -10,12 +10,11 @@ from matplotlib.figure import Figure
 from support import copy_of, refused, run, settings
 
 import taumpi
-from taumpi.engine.plan import Plan
 from taumpi.inference.chain import Chain
 from taumpi.inference.lcdm import OURS
 from taumpi.products import layouts
-from taumpi.stages.mcmc.sampling import Sampling
-from taumpi.stages.shared.kinds import CHAIN
+from taumpi.products.kinds import CHAIN
+from taumpi.stages.mcmc.sampling import CosmologySampling
 
 
 @pytest.mark.cluster
@@ -56,9 +55,7 @@ def test_the_chains_of_variants_stand_beside_the_main_one(small, tmp_path, undra
         draws = rng.standard_normal((200, 8, 2))
         draws = (draws - draws[50:].mean(axis=(0, 1))) / draws[50:].std(axis=(0, 1))
         chain = Chain(["tau", "As"], 2, [tau, 2.1e-9] + draws * [0.006, 3e-11], -0.5 * (draws**2).sum(axis=-1))
-        taumpi.Analysis(folder / "taumpi.toml", variant=variant)._reading()[Plan](CHAIN).write(
-            layouts.CHAIN.pack(chain)
-        )
+        taumpi.Analysis(folder / "taumpi.toml", variant=variant)._context().plan(CHAIN).write(layouts.CHAIN.pack(chain))
     result = run(folder, "tau-mcmc")
     assert "variants.longer: " in result.stderr and "0.0700 ± 0.0060" in result.stdout
     run(folder, "tau-report")
@@ -97,7 +94,7 @@ def test_a_setting_at_which_camb_always_fails_is_refused_and_stdout_stays_clean(
 def test_a_chain_depends_on_cobayas_data_and_on_where_they_are(small, tmp_path):
     def fingerprint(packages):
         mcmc = 'mcmc.cobaya={"planck_2018_lowl.TT"={}}', f"mcmc.packages_path={tmp_path / packages}"
-        return taumpi.Analysis(small / "taumpi.toml", overrides=mcmc)._reading()[Plan](CHAIN).fingerprint
+        return taumpi.Analysis(small / "taumpi.toml", overrides=mcmc)._context().plan(CHAIN).fingerprint
 
     files = [tmp_path / packages / "data/planck_2018_lowT_native/mu.txt" for packages in ("first", "second")]
     for file in files:
@@ -120,7 +117,7 @@ def test_a_free_r_gets_a_warning_before_the_chain_starts(small, tmp_path, monkey
         sampled = sampling.problem.direct.likelihood[OURS].product
         raise taumpi.UserError(f"it would sample ℓ = {sampled.lmin}–{sampled.lmax}")
 
-    monkeypatch.setattr(Sampling, "finish", stop)
+    monkeypatch.setattr(CosmologySampling, "finish", stop)
     analysis = taumpi.Analysis(folder / "taumpi.toml", overrides=changes)
     with pytest.raises(taumpi.UserError, match="ℓ = 2–29"):
         analysis.run_stage("mcmc")

@@ -15,13 +15,13 @@ from config_keys import NEW_CONTENTS, find, keys_to_change, schema_names
 import taumpi
 from taumpi.config.files import MapFormat
 from taumpi.engine.builder import Builder
-from taumpi.engine.declarations import SWITCH, UndeclaredRead
+from taumpi.engine.declarations import ENFORCING_VARIABLE, UndeclaredRead
 from taumpi.engine.plan import Plan
 from taumpi.errors import UserError
 from taumpi.files.maps import read_map
+from taumpi.products import kinds
 from taumpi.report import posteriors
 from taumpi.stages.prepare import Prepare
-from taumpi.stages.shared import kinds
 
 CHAINS = {"mcmc": kinds.CHAIN, "history": kinds.HISTORY}
 # These keys of a chain cannot change it: they cut it short, or say where to find what is fingerprinted itself.
@@ -132,7 +132,7 @@ def test_a_rerun_equals_a_clean_run(rerun_and_compare, key):
 def test_a_chain_is_stale_once_one_of_its_keys_changes(folders, key):
     def fingerprint(tree):
         try:
-            return taumpi.Analysis(tree)._reading()[Plan](CHAINS[key.path[0]]).fingerprint
+            return taumpi.Analysis(tree)._context().plan(CHAINS[key.path[0]]).fingerprint
         except UserError as error:
             return str(error)
 
@@ -173,7 +173,7 @@ def test_the_property_fails_when_a_recipe_lacks_an_input(rerun_and_compare, monk
     key = find(label)
     rerun_and_compare(key)
     take_out(monkeypatch, product, change)
-    monkeypatch.delenv(SWITCH)
+    monkeypatch.delenv(ENFORCING_VARIABLE)
     with pytest.raises(AssertionError, match="Arrays are not equal"):
         rerun_and_compare(key, first_run_again=True)
 
@@ -244,7 +244,7 @@ def test_some_pairs_first_and_then_all(folders, pairs):
 
 def test_a_stale_parent_is_refused_when_it_is_read(folders):
     with chdir(folders("pairs")[0]):
-        plan = taumpi.Analysis(ANALYSES["pairs"], overrides=["maps.a.noise.white_uk_arcmin=1"])._reading()[Plan]
+        plan = taumpi.Analysis(ANALYSES["pairs"], overrides=["maps.a.noise.white_uk_arcmin=1"])._context().plan
         assert plan(kinds.NOISE, "b").read()["stage"] == "noise"
         with pytest.raises(UserError, match=r"noise/a\.h5 is stale: the settings or inputs have changed"):
             plan(kinds.NOISE, "a").read()

@@ -7,7 +7,7 @@ import pytest
 from support import copy_of, refused, run, settings
 
 import taumpi
-from taumpi.stages.train import Training
+from taumpi.stages.train.settings import Training
 
 DELFI = 'likelihoods.delfi={method="delfi", networks=[{mades=1, units=12}, {mades=2, units=12}], samples=8000}'
 

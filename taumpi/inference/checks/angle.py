@@ -14,6 +14,7 @@ from taumpi.inference.checks.reference import Reference
 from taumpi.inference.checks.tails import DRAWS, either_tail
 from taumpi.inference.checks.verdicts import MAX_SHIFT, SIGNIFICANT, Check, judged, not_applicable
 from taumpi.sky.harmonics import mode_ells, sum_over_m
+from taumpi.spectra.terms import B_OF_A, B_OF_B, E_OF_A, E_OF_B
 
 BATCHES = 8  # in which the modes are drawn, to save memory
 ANGLES = np.radians(np.linspace(-45, 45, 9001))  # among which the best is sought
@@ -21,7 +22,7 @@ ANGLES = np.radians(np.linspace(-45, 45, 9001))  # among which the best is sough
 
 def _eb(reference: Reference, first: Mapping[str, Matrix], second: Mapping[str, Matrix]) -> Matrix:
     """Return the coupled EB (sky, checked ℓ) from the weighted modes (mode, sky) of maps A and B, by slot."""
-    products = first["EA"] * second["BB"] + first["BA"] * second["EB"]
+    products = first[E_OF_A] * second[B_OF_B] + first[B_OF_A] * second[E_OF_B]
     return sum_over_m(products, axis=0)[reference.ell - 2].T.astype(float)
 
 
@@ -29,8 +30,8 @@ def _response(reference: Reference) -> Vector:
     """Return the mean of `_eb` if the sky has C_ℓ^EB = C_ℓ^EE − C_ℓ^BB."""
     modes = reference.estimator.modes
     template = (reference.cl["EE"] - reference.cl["BB"])[mode_ells(modes.band_limit)]
-    of_modes = np.zeros(len(modes.response["EA"]))
-    for first, second in (("EA", "BB"), ("BA", "EB")):
+    of_modes = np.zeros(len(modes.response[E_OF_A]))
+    for first, second in ((E_OF_A, B_OF_B), (B_OF_A, E_OF_B)):
         first_to_e, first_to_b = np.split(modes.response[first], 2, axis=1)
         second_to_e, second_to_b = np.split(modes.response[second], 2, axis=1)
         of_modes += (first_to_e * second_to_b + first_to_b * second_to_e) @ template
@@ -72,7 +73,7 @@ def _best_angle(residual: Vector, scatter: float) -> tuple[float, float]:
 
 def eb_null(reference: Reference, maps: Sequence[MapNoise]) -> Check:
     """Test EB for the shape that a wrong angle gives it. The data's own E modes turn its amplitude into an angle."""
-    if "BA" not in reference.estimator.weights:
+    if B_OF_A not in reference.estimator.weights:
         return not_applicable("eb_null", "The mask leaves too little to tell E from B.")
     drawn_spectra = _null_draws(reference)
     weights = np.linalg.solve(np.atleast_2d(np.cov(drawn_spectra.T)), _response(reference))
@@ -86,7 +87,7 @@ def eb_null(reference: Reference, maps: Sequence[MapNoise]) -> Check:
     in_degrees = f"{np.degrees(angle):+.2f}° ± {np.degrees(error):.2f}°"
     finding = f"EB is best fitted by polarisation angles that are off by {in_degrees}."
     advice = (
-        f"That moves τ by {shift:.2g}σ. Calibrate the angles, or turn Q + iU of both maps by exp(−2iα) with this "
-        "angle α. A foreground can have EB too."
+        f"That moves {reference.parameter} by {shift:.2g}σ. Calibrate the angles, or turn Q + iU of both maps by "
+        "exp(−2iα) with this angle α. A foreground can have EB too."
     )
     return judged("eb_null", pte < SIGNIFICANT and shift > MAX_SHIFT, finding, advice, pte=pte)

@@ -7,20 +7,24 @@ from itertools import combinations
 import numpy as np
 import scipy
 
-from taumpi.arrays import Matrix, Spectra
+from taumpi.arrays import Array, Matrix, Spectra, Vector
 from taumpi.inference.checks.reference import Reference
+from taumpi.inference.checks.suite import SUITE
 from taumpi.inference.checks.tails import DRAWS, either_tail, with_trials
 from taumpi.inference.checks.verdicts import MAX_SHIFT, SIGNIFICANT, Check, judged, not_applicable
 from taumpi.likelihoods.base import select
 from taumpi.noise.shared import SharedNoise, covariance_between
+from taumpi.old_names import keep_old_names
 from taumpi.spectra.combination import Mixture
 from taumpi.spectra.estimator import Estimator
+from taumpi.spectra.terms import E_OF_A, slot_of
 
 # A channel that is the mean of two sets leaves a third of the expected power in its difference from either.
 # Each limit is the power over the expected, and the probability of so little.
-DEPENDENT, SUSPICIOUS = (0.7, 1e-6), (0.85, SIGNIFICANT)
-# A pair's failure of these says nothing of the combination.
-OF_ITS_OWN = ("fiducial", "drift", "correlation", "grid_edge")
+DEPENDENT = (0.7, 1e-6)
+SUSPICIOUS = (0.85, SIGNIFICANT)
+MODE_BATCHES = 8  # in which the modes are drawn, to save memory
+NOT_INHERITED = tuple(definition.name for definition in SUITE if not definition.inherited)
 
 
 @dataclass(frozen=True)
@@ -32,6 +36,7 @@ class Likeness:
     dof: float
 
     def pte(self, baseline: float) -> float:
+        """Return the probability of so low a ratio, if its expectation is `baseline`."""
         return float(scipy.stats.chi2.cdf(self.dof * self.ratio / baseline, self.dof))
 
     def __str__(self) -> str:
@@ -45,32 +50,40 @@ def likenesses(
     letters: Mapping[str, str],
     shared: Sequence[SharedNoise],
 ) -> list[Likeness]:
-    """Compare each two maps, whose `pixels` are (1, pixel), in the weighted E modes of the first."""
-    found = []
-    for (i, first), (j, second) in combinations(enumerate(pixels), 2):
-        weights = next(
-            estimator.weights[s] for s in (field + letters[first] for field in "EB") if s in estimator.weights
-        )
-        model = weights.T @ ((noise[first] + noise[second] - 2 * covariance_between(shared, i, j)) @ weights)
-        if (variance := model.diagonal()).all():
+    """Compare each two maps in the weighted E modes of the first, or failing those its B modes.
+
+    The mappings go by the maps' names. `pixels` are (1, pixel) in µK, and `noise` holds their covariances.
+    """
+    field = "E" if E_OF_A in estimator.weights else "B"
+    results = []
+    for (first_place, first), (second_place, second) in combinations(enumerate(pixels), 2):
+        weights = estimator.weights[slot_of(field, letters[first])]
+        noise_of_difference = noise[first] + noise[second] - 2 * covariance_between(shared, first_place, second_place)
+        model = weights.T @ (noise_of_difference @ weights)
+        variance = model.diagonal()
+        if variance.all():
             power = ((pixels[first] - pixels[second])[0] @ weights) ** 2 / variance
             dof = len(model) ** 2 / np.sum(model**2 / np.outer(variance, variance))
-            found.append(Likeness((first, second), float(power.mean()), float(dof)))
-    return found
+            results.append(Likeness((first, second), float(power.mean()), float(dof)))
+    return results
 
 
 def most_alike(found: Sequence[Likeness], limits: tuple[float, float]) -> tuple[Likeness, float, bool]:
-    """Return the two maps that are most alike, the PTE, and whether that is beyond the limits.
+    """Return the two maps that are most alike, the PTE, and whether both their ratio and that are below the `limits`.
 
     Noise that is overstated in every map lowers every ratio, so they are taken against the highest, or against 1.
     """
-    baseline = min(1.0, max(own.ratio for own in found)) or 1.0
-    ptes = with_trials(np.array([own.pte(baseline) for own in found]))
-    worst = found[int(np.lexsort((np.array([own.ratio for own in found]), ptes))[0])]
-    return worst, float(ptes.min()), worst.ratio < limits[0] * baseline and ptes.min() < limits[1]
+    ratio_limit, pte_limit = limits
+    ratios = np.array([likeness.ratio for likeness in found])
+    baseline = min(1.0, ratios.max()) or 1.0
+    ptes = with_trials(np.array([likeness.pte(baseline) for likeness in found]))
+    worst = found[int(np.lexsort((ratios, ptes))[0])]
+    pte = float(ptes.min())
+    return worst, pte, worst.ratio < ratio_limit * baseline and pte < pte_limit
 
 
 def independence(found: Sequence[Likeness]) -> Check:
+    """Check that no two maps of a combination are more alike than independent noise allows."""
     if not found:
         return not_applicable("independence", "There are no Q, U maps.")
     worst, pte, failed = most_alike(found, SUSPICIOUS)
@@ -78,54 +91,70 @@ def independence(found: Sequence[Likeness]) -> Check:
     return judged("independence", failed, f"Of the maps' differences, {worst}.", advice, pte=pte)
 
 
+def _drawn_ee_of_pairs(reference: Reference, mixture: Mixture, ell: Vector) -> Array:
+    """Return each pair's EE (pair, draw, ℓ), with one sky under all the pairs in each draw."""
+    batches = []
+    for _ in range(MODE_BATCHES):
+        modes = reference.simulator.draw_modes(reference.mode_factor, DRAWS // MODE_BATCHES, reference.rng)
+        batches.append([select(unmixing.estimate(modes, modes), ["EE"], ell) for unmixing in mixture.unmixings])
+    return np.concatenate(batches, axis=1)
+
+
 def consistency(reference: Reference, mixture: Mixture, measured: Mapping[str, Spectra]) -> Check:
-    """Each pair's τ is taken as linear in its EE, so no likelihood is needed. One sky under all makes them agree."""
-    if not len(ell := reference.known("EE")):
+    """Check that the pairs, whose `measured` spectra are given by name, agree on τ as one sky would make them.
+
+    Each pair's τ is taken as linear in its EE, so no likelihood is needed.
+    """
+    ell = reference.known("EE")
+    if not len(ell):
         return not_applicable("consistency", "EE was not measured.")
-    factor, batches = reference.mode_factor, []
-    for _ in range(8):
-        modes = reference.simulator.draw_modes(factor, DRAWS // 8, reference.rng)
-        batches.append([select(own.estimate(modes, modes), ["EE"], ell) for own in mixture.unmixings])
-    slope, taus = reference.slope["EE"][ell], []
-    for drawn, data in zip(np.concatenate(batches, axis=1), measured.values(), strict=True):
+    slope = reference.slope["EE"][ell]
+    taus = []  # of each pair: in the draws, and last in the data
+    for drawn, data in zip(_drawn_ee_of_pairs(reference, mixture, ell), measured.values(), strict=True):
         score = np.linalg.solve(np.atleast_2d(np.cov(drawn.T)), slope)
-        taus.append((np.vstack([drawn, select(data, ["EE"], ell)]) - drawn.mean(axis=0)) @ score / (score @ slope))
+        residuals = np.vstack([drawn, select(data, ["EE"], ell)]) - drawn.mean(axis=0)
+        taus.append(residuals @ score / (score @ slope))
     differences = np.transpose([first - second for first, second in combinations(taus, 2)])
     ptes = with_trials(either_tail(differences[:-1], differences[-1]))
     worst = int(ptes.argmin())
-    (first, second), found = list(combinations(measured, 2))[worst], differences[-1, worst]
+    first, second = list(combinations(measured, 2))[worst]
+    difference = abs(differences[-1, worst])
     width = (slope @ np.linalg.solve(reference.covariance(["EE"], ell), slope)) ** -0.5
     finding = (
-        f"The pairs that agree least are {first} and {second}: their τ from EE differ by {abs(found):.4f}, where one "
+        f"The pairs that agree least are {first} and {second}: their τ from EE differ by {difference:.4f}, where one "
         f"sky would make them scatter by {differences[:-1, worst].std():.4f}."
     )
     advice = "A map of one of them has a foreground, a gain or noise that the others lack. Find it, or leave it out."
-    return judged(
-        "consistency",
-        ptes.min() < SIGNIFICANT and abs(found) > MAX_SHIFT * width,
-        finding,
-        advice,
-        pte=float(ptes.min()),
-    )
+    failed = ptes.min() < SIGNIFICANT and difference > MAX_SHIFT * width
+    return judged("consistency", failed, finding, advice, pte=float(ptes.min()))
+
+
+def _with_results_of_pairs(check: Check, of_pairs: Sequence[tuple[str, Check]]) -> list[Check]:
+    """Return what stands for one check of a combination, given the same check of each of its pairs."""
+    failures = [replace(result, message=f"In {pair}: {result.message}") for pair, result in of_pairs if result.failed]
+    if failures:
+        return [*failures, check] if check.failed else failures
+    if check.verdict != "not_applicable" or not of_pairs:
+        return [check]
+    passed_in = [pair for pair, result in of_pairs if result.verdict == "passed"]
+    if passed_in:
+        return [replace(check, verdict="passed", message=f"It passes in {', '.join(passed_in)}.")]
+    return [of_pairs[0][1]]  # with the pair's reason for not applying
 
 
 def with_those_of_pairs(own: Sequence[Check], pairs: Mapping[str, Sequence[Check]]) -> list[Check]:
-    """A combination fails what any of its pairs fails. A check that only pairs can have passes if theirs do."""
+    """Merge a combination's `own` checks with those of its `pairs`, which are given by name.
+
+    A combination fails what any of its pairs fails. A check that only pairs can have passes if theirs do.
+    """
     merged = []
     for check in own:
-        theirs = [(pair, c) for pair in pairs for c in pairs[pair] if (c.name, c.lmin) == (check.name, check.lmin)]
-        failed = [replace(c, message=f"In {pair}: {c.message}") for pair, c in theirs if c.failed]
-        passed = [pair for pair, c in theirs if c.verdict == "passed"]
-        if check.name in OF_ITS_OWN or not theirs:
-            merged.append(check)
-        elif failed:
-            merged += failed + [check] * check.failed
-        elif check.verdict != "not_applicable":
-            merged.append(check)
-        else:
-            merged.append(
-                replace(check, verdict="passed", message=f"It passes in {', '.join(passed)}.")
-                if passed
-                else theirs[0][1]
-            )
+        of_pairs = []
+        if check.name not in NOT_INHERITED:
+            for pair, results in pairs.items():
+                of_pairs += [(pair, each) for each in results if (each.name, each.lmin) == (check.name, check.lmin)]
+        merged += _with_results_of_pairs(check, of_pairs)
     return merged
+
+
+keep_old_names(__name__)

@@ -42,13 +42,13 @@ def _marginal_scores(below: Matrix, at: Matrix, above: Matrix) -> Matrix:
     return scores
 
 
-def correlation(reference: Reference, *, simlow: bool) -> Check:
-    """SimLow takes the multipoles as independent, so its width follows the sum of their scores' variances.
+def correlation(reference: Reference, kinds: Sequence[str]) -> Check:
+    """Check the width of the `kinds` of likelihood that take the multipoles as independent, as SimLow does.
 
-    The scatter of its τ follows the variance of their sum.
+    That width follows the sum of the multipoles' scores' variances. The scatter of τ follows the variance of their sum.
     """
     ell = reference.known("EE")
-    if not simlow or not len(ell):
+    if not kinds or not len(ell):
         return not_applicable("correlation", "No SimLow likelihood is asked for.")
     seed = reference.rng.integers(2**63)
     draws = []
@@ -61,7 +61,7 @@ def correlation(reference: Reference, *, simlow: bool) -> Check:
     scatter_over_width = float(np.sqrt(scores.sum(axis=1).var() / scores.var(axis=0).sum()))
     finding = f"The multipoles' correlation makes SimLow's τ scatter by {scatter_over_width:.2f} of its width."
     advice = "Use momento or the pixel likelihood, which allow for the correlation, or keep more sky."
-    return judged("correlation", abs(scatter_over_width - 1) > MAX_WIDTH_ERROR, finding, advice, kinds=["simlow"])
+    return judged("correlation", abs(scatter_over_width - 1) > MAX_WIDTH_ERROR, finding, advice, kinds=list(kinds))
 
 
 def _moments(estimator: Estimator, theory: Spectra, spectrum: str, ell: Vector) -> tuple[Vector, Matrix]:
@@ -91,22 +91,21 @@ def _excess_below_lmin(reference: Reference) -> tuple[dict[str, Array], float]:
 
 
 def below_lmin(reference: Reference, estimator: Estimator, kinds: Sequence[str]) -> Check:
-    """A cut sky leaks the multipoles below lmin into the spectra above it, unless they are projected out.
+    """Check what a cut sky leaks from below lmin into the spectra above it, unless it is projected out.
 
     The estimator removes the mean of that leak and not its scatter, which an excess below lmin makes larger than the
     likelihoods allow for. `estimator` is the one whose spectra the likelihoods of these `kinds` take.
     """
-    of_spectra = [kind for kind in kinds if kind != "pixel"]
     name = reference.spectrum
     ell = reference.known(name)
-    if reference.lmin == 2 or not of_spectra or not len(ell) or name not in estimator.unmixing.spectra:
+    if reference.lmin == 2 or not kinds or not len(ell) or name not in estimator.unmixing.spectra:
         return not_applicable("below_lmin", "No likelihood of the spectra leaves out the lowest multipoles.")
     excess, pte = _excess_below_lmin(reference)
     low = span(range(2, reference.lmin))
     if pte >= SUSPECTED:
         return Check("below_lmin", "passed", f"EE and BB have no excess at {low}.", pte)
 
-    with_excess = reference.cl | {own: reference.cl[own] + power for own, power in excess.items()}
+    with_excess = reference.cl | {spectrum: reference.cl[spectrum] + power for spectrum, power in excess.items()}
     mean, covariance = _moments(estimator, reference.cl, name, ell)
     leaky_mean, leaky_covariance = _moments(estimator, with_excess, name, ell)
     slope = reference.slope[name][ell]
@@ -115,6 +114,9 @@ def below_lmin(reference: Reference, estimator: Estimator, kinds: Sequence[str])
     bias = response @ (leaky_mean - mean)
     added_variance = max(response @ (leaky_covariance - covariance) @ response, 0)
     shift = float(np.sqrt(bias**2 + added_variance))
-    finding = f"The maps have excess power at {low}. What leaks from it through the mask moves τ by {shift:.2g}σ (rms)."
+    finding = (
+        f"The maps have excess power at {low}. What leaks from it through the mask moves {reference.parameter} by "
+        f"{shift:.2g}σ (rms)."
+    )
     advice = f"Set spectra.project_below = {reference.lmin}, or use the pixel likelihood."
-    return judged("below_lmin", shift > MAX_SHIFT, finding, advice, pte=pte, kinds=of_spectra)
+    return judged("below_lmin", shift > MAX_SHIFT, finding, advice, pte=pte, kinds=list(kinds))

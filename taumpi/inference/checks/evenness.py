@@ -17,6 +17,7 @@ from taumpi.inference.checks.verdicts import MAX_WIDTH_ERROR, SIGNIFICANT, Check
 from taumpi.sky import harmonics as sky
 from taumpi.sky.masks import regrade
 from taumpi.spectra.estimator import unmixed_covariance
+from taumpi.spectra.terms import map_of
 
 PATCH_NSIDES = (1, 2)  # the patches are the HEALPix pixels of each of these
 LEAST_SHARE = 0.2  # of the fullest patch's pixels that a patch must keep, to be tested
@@ -128,7 +129,7 @@ def _width_error(reference: Reference, maps: Sequence[MapNoise], variance_ratio:
     """Return how wrong the errors are, if both maps' noise variance is `variance_ratio` (pixel) times the model's."""
     blocks = dict(reference.blocks)
     for letter, noise in zip("AB", maps, strict=True):
-        slots = [slot for slot in reference.estimator.weights if slot[1:] == letter]
+        slots = [slot for slot in reference.estimator.weights if map_of(slot) == letter]
         change = _change_in_noise(reference, slots, noise, variance_ratio)
         for first, rows in zip(slots, np.vsplit(change, len(slots)), strict=True):
             for second, block in zip(slots, np.hsplit(rows, len(slots)), strict=True):
@@ -166,7 +167,8 @@ def evenness(modes: NoiseModes) -> Check:
     width_error = _width_error(reference, [first, second], variance_ratio)
     finding = (
         f"Over the sky, {subject} has {variance_ratio.min():.2g} to {variance_ratio.max():.2g} times the share of "
-        f"power that the noise model gives. That makes the errors which set τ's width wrong by about {width_error:.0%}."
+        f"power that the noise model gives. That makes the errors which set {reference.parameter}'s width wrong by "
+        f"about {width_error:.0%}."
     )
     advice = "Describe how the noise varies over the sky, with a covariance or with simulations, or mask the worst."
     return judged("evenness", width_error > SEEN_SHARE * MAX_WIDTH_ERROR, finding, advice, pte=pte)

@@ -12,22 +12,19 @@ import numpy as np
 from taumpi.arrays import Array, Matrix, Vector, add_to_diagonal
 from taumpi.inference.checks.reference import Reference
 from taumpi.inference.checks.tails import DRAWS
-from taumpi.inference.checks.verdicts import (
-    MAX_SHIFT,
-    SIGNIFICANT,
-    Check,
-    judged,
-    span,
-)
+from taumpi.inference.checks.verdicts import MAX_SHIFT, SIGNIFICANT, Check, judged, span
 from taumpi.noise.models import Covariance, square_root
+from taumpi.old_names import keep_old_names
 from taumpi.sky.harmonics import mode_count, mode_ells
+from taumpi.spectra.terms import E_OF_A, E_OF_B, slot_of
 
 CARRYING_TAU = 11  # the highest ℓ of the low band, in which an error of the noise is sized
+BUMP_LMAX = 7  # the highest ℓ of the lowest pooled band
 
 
 @dataclass(frozen=True)
 class MapNoise:
-    """One map, Q then U on the mask, with what is known of its noise."""
+    """One map, Q then U on the mask in µK, with what is known of its noise."""
 
     name: str
     pixels: Vector  # less the mean template
@@ -42,44 +39,56 @@ class MapNoise:
 
 @dataclass(frozen=True)
 class NoiseModes:
-    """Both maps in one set of E and B modes, with the mean of their weights, blind to marginalised templates."""
+    """Both maps in one set of E and B modes, with the mean of their weights, blind to marginalised templates.
+
+    The modes run over the fields, and within each over the checked multipoles.
+    """
 
     reference: Reference
     maps: Sequence[MapNoise]
 
     @cached_property
-    def _rows(self) -> slice:
+    def _checked(self) -> slice:
+        """The modes of the checked multipoles, within one slot."""
         return slice(mode_count(self.reference.ell[0] - 1), mode_count(self.reference.lmax))
 
     @cached_property
     def fields(self) -> str:
-        return "".join(field for field in "EB" if field + "A" in self.reference.estimator.weights)
+        """The letters of the fields that the estimator has: E, B or both."""
+        return "".join(field for field in "EB" if slot_of(field, "A") in self.reference.estimator.weights)
 
     @cached_property
     def weights(self) -> Matrix:
-        own = self.reference.estimator.weights
-        weights = (
-            np.hstack([own[field + "A"][:, self._rows] + own[field + "B"][:, self._rows] for field in self.fields]) / 2
-        )
-        if len(templates := np.concatenate([noise.marginalised for noise in self.maps])):
+        """W (pixel, mode), by which the modes of a map x are x @ W."""
+        of_slots = self.reference.estimator.weights
+        sums = [
+            of_slots[slot_of(field, "A")][:, self._checked] + of_slots[slot_of(field, "B")][:, self._checked]
+            for field in self.fields
+        ]
+        weights = np.hstack(sums) / 2
+        templates = np.concatenate([noisy_map.marginalised for noisy_map in self.maps])
+        if len(templates):
             weights -= np.linalg.pinv(templates, 1e-6) @ (templates @ weights)
         return weights
 
     @cached_property
     def covariances(self) -> list[Matrix]:
-        """Of each map's noise. A floor far below the signal stands for rounding, where the noise is zero."""
-        signal = np.tile(self.reference.blocks["EA", "EB"].diagonal()[self._rows], len(self.fields))
-        return [
-            add_to_diagonal(self.weights.T @ (m.covariance @ self.weights), 1e-9 * np.abs(signal)) for m in self.maps
-        ]
+        """The covariance of each map's noise. A floor far below the signal stands for rounding, where that is zero."""
+        signal = np.tile(self.reference.blocks[E_OF_A, E_OF_B].diagonal()[self._checked], len(self.fields))
+        floor = 1e-9 * np.abs(signal)
+        return [add_to_diagonal(self.weights.T @ (each.covariance @ self.weights), floor) for each in self.maps]
 
     def sky_covariance(self, fields: str) -> Matrix:
         """Return the covariance of the sky in the modes of these fields: "E", or all of them."""
         modes = self.reference.estimator.modes
-        means = [(modes.response[field + "A"] + modes.response[field + "B"])[self._rows] / 2 for field in fields]
+        responses = [
+            (modes.response[slot_of(field, "A")] + modes.response[slot_of(field, "B")])[self._checked] / 2
+            for field in fields
+        ]
         ell = mode_ells(modes.band_limit)
-        response = np.vstack(means) * np.sqrt(np.concatenate([self.reference.cl[name][ell] for name in ("EE", "BB")]))
-        return response @ response.T
+        power = np.concatenate([self.reference.cl["EE"][ell], self.reference.cl["BB"][ell]])
+        root = np.vstack(responses) * np.sqrt(power)
+        return root @ root.T
 
     @cached_property
     def signal(self) -> Matrix:
@@ -100,72 +109,98 @@ class NoiseModes:
     def by_multipole(self, values: Array) -> Array:
         """Sum (..., mode) within each ℓ, into (..., field, ℓ)."""
         ell = self.reference.ell
-        return np.add.reduceat(values.reshape(*values.shape[:-1], len(self.fields), -1), ell**2 - ell[0] ** 2, axis=-1)
+        by_field = values.reshape(*values.shape[:-1], len(self.fields), -1)
+        first_modes = ell**2 - ell[0] ** 2
+        return np.add.reduceat(by_field, first_modes, axis=-1)
 
     @cached_property
     def bands(self) -> Array:
-        """(band, field, ℓ): first the ones that are pooled over both fields, then the narrow ones of each field."""
-        ell, count = self.reference.ell, len(self.fields)
-        pooled = [
-            np.tile(ell <= top, (count, 1)) for top in sorted({7, CARRYING_TAU, ell[-1]}) if ell[0] <= top <= ell[-1]
-        ]
-        narrow = [
-            np.outer(row, np.isin(ell, band)) for band in self.reference.bands(ell) for row in np.eye(count, dtype=bool)
-        ]
-        return np.array(pooled + narrow)
+        """Masks (band, field, ℓ): first the bands that are pooled over both fields, then the narrow ones of each."""
+        ell = self.reference.ell
+        field_count = len(self.fields)
+        bands = []
+        for highest in sorted({BUMP_LMAX, CARRYING_TAU, ell[-1]}):
+            if ell[0] <= highest <= ell[-1]:
+                bands.append(np.tile(ell <= highest, (field_count, 1)))
+        for band in self.reference.bands(ell):
+            for one_field in np.eye(field_count, dtype=bool):
+                bands.append(np.outer(one_field, np.isin(ell, band)))
+        return np.array(bands)
 
     @property
     def pooled(self) -> int:
+        """The number of pooled bands."""
         return len(self.bands) - len(self.fields) * len(self.reference.bands(self.reference.ell))
 
     def averaged(self, ratios: Array, bands: Array) -> Array:
-        """Return the mean over each band's modes of `ratios` (..., field, ℓ)."""
+        """Return the mean (..., band) over each band's modes of `ratios` (..., field, ℓ)."""
         weights = bands * (2 * self.reference.ell + 1)
         return np.tensordot(ratios, weights / weights.sum(axis=(1, 2), keepdims=True), ((-2, -1), (1, 2)))
 
     def profile(self, ratios: Matrix, probabilities: Vector) -> Vector:
-        """Return the noise's ratio to its model at each ℓ, as far as it is known.
+        """Return the noise's ratio to its model at each ℓ, from the `ratios` (field, ℓ) and each band's probability.
 
         A narrow band stands alone if it is significant, and the other field then speaks for the one that matters.
         The rest are pooled.
         """
-        ell, significant = self.reference.ell, probabilities < SIGNIFICANT
-        narrow = self.bands[self.pooled :][significant[self.pooled :]]
-        profile, alone = np.ones(len(ell)), np.asarray(narrow.any(axis=(0, 1)))
-        for part in (~alone & (ell <= CARRYING_TAU), ~alone & (ell > CARRYING_TAU)):
-            if part.any():
-                profile[part] = self.averaged(ratios, np.tile(part, (1, len(self.fields), 1)))[0]
-        own, found = (
-            self.fields.index(self.reference.spectrum[0]),
-            zip(narrow, self.averaged(ratios, narrow), strict=True),
-        )
-        for band, ratio in sorted(found, key=lambda item: item[0][own].any()):
-            profile[band.any(axis=0)] = ratio
+        ell = self.reference.ell
+        significant_bands = self.bands[self.pooled :][probabilities[self.pooled :] < SIGNIFICANT]
+        stands_alone = np.asarray(significant_bands.any(axis=(0, 1)))
+        profile = np.ones(len(ell))
+        for pool in (~stands_alone & (ell <= CARRYING_TAU), ~stands_alone & (ell > CARRYING_TAU)):
+            if pool.any():
+                profile[pool] = self.averaged(ratios, np.tile(pool, (1, len(self.fields), 1)))[0]
+        field_that_matters = self.fields.index(self.reference.spectrum[0])
+        band_ratios = self.averaged(ratios, significant_bands)
+        is_in_that_field = significant_bands[:, field_that_matters].any(axis=1)
+        for place in np.argsort(is_in_that_field, kind="stable"):  # its bands come last, and so prevail
+            profile[significant_bands[place].any(axis=0)] = band_ratios[place]
         return profile
 
     def worst(self, found: Vector, probabilities: Vector) -> str:
-        """Describe the most significant band's ratio."""
+        """Describe the most significant band. `found` holds each band's ratio to the model."""
         place = np.lexsort((-np.abs(np.log(found)), probabilities))[0]
-        fields = " and ".join(field for field, row in zip(self.fields, self.bands[place], strict=True) if row.any())
-        ell = self.reference.ell[self.bands[place].any(axis=0)]
-        return f"{found[place]:.2f} times the model's power in {fields} at {span(ell)}"
+        band = self.bands[place]
+        fields = " and ".join(field for field, row in zip(self.fields, band, strict=True) if row.any())
+        return f"{found[place]:.2f} times the model's power in {fields} at {span(self.reference.ell[band.any(axis=0)])}"
 
 
 def effects(reference: Reference, noise: Matrix) -> tuple[float, float]:
-    """Return two effects of the maps' N_ℓ really being `noise`.
+    """Return two effects of the maps' N_ℓ really being `noise` (map, checked ℓ).
 
     They are the rms error of σ(Ĉ_ℓ) over the multipoles that carry τ, and the pixel likelihood's shift in its widths.
     """
     cl = reference.cl[reference.spectrum][reference.ell]
-    true, assumed = (cl**2 + np.prod(cl + n, axis=0) for n in (noise, reference.noise))
-    width_error = np.sqrt(np.average((np.sqrt(true / assumed) - 1) ** 2, weights=reference.share))
-    weights = (reference.noise[::-1] + 1e-30) / (reference.noise + 1e-30).sum(axis=0)  # of the maps' best mean
-    return float(width_error), abs(float(reference.shift((weights**2 * (noise - reference.noise)).sum(axis=0))))
+    true_variance = cl**2 + np.prod(cl + noise, axis=0)
+    assumed_variance = cl**2 + np.prod(cl + reference.noise, axis=0)
+    width_error = np.sqrt(np.average((np.sqrt(true_variance / assumed_variance) - 1) ** 2, weights=reference.share))
+    weights_in_mean_map = (reference.noise[::-1] + 1e-30) / (reference.noise + 1e-30).sum(axis=0)
+    excess_in_mean_map = (weights_in_mean_map**2 * (noise - reference.noise)).sum(axis=0)
+    return float(width_error), abs(float(reference.shift(excess_in_mean_map)))
 
 
-def sized(name: str, finding: str, advice: str, pte: float, matters: bool, pixel_shift: float) -> Check:
-    """The pixel likelihood alone uses each map's own power, so an error can matter to it and not to the others."""
-    if matters or pixel_shift <= MAX_SHIFT:
-        return judged(name, matters, finding, advice, pte=pte)
-    finding += f" It moves the pixel likelihood's τ by {pixel_shift:.2g}σ."
-    return judged(name, True, finding, advice, pte=pte, kinds=["pixel"])
+def width_finding(reference: Reference, width_error: float) -> str:
+    """Return the sentence that gives the first of `effects`."""
+    return f" The errors that set {reference.parameter}'s width are off by {width_error:.0%}."
+
+
+@dataclass(frozen=True)
+class NoiseFault:
+    """A significant error in the noise model, with its size."""
+
+    name: str
+    finding: str
+    advice: str
+    pte: float
+    matters: bool  # to every likelihood
+    auto_power_shift: float  # in widths, of a likelihood that uses each map's own power
+
+    def as_check(self, auto_power_kinds: Sequence[str], parameter: str) -> Check:
+        """Return the verdict. An error can matter to the likelihoods that use each map's own power, and to no other."""
+        if self.matters or not auto_power_kinds or self.auto_power_shift <= MAX_SHIFT:
+            return judged(self.name, self.matters, self.finding, self.advice, pte=self.pte)
+        finding = f"{self.finding} It moves the pixel likelihood's {parameter} by {self.auto_power_shift:.2g}σ."
+        return judged(self.name, True, finding, self.advice, pte=self.pte, kinds=list(auto_power_kinds))
+
+
+keep_old_names(__name__)

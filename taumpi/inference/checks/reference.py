@@ -16,16 +16,40 @@ from taumpi.likelihoods.momento import build_momento
 from taumpi.spectra.estimator import Estimator, unmixed_covariance
 from taumpi.spectra.simulation import Simulator
 from taumpi.spectra.tensors import Plane
+from taumpi.spectra.terms import E_OF_A, T_SLOT, slot_of
 from taumpi.spectra.theory import TheoryGrid
 
 BAND_STARTS = (4, 8, 12, 20, 32)
 R_LIMIT = 0.036  # at 95%, from BICEP/Keck 2021 (arXiv:2110.00483)
 FAR_ABOVE = 2.0  # the factor by which the best-fitting r must exceed a plausible one, before it is doubted
+DRAW_BATCHES = 4  # in which the spectra are drawn, to save memory
+# The cached properties that describe the model, and so are the same whichever parameter is weighed.
+MODEL_PROPERTIES = ("posterior", "tau", "cl", "blocks", "_covariance", "draws", "mode_factor")
+
+
+@dataclass(frozen=True)
+class Wording:
+    """How the checks' messages name what is measured."""
+
+    parameter: str  # whose shift and width are quoted
+    model: str  # one member of the family that is fitted
+    best_fit: str
+    fiducial_key: str
+    is_tanh: bool = True  # the family is that of tanh histories, so a misfit may be early reionization
+
+
+OF_TAU = Wording("τ", "τ", "best-fitting τ", "theory.fiducial_tau")
+OF_R = Wording("r", "r", "best-fitting r", "theory.fiducial_r")
+OF_HISTORY = Wording("τ", "history", "best history", "theory.fiducial_tau", is_tanh=False)
 
 
 @dataclass(frozen=True)
 class Reference:
-    """The multipoles from `lmin` to `lmax` are checked. `data` holds the spectra from ℓ = 2, NaN where unmeasured."""
+    """The best-fitting model of a pair's spectra, at the *checked* multipoles from `lmin` to `lmax`.
+
+    `data` holds the measured C_ℓ in µK² from ℓ = 2, with NaN where there is none. Shifts and widths are those of τ,
+    unless the reference comes from `of_r`.
+    """
 
     estimator: Estimator
     simulator: Simulator
@@ -36,39 +60,53 @@ class Reference:
     rng: np.random.Generator
     spectrum: str = "EE"  # the one that measures the parameter
     with_fewer_tensors: "Reference | None" = None  # at the highest plausible r, if the best fit is far above it
+    wording: Wording = OF_TAU
 
     def of_r(self, tensors: TheoryGrid) -> "Reference":
         """Return the same model, with shifts and widths that are those of r, from BB."""
-        other, same = (
-            replace(self, spectrum="BB"),
-            ("posterior", "tau", "cl", "blocks", "_covariance", "draws", "mode_factor"),
-        )
-        vars(other).update({name: getattr(self, name) for name in same}, slope=tensors.interpolate(self.tau))
-        return other
+        of_r = replace(self, spectrum="BB", wording=OF_R)
+        cached = vars(of_r)
+        for name in MODEL_PROPERTIES:
+            cached[name] = getattr(self, name)
+        cached["slope"] = tensors.interpolate(self.tau)
+        return of_r
+
+    @property
+    def parameter(self) -> str:
+        """The symbol of the parameter, for a message."""
+        return self.wording.parameter
 
     @cached_property
     def ell(self) -> Vector:
+        """The checked multipoles."""
         return np.arange(self.lmin, self.lmax + 1)
 
     def known(self, name: str) -> Vector:
         """Return the checked multipoles at which a spectrum was measured."""
-        return self.ell[np.isfinite(self.data[name][self.ell - 2])] if name in self.data else self.ell[:0]
+        if name not in self.data:
+            return self.ell[:0]
+        return self.ell[np.isfinite(self.data[name][self.ell - 2])]
 
     def bands(self, ell: Vector) -> list[Vector]:
+        """Split multipoles into the bands that are tested apart."""
         return [band for band in np.split(ell, np.searchsorted(ell, BAND_STARTS)) if len(band)]
 
-    def _unbroken(self, *names: str) -> Vector:
-        """Return the first unbroken run of multipoles at which all these spectra were measured."""
-        ell = self.ell[np.all([np.isin(self.ell, self.known(name)) for name in names], axis=0)]
+    def _first_unbroken_run(self, names: Sequence[str]) -> Vector:
+        """Return the first run of consecutive multipoles at which all these spectra were measured."""
+        ell = self.ell
+        for name in names:
+            ell = np.intersect1d(ell, self.known(name))
         return ell[ell - ell[:1] == np.arange(len(ell))]
 
     def at_best_r(self, plane: Plane) -> "Reference":
         """Return this with the tensors that momento finds, in EE and BB or in whichever was measured."""
         names = [name for name in ("EE", "BB") if len(self.known(name))]
-        if not (names and len(ell := self._unbroken(*names))):
+        ell = self._first_unbroken_run(names)
+        if not names or not len(ell):
             return self
-        modes, unmixing = self.estimator.modes, self.estimator.unmixing
-        likelihood = build_anchored(modes, unmixing, plane.coarse.theory, self.data, spectra=names, ell=ell)
+        likelihood = build_anchored(
+            self.estimator.modes, self.estimator.unmixing, plane.coarse.theory, self.data, spectra=names, ell=ell
+        )
         surface = scanner_over(plane, likelihood)({name: self.data[name][None] for name in names})
         best_r = surface.of_r.peak[0]
         plausible_r = max(plane.fiducial_r, R_LIMIT)
@@ -79,30 +117,36 @@ class Reference:
 
     @cached_property
     def posterior(self) -> Posteriors | None:
-        """momento's, from the first unbroken run of multipoles of EE, or failing that of TE."""
+        """momento's posterior of τ, from the first unbroken run of multipoles of EE, or failing that of TE."""
         for name in ("EE", "TE"):
-            if len(ell := self._unbroken(name)):
-                modes, unmixing = self.estimator.modes, self.estimator.unmixing
-                likelihood = build_momento(modes, unmixing, self.theory, self.data, spectra=[name], ell=ell)
+            ell = self._first_unbroken_run([name])
+            if len(ell):
+                likelihood = build_momento(
+                    self.estimator.modes, self.estimator.unmixing, self.theory, self.data, spectra=[name], ell=ell
+                )
                 return posteriors(self.theory.tau, likelihood.scan({name: self.data[name][None]}))
         return None
 
     @cached_property
     def tau(self) -> float:
-        fiducial = np.clip(self.theory.fiducial_tau, *self.theory.tau[[0, -1]])
-        return float(self.posterior.peak[0] if self.posterior else fiducial)
+        """The peak of that posterior, or the fiducial if there is none."""
+        if self.posterior:
+            return float(self.posterior.peak[0])
+        return float(np.clip(self.theory.fiducial_tau, self.theory.tau[0], self.theory.tau[-1]))
 
     @cached_property
     def cl(self) -> dict[str, Array]:
+        """The best-fitting C_ℓ in µK², from ℓ = 0."""
         return self.theory.interpolate(self.tau)
 
     @cached_property
     def slope(self) -> dict[str, Array]:
+        """The derivative of `cl` with respect to the parameter."""
         return self.theory.interpolate(self.tau, derivative=1)
 
     @cached_property
     def blocks(self) -> dict[tuple[str, str], Matrix]:
-        """The covariance of the weighted modes."""
+        """The covariance of the weighted modes, for each two slots."""
         return self.estimator.modes.covariance(self.cl)
 
     @cached_property
@@ -110,7 +154,9 @@ class Reference:
         return unmixed_covariance(self.blocks, self.estimator.unmixing)
 
     def covariance(self, spectra: Sequence[str], ell: Vector) -> Matrix:
-        return self._covariance[np.ix_(*[self.estimator.unmixing.index(spectra, ell)] * 2)]
+        """Return Cov(Ĉ) in µK⁴, over these spectra and then these multipoles."""
+        places = self.estimator.unmixing.index(spectra, ell)
+        return self._covariance[np.ix_(places, places)]
 
     @cached_property
     def mode_factor(self) -> Matrix:
@@ -119,11 +165,12 @@ class Reference:
 
     @cached_property
     def draws(self) -> dict[str, Array]:
-        batches = [self.simulator.draw(self.mode_factor, DRAWS // 4, self.rng) for _ in range(4)]
+        """Simulated spectra of the model, (draw, ℓ) from ℓ = 2."""
+        batches = [self.simulator.draw(self.mode_factor, DRAWS // DRAW_BATCHES, self.rng) for _ in range(DRAW_BATCHES)]
         return {name: np.concatenate([batch[name] for batch in batches]) for name in batches[0]}
 
     def response(self, spectra: Sequence[str], ell: Vector) -> Vector:
-        """Return u such that a change δĈ in these spectra moves τ by u · δĈ of its own width."""
+        """Return u such that a change δĈ in these spectra moves the parameter by u · δĈ of its own width."""
         slope = np.concatenate([self.slope[name][ell] for name in spectra])
         score = np.linalg.solve(self.covariance(spectra, ell), slope)
         return score / np.sqrt(score @ slope)
@@ -133,26 +180,28 @@ class Reference:
         return self.response([self.spectrum], self.ell)
 
     def shift(self, change: Array) -> Array:
-        """Return the shift of τ, in its widths, that a change of `spectrum` at the checked multipoles makes."""
+        """Return the parameter's shift, in its widths, from a change (..., checked ℓ) of `spectrum` in µK²."""
         return change @ self._response
 
     @cached_property
     def share(self) -> Vector:
-        """Each checked multipole's share of what `spectrum` knows of τ."""
+        """Each checked multipole's share of what `spectrum` knows of the parameter."""
         return self._response**2 * self.covariance([self.spectrum], self.ell).diagonal()
 
     @cached_property
     def noise(self) -> Matrix:
-        """The two maps' effective N_ℓ in that field at the checked multipoles."""
-        return np.array([self.estimator.modes.noise_spectrum(self.spectrum[0] + own)[self.ell - 2] for own in "AB"])
+        """The two maps' effective N_ℓ (map, checked ℓ), in the field of `spectrum`."""
+        slots = [slot_of(self.spectrum[0], letter) for letter in "AB"]
+        return np.array([self.estimator.modes.noise_spectrum(slot)[self.ell - 2] for slot in slots])
 
     def cross(self, first: Matrix, second: Matrix, name: str | None = None) -> Matrix:
         """Return what Q, U maps (map, pixel), one added to each of the pair, add to a spectrum at the checked ℓ."""
-        name, count = name or self.spectrum, (len(self.estimator.weights["EA"].T), len(first))
-        modes = [
-            {"T": np.zeros(count)} | self.estimator.weigh(w, None, x)
-            for w, x in zip("AB", (first, second), strict=True)
-        ]
+        name = name or self.spectrum
+        mode_count = self.estimator.weights[E_OF_A].shape[1]
+        no_temperature = {T_SLOT: np.zeros((mode_count, len(first)))}
+        modes_a = no_temperature | self.estimator.weigh("A", None, first)
+        modes_b = no_temperature | self.estimator.weigh("B", None, second)
         unmixing = self.estimator.unmixing
-        offset = unmixing.split(np.linalg.solve(unmixing.fisher, unmixing.rest))
-        return select(unmixing.estimate(*modes), [name], self.ell) + offset[name][self.ell - 2]
+        # The estimator subtracts the part that is held at the fiducial, and these maps have none.
+        subtracted = unmixing.split(np.linalg.solve(unmixing.fisher, unmixing.rest))
+        return select(unmixing.estimate(modes_a, modes_b), [name], self.ell) + subtracted[name][self.ell - 2]

@@ -6,19 +6,17 @@ import numpy as np
 import scipy
 
 from taumpi.arrays import Matrix, Vector, add_to_diagonal
-from taumpi.inference.checks.noise_modes import MapNoise, NoiseModes, effects, sized
+from taumpi.inference.checks.noise_modes import MapNoise, NoiseFault, NoiseModes, effects, width_finding
 from taumpi.inference.checks.reference import Reference
 from taumpi.inference.checks.tails import with_trials
-from taumpi.inference.checks.verdicts import (
-    MAX_SHIFT,
-    MAX_WIDTH_ERROR,
-    SIGNIFICANT,
-    Check,
-    judged,
-    not_applicable,
-)
+from taumpi.inference.checks.verdicts import MAX_SHIFT, MAX_WIDTH_ERROR, SIGNIFICANT, Check, judged, not_applicable
+from taumpi.old_names import keep_old_names
+from taumpi.spectra.terms import E_OF_A, E_OF_B
 
 FEWEST_SIMULATIONS = 5
+# A mean that is in both maps' simulations is taken for a CMB sky if, beside its EE, it has less than these.
+CMB_LIKE_BB = 0.15
+CMB_LIKE_DIFFERENCE = 0.2
 
 
 def _t_test(samples: Matrix, inflation: float = 1) -> Vector:
@@ -27,97 +25,118 @@ def _t_test(samples: Matrix, inflation: float = 1) -> Vector:
     return 2 * scipy.special.stdtr(len(samples) - 1, -np.abs(samples.mean(axis=0)) / np.maximum(error, 1e-150))
 
 
-def held_out(modes: NoiseModes, *, pixel: bool) -> Check:
-    """Simulations that the fit has not seen should have the model's power in every band."""
-    tested = [place for place, noise in enumerate(modes.maps) if len(noise.held_out) >= FEWEST_SIMULATIONS]
+def _held_out_power(modes: NoiseModes, place: int) -> tuple[Matrix, Vector]:
+    """Return one map's held-out power over its model's, (field, ℓ), and the probability of that in each band."""
+    noisy_map = modes.maps[place]
+    expected = modes.by_multipole(modes.covariances[place].diagonal())
+    ratios = modes.by_multipole((noisy_map.held_out @ modes.weights) ** 2) / expected
+    in_bands = modes.averaged(ratios, modes.bands)  # (simulation, band)
+    mean = in_bands.mean(axis=0)
+    # The cube root makes a χ² nearly normal. Each simulation enters through its slope at the mean.
+    nearly_normal = 3 * (np.cbrt(mean) - 1) + (in_bands - mean) / np.maximum(mean, 1e-30) ** (2 / 3)
+    # The model has its own error, from the simulations that were fitted.
+    inflation = 1 + len(in_bands) / noisy_map.fitted
+    return ratios.mean(axis=0), _t_test(nearly_normal, inflation)
+
+
+def check_held_out(modes: NoiseModes, auto_power_kinds: Sequence[str]) -> Check:
+    """Check that the simulations which the fit has not seen have the model's power in every band."""
+    reference = modes.reference
+    tested = [place for place, noisy_map in enumerate(modes.maps) if len(noisy_map.held_out) >= FEWEST_SIMULATIONS]
     if not tested:
         return not_applicable("held_out", f"Neither map has {FEWEST_SIMULATIONS} or more held-out simulations.")
-    ratios, tails = [], []
-    for place in tested:
-        noise = modes.maps[place]
-        each = modes.by_multipole((noise.held_out @ modes.weights) ** 2) / modes.by_multipole(
-            modes.covariances[place].diagonal()
-        )
-        ratios.append(each.mean(axis=0))
-        # The cube root makes a χ² nearly normal. The model has its own error, from the simulations that were fitted.
-        bands = modes.averaged(each, modes.bands)
-        mean, inflation = bands.mean(axis=0), 1 + len(bands) / noise.fitted
-        tails.append(_t_test(3 * (np.cbrt(mean) - 1) + (bands - mean) / np.maximum(mean, 1e-30) ** (2 / 3), inflation))
-    probabilities = with_trials(np.array(tails))
-    worst, pte = probabilities.min(axis=1).argmin(), float(probabilities.min())
-    described = modes.worst(np.maximum(modes.averaged(ratios[worst], modes.bands), 1e-30), probabilities[worst])
-    finding = f"The held-out simulations of {modes.maps[tested[worst]].name} have {described}."
+    ratios, tails = zip(*(_held_out_power(modes, place) for place in tested), strict=True)
+    probabilities = with_trials(np.array(tails))  # (map, band)
+    pte = float(probabilities.min())
+    worst = probabilities.min(axis=1).argmin()
+    worst_band = modes.worst(np.maximum(modes.averaged(ratios[worst], modes.bands), 1e-30), probabilities[worst])
+    described = f"held-out simulations of {modes.maps[tested[worst]].name} have {worst_band}."
     if pte >= SIGNIFICANT:
-        return Check("held_out", "passed", f"At their worst, {finding[0].lower()}{finding[1:]}", pte)
-    true = modes.reference.noise.copy()
-    for place, ratio, own in zip(tested, ratios, probabilities, strict=True):
-        true[place] *= modes.profile(ratio, own)
-    width_error, pixel_shift = effects(modes.reference, true)
-    finding += f" The errors that set τ's width are off by {width_error:.0%}."
+        return Check("held_out", "passed", f"At their worst, the {described}", pte)
+
+    true_noise = reference.noise.copy()
+    for place, ratios_of_map, probabilities_of_map in zip(tested, ratios, probabilities, strict=True):
+        true_noise[place] *= modes.profile(ratios_of_map, probabilities_of_map)
+    width_error, auto_power_shift = effects(reference, true_noise)
+    finding = f"The {described}" + width_finding(reference, width_error)
     advice = (
         'Use noise.model = "learnt", give a noise.base nearer the truth, or check that all the simulations are alike.'
     )
-    return sized("held_out", finding, advice, pte, width_error > MAX_WIDTH_ERROR, pixel_shift * pixel)
+    fault = NoiseFault("held_out", finding, advice, pte, width_error > MAX_WIDTH_ERROR, auto_power_shift)
+    return fault.as_check(auto_power_kinds, reference.parameter)
 
 
 def shared_simulations(modes: NoiseModes) -> Check:
-    """Simulations of the same number should be independent between the maps, as the data are taken to be."""
-    start = max(noise.fitted for noise in modes.maps)
-    stop = min(noise.fitted + len(noise.held_out) for noise in modes.maps)
+    """Check that held-out simulations of the same number are independent between the maps, as the data must be."""
+    reference = modes.reference
+    start = max(noisy_map.fitted for noisy_map in modes.maps)
+    stop = min(noisy_map.fitted + len(noisy_map.held_out) for noisy_map in modes.maps)
     if stop - start < FEWEST_SIMULATIONS:
-        return not_applicable(
-            "shared_simulations", f"The maps have under {FEWEST_SIMULATIONS} held-out simulations in common."
-        )
-    first, second = (noise.held_out[start - noise.fitted : stop - noise.fitted] for noise in modes.maps)
-    a, b = first @ modes.weights, second @ modes.weights
-    scale = np.sqrt(np.prod([modes.by_multipole(x**2).mean(axis=0) for x in (a, b)], axis=0))
+        reason = f"The maps have under {FEWEST_SIMULATIONS} held-out simulations in common."
+        return not_applicable("shared_simulations", reason)
+    first, second = (each.held_out[start - each.fitted : stop - each.fitted] for each in modes.maps)
+    a = first @ modes.weights
+    b = second @ modes.weights
+    scale = np.sqrt(modes.by_multipole(a**2).mean(axis=0) * modes.by_multipole(b**2).mean(axis=0))
     correlations = modes.averaged(modes.by_multipole(a * b) / np.maximum(scale, 1e-300), modes.bands)
     probabilities = with_trials(_t_test(correlations))
-    pte, shift = (
-        float(probabilities.min()),
-        abs(float(modes.reference.shift(modes.reference.cross(first, second)).mean())),
-    )
+    pte = float(probabilities.min())
+    shift = abs(float(reference.shift(reference.cross(first, second)).mean()))
     worst = correlations.mean(axis=0)[probabilities.argmin()]
     finding = f"The two maps' held-out simulations have a correlation of {worst:+.2f} in their worst band."
     advice = (
-        f"In the data as much would move τ by {shift:.2g}σ. If they hold a sky, name it in noise.input_sky. If they "
-        "share noise, as through one template, so do the maps: use independent ones."
+        f"In the data as much would move {reference.parameter} by {shift:.2g}σ. If they hold a sky, name it in "
+        "noise.input_sky. If they share noise, as through one template, so do the maps: use independent ones."
     )
     return judged("shared_simulations", pte < SIGNIFICANT and shift > MAX_SHIFT, finding, advice, pte=pte)
 
 
+def _absent_share(reference: Reference, slot: str, noisy_map: MapNoise) -> tuple[float, float]:
+    """Return the share of a map's mean template that was subtracted though the data lack it, and its error."""
+    weights = reference.estimator.weights[slot]
+    covariance = reference.blocks[slot, slot]
+    inverse = np.linalg.inv(add_to_diagonal(covariance.copy(), 1e-4 * covariance.diagonal()))
+    template = noisy_map.mean_template @ weights
+    information = max(template @ inverse @ template, 1e-30)
+    # A mean of finitely many simulations has noise of its own, which is not in the data.
+    noise_of_mean = 0.0
+    if noisy_map.whole_mean:
+        noise_of_mean = np.vdot(inverse, reference.estimator.modes.noise[f"{slot},{slot}"]) / noisy_map.fitted
+    share = -(template @ inverse @ (noisy_map.pixels @ weights) + noise_of_mean) / information
+    return share, information**-0.5
+
+
 def mean_template(reference: Reference, maps: Sequence[MapNoise]) -> Check:
-    """The simulations' mean is subtracted from the data, so it should be in them, and should not be a CMB sky."""
-    if not any(noise.mean_template.any() for noise in maps):
+    """Check that the simulations' mean, which is subtracted from the data, is in them and is not a CMB sky."""
+    if not any(noisy_map.mean_template.any() for noisy_map in maps):
         return not_applicable("mean_template", "No mean template is subtracted.")
-    templates, lost, errors = [noise.mean_template[None] for noise in maps], [], []
-    for slot, noise in zip(("EA", "EB"), maps, strict=True):
-        weights, covariance = reference.estimator.weights[slot], reference.blocks[slot, slot]
-        inverse = np.linalg.inv(add_to_diagonal(covariance.copy(), 1e-4 * covariance.diagonal()))
-        template = noise.mean_template @ weights
-        information = max(template @ inverse @ template, 1e-30)
-        # A mean of finitely many simulations has noise of its own, which is not in the data.
-        own = (
-            np.vdot(inverse, reference.estimator.modes.noise[f"{slot},{slot}"]) / noise.fitted
-            if noise.whole_mean
-            else 0
-        )
-        lost.append(-(template @ inverse @ (noise.pixels @ weights) + own) / information)
-        errors.append(information**-0.5)
-    probabilities = with_trials(2 * scipy.special.ndtr(-np.abs(lost) / errors))
-    worst, pte = int(probabilities.argmin()), float(probabilities.min())
-    ee, bb = (
-        float(reference.shift(reference.cross(templates[0], templates[1], name))[0]) if name in reference.data else 0.0
-        for name in ("EE", "BB")
-    )
-    unlike = float(reference.shift(reference.cross(templates[0] - templates[1], templates[0] - templates[1]))[0])
-    if ee > MAX_SHIFT and abs(bb) < 0.15 * ee and unlike < 0.2 * ee:
+    fits = [_absent_share(reference, slot, each) for slot, each in zip((E_OF_A, E_OF_B), maps, strict=True)]
+    absent, errors = np.transpose(fits)
+    probabilities = with_trials(2 * scipy.special.ndtr(-np.abs(absent) / errors))
+    pte = float(probabilities.min())
+    worst = int(probabilities.argmin())
+    templates = [noisy_map.mean_template[None] for noisy_map in maps]
+
+    def shift_from(first: Matrix, second: Matrix, name: str) -> float:
+        return float(reference.shift(reference.cross(first, second, name))[0]) if name in reference.data else 0.0
+
+    in_ee = shift_from(templates[0], templates[1], "EE")
+    in_bb = shift_from(templates[0], templates[1], "BB")
+    difference = templates[0] - templates[1]
+    in_difference = shift_from(difference, difference, reference.spectrum)
+    if in_ee > MAX_SHIFT and abs(in_bb) < CMB_LIKE_BB * in_ee and in_difference < CMB_LIKE_DIFFERENCE * in_ee:
         finding = "Both maps' simulations have one mean, which is E and not B, as a CMB sky is."
         return judged("mean_template", True, finding, "Name that sky in noise.input_sky.", pte=pte)
+
     # What is wrongly subtracted from one map alone is extra noise; from both, it is taken for signal too.
-    own_power = lost[worst] ** 2 * reference.cross(templates[worst], templates[worst])[0]
-    noise = reference.noise + np.outer(np.arange(2) == worst, np.maximum(own_power, 0))
-    matters = abs(ee) * lost[worst] ** 2 > MAX_SHIFT or effects(reference, noise)[0] > MAX_WIDTH_ERROR
-    finding = f"{maps[worst].name} holds {1 - lost[worst]:.2f} ± {errors[worst]:.2f} times the mean of its simulations."
+    true_noise = reference.noise.copy()
+    true_noise[worst] += np.maximum(absent[worst] ** 2 * reference.cross(templates[worst], templates[worst])[0], 0)
+    width_error, _ = effects(reference, true_noise)
+    matters = abs(in_ee) * absent[worst] ** 2 > MAX_SHIFT or width_error > MAX_WIDTH_ERROR
+    held = f"{1 - absent[worst]:.2f} ± {errors[worst]:.2f}"
+    finding = f"{maps[worst].name} holds {held} times the mean of its simulations."
     advice = "If they hold a sky or foregrounds, name those in noise.input_sky; else set noise.subtract_mean = false."
     return judged("mean_template", pte < SIGNIFICANT and matters, finding, advice, pte=pte)
+
+
+keep_old_names(__name__)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,41 +12,67 @@ from taumpi.inference.checks.tails import either_tail, upper_tail, with_trials
 from taumpi.inference.checks.verdicts import MAX_SHIFT, SIGNIFICANT, SUSPECTED, Check, judged, not_applicable, span
 from taumpi.likelihoods.base import select
 
-FOREGROUND_SLOPE, FOREGROUND_E_OVER_B = -2.4, 2.0  # of C_ℓ, as in Planck's polarised dust
+# The slope of C_ℓ, and EE over BB, as in Planck's polarised dust.
+FOREGROUND_SLOPE = -2.4
+FOREGROUND_E_OVER_B = 2.0
 EARLY_SHARE = 1 / 3  # of fit_ee's false alarms, spent on early reionization, which hardly shows in any one band
 EARLY_ADVICE = " Its power lies at too high an ℓ, as early reionization would put it: see tau-history."
 
 
-def _residuals(reference: Reference, name: str, ell: Vector) -> tuple[Matrix, Vector]:
-    """Return the draws' and the data's departures from the model. The draws' mean includes any leak from high ℓ."""
+class _Residuals(NamedTuple):
+    """Departures of a spectrum from the model."""
+
+    drawn: Matrix  # (draw, ℓ)
+    measured: Vector
+
+
+class _Misfit(NamedTuple):
+    """How measured residuals stand among the drawn ones."""
+
+    probabilities: Vector  # of χ² and then of each shape's amplitude, with all of them counted as trials
+    amplitudes: Vector
+    chi2: float
+
+
+def _residuals(reference: Reference, name: str, ell: Vector) -> _Residuals:
+    """Return departures from the draws' mean, which includes any leak from high ℓ."""
     drawn = select(reference.draws, [name], ell)
-    return drawn - drawn.mean(axis=0), reference.data[name][ell - 2] - drawn.mean(axis=0)
+    mean = drawn.mean(axis=0)
+    return _Residuals(drawn - mean, reference.data[name][ell - 2] - mean)
 
 
 def _estimator_of(shape: Vector, covariance: Matrix) -> Vector:
-    """Return the weights that measure the amplitude of `shape`."""
+    """Return the weights that measure the amplitude of `shape`, from the multipoles where that is not zero."""
+    is_used = shape != 0
     weights = np.zeros(len(shape))
-    weights[shape != 0] = np.linalg.solve(covariance[np.ix_(shape != 0, shape != 0)], shape[shape != 0])
+    weights[is_used] = np.linalg.solve(covariance[np.ix_(is_used, is_used)], shape[is_used])
     return weights / (weights @ shape)
 
 
-def _misfits(
-    drawn: Matrix, found: Vector, covariance: Matrix, shapes: Sequence[Vector]
-) -> tuple[Vector, Vector, float]:
-    """Return the probabilities of χ² and of each shape's amplitude, those amplitudes, and χ²."""
-    rows = np.vstack([drawn, found])
+def _chance_of_excess(residuals: _Residuals, weights: Vector) -> float:
+    """Return the probability that a draw has more of some amplitude than the data."""
+    return float(upper_tail(residuals.drawn @ weights[:, None], np.array([residuals.measured @ weights]))[0])
+
+
+def _misfit(residuals: _Residuals, covariance: Matrix, shapes: Sequence[Vector]) -> _Misfit:
+    rows = np.vstack([residuals.drawn, residuals.measured])  # the last is the data
     chi2 = (rows * np.linalg.solve(covariance, rows.T).T).sum(axis=1, keepdims=True)
     amplitudes = rows @ np.transpose([_estimator_of(shape, covariance) for shape in shapes])
-    tails = upper_tail(chi2[:-1], chi2[-1]), either_tail(amplitudes[:-1], amplitudes[-1])
-    return with_trials(np.concatenate(tails)), amplitudes[-1], float(chi2[-1, 0])
+    tails = [upper_tail(chi2[:-1], chi2[-1]), either_tail(amplitudes[:-1], amplitudes[-1])]
+    return _Misfit(with_trials(np.concatenate(tails)), amplitudes[-1], float(chi2[-1, 0]))
 
 
-def _blamed(ell: Vector, shapes: Sequence[Vector], probabilities: Vector) -> Vector:
+def _multipoles_at_fault(ell: Vector, shapes: Sequence[Vector], misfit: _Misfit) -> Vector:
     """Return the multipoles of the significant bands, or all of them if only a wider statistic is significant."""
-    bands = [
-        shape != 0 for shape, p in zip(shapes, probabilities[1:], strict=True) if p < SIGNIFICANT and not shape.all()
-    ]
-    return ell[np.any(bands, axis=0)] if bands else ell
+    is_at_fault = np.zeros(len(ell), bool)
+    for shape, probability in zip(shapes, misfit.probabilities[1:], strict=True):
+        if probability < SIGNIFICANT and not shape.all():
+            is_at_fault |= shape != 0
+    return ell[is_at_fault] if is_at_fault.any() else ell
+
+
+def _chi2_finding(reference: Reference, name: str, ell: Vector, misfit: _Misfit) -> str:
+    return f"{name} has χ² = {misfit.chi2:.1f} for {len(ell)} multipoles, at the {reference.wording.best_fit}."
 
 
 def excess_in_bb(
@@ -55,17 +82,19 @@ def excess_in_bb(
 
     Only as much counts as a spectrum `at_most` would give. Without BB nothing rules the excess out.
     """
-    if not len(ell := reference.known("BB")):
+    ell = reference.known("BB")
+    if not len(ell):
         return np.inf, 0.0
     weights = _estimator_of(shape(ell), reference.covariance(["BB"], ell))
-    drawn, found = _residuals(reference, "BB", ell)
-    pte = upper_tail(drawn @ weights[:, None], np.array([found @ weights]))[0]
-    amplitude = found @ weights if at_most is None else min(found @ weights, at_most @ weights)
-    return float(reference.shift(amplitude * shape(reference.ell))), float(pte)
+    residuals = _residuals(reference, "BB", ell)
+    amplitude = residuals.measured @ weights
+    if at_most is not None:
+        amplitude = min(amplitude, at_most @ weights)
+    return float(reference.shift(amplitude * shape(reference.ell))), _chance_of_excess(residuals, weights)
 
 
 def bb_null(reference: Reference) -> Check:
-    """BB should hold lensing and tensors of a plausible r. A free r must not be allowed to absorb a foreground."""
+    """Check that BB holds only lensing and tensors of a plausible r. A free r must not absorb a foreground."""
     if reference.with_fewer_tensors is None:
         return _bb_against_model(reference)
     check = _bb_against_model(reference.with_fewer_tensors)
@@ -80,30 +109,40 @@ def bb_null(reference: Reference) -> Check:
     return replace(check, verdict="failed", message=f"{check.message} {advice}", spectra=spectra)
 
 
+def _shift_from_bb_excess(
+    reference: Reference, ell: Vector, measured: Vector, shapes: Sequence[Vector], misfit: _Misfit
+) -> float:
+    """Return the largest shift of τ, in its widths, among the significant statistics of BB, if EE has twice as much."""
+    excesses = np.zeros((len(shapes) + len(ell), len(reference.ell)))
+    excesses[:, np.isin(reference.ell, ell)] = np.vstack([misfit.amplitudes[:, None] * shapes, np.diag(measured)])
+    of_shapes, of_multipoles = np.split(FOREGROUND_E_OVER_B * reference.shift(excesses), [len(shapes)])
+    of_chi2 = max(np.linalg.norm(of_multipoles), abs(of_multipoles.sum()))
+    shifts = np.array([of_chi2, *np.abs(of_shapes)])
+    return shifts[misfit.probabilities < SIGNIFICANT].max()
+
+
 def _bb_against_model(reference: Reference) -> Check:
-    """What BB holds beyond the model is taken to be in EE too, twice over."""
-    if not len(ell := reference.known("BB")):
+    ell = reference.known("BB")
+    if not len(ell):
         return not_applicable("bb_null", "BB was not measured.")
-    (drawn, found), covariance = _residuals(reference, "BB", ell), reference.covariance(["BB"], ell)
-    shapes = [*(np.isin(ell, band) * 1.0 for band in reference.bands(ell)), ell**FOREGROUND_SLOPE, np.ones(len(ell))]
-    probabilities, amplitudes, chi2 = _misfits(drawn, found, covariance, shapes)
-    finding, size = f"BB has χ² = {chi2:.1f} for {len(ell)} multipoles, at the best-fitting τ.", 0.0
-    if probabilities.min() < SIGNIFICANT:
-        size = np.inf
-        if "EE" in reference.data:
-            excesses = np.zeros((len(shapes) + len(ell), len(reference.ell)))
-            excesses[:, np.isin(reference.ell, ell)] = np.vstack([amplitudes[:, None] * shapes, np.diag(found)])
-            fitted, each = np.split(FOREGROUND_E_OVER_B * reference.shift(excesses), [len(shapes)])
-            sizes = np.array([max(np.linalg.norm(each), abs(each.sum())), *np.abs(fitted)])
-            size = sizes[probabilities < SIGNIFICANT].max()
-            where = span(_blamed(ell, shapes, probabilities))
-            finding += f" Its excess at {where}, if EE has twice as much, moves τ by {size:.2g}σ."
+    residuals = _residuals(reference, "BB", ell)
+    shapes = [np.isin(ell, band).astype(float) for band in reference.bands(ell)]
+    shapes += [ell**FOREGROUND_SLOPE, np.ones(len(ell))]
+    misfit = _misfit(residuals, reference.covariance(["BB"], ell), shapes)
+    pte = float(misfit.probabilities.min())
+    finding = _chi2_finding(reference, "BB", ell, misfit)
+    failed = pte < SIGNIFICANT
+    if failed and "EE" in reference.data:
+        shift = _shift_from_bb_excess(reference, ell, residuals.measured, shapes, misfit)
+        where = span(_multipoles_at_fault(ell, shapes, misfit))
+        finding += f" Its excess at {where}, if EE has twice as much, moves τ by {shift:.2g}σ."
+        failed = shift > MAX_SHIFT
     advice = (
         "The maps share something that is not the CMB: a foreground residual, noise or a systematic. Clean with more "
         "templates, set `marginalise`, mask more sky, or raise the likelihoods' lmin and spectra.project_below "
         "above it."
     )
-    return judged("bb_null", size > MAX_SHIFT, finding, advice, pte=float(probabilities.min()))
+    return judged("bb_null", failed, finding, advice, pte=pte)
 
 
 def _early_tail(ell: Vector, tau: float) -> Vector:
@@ -112,44 +151,61 @@ def _early_tail(ell: Vector, tau: float) -> Vector:
     It lowers the reionization bump, and raises a second at five times the ℓ. Both scale as the horizon, τ^(1/3).
     The numbers are a fit to twelve of CLASS's histories.
     """
-    x = np.log(ell / (tau / 0.078) ** (1 / 3))
-    return np.exp(-(((x - np.log(21)) / 0.14) ** 2) / 2) - 2.1 * np.exp(-(((x - np.log(4.1)) / 0.35) ** 2) / 2)
+    log_ell = np.log(ell / (tau / 0.078) ** (1 / 3))
+
+    def bump(centre: float, width: float) -> Vector:
+        return np.exp(-(((log_ell - np.log(centre)) / width) ** 2) / 2)
+
+    return bump(21, 0.14) - 2.1 * bump(4.1, 0.35)
+
+
+def _residuals_after_refit(reference: Reference, name: str, ell: Vector) -> _Residuals:
+    """Return a spectrum's residuals once the data, and each draw, have chosen their own value of the parameter.
+
+    This also takes in the error of the best fit.
+    """
+    residuals = _residuals(reference, name, ell)
+    candidates = ["TE", "EE"] if reference.spectrum == "EE" else ["BB"]
+    fitted = [spectrum for spectrum in candidates if np.array_equal(reference.known(spectrum), ell)]
+    if name not in fitted or len(ell) == 1:
+        return residuals
+    slope = np.concatenate([reference.slope[spectrum][ell] for spectrum in fitted])
+    weights = _estimator_of(slope, reference.covariance(fitted, ell))
+    of_fitted = [_residuals(reference, spectrum, ell) for spectrum in fitted]
+    change_in_draws = np.hstack([each.drawn for each in of_fitted]) @ weights
+    change_in_data = np.hstack([each.measured for each in of_fitted]) @ weights
+    return _Residuals(
+        residuals.drawn - np.outer(change_in_draws, reference.slope[name][ell]),
+        residuals.measured - change_in_data * reference.slope[name][ell],
+    )
 
 
 def goodness_of_fit(reference: Reference, name: str) -> Check:
-    """Any misfit that so few modes can show is tens of per cent, which matters to τ, so significance decides."""
-    if not len(ell := reference.known(name)):
-        return not_applicable(f"fit_{name.lower()}", f"{name} was not measured.")
-    (drawn, found), covariance = _residuals(reference, name, ell), reference.covariance([name], ell)
-    # The data chose τ, so the draws may too. This also takes in the error of the best-fitting τ.
-    fitted = [
-        other
-        for other in (["TE", "EE"] if reference.spectrum == "EE" else ["BB"])
-        if np.array_equal(reference.known(other), ell)
-    ]
-    if name in fitted and len(ell) > 1:
-        slope = np.concatenate([reference.slope[other][ell] for other in fitted])
-        weights = _estimator_of(slope, reference.covariance(fitted, ell))
-        in_draws, in_data = (
-            np.hstack(part) @ weights for part in zip(*(_residuals(reference, n, ell) for n in fitted), strict=True)
-        )
-        drawn, found = (
-            drawn - np.outer(in_draws, reference.slope[name][ell]),
-            found - in_data * reference.slope[name][ell],
-        )
+    """Check that the best model fits a spectrum, such as "EE": in χ², and in the amplitude of each band.
+
+    Any misfit that so few modes can show is tens of per cent, which matters to τ, so significance decides.
+    """
+    check_name = f"fit_{name.lower()}"
+    ell = reference.known(name)
+    if not len(ell):
+        return not_applicable(check_name, f"{name} was not measured.")
+    residuals = _residuals_after_refit(reference, name, ell)
+    covariance = reference.covariance([name], ell)
+    model = reference.cl[name][ell]
     bands = reference.bands(ell)
-    shapes = [np.isin(ell, band) * reference.cl[name][ell] for band in [*bands, *[np.concatenate(bands[2:] or bands)]]]
-    probabilities, _, chi2 = _misfits(drawn, found, covariance, shapes)
-    pte, blamed = float(probabilities.min()), _blamed(ell, shapes, probabilities)
-    finding = f"{name} has χ² = {chi2:.1f} for {len(ell)} multipoles, at the best-fitting τ."
+    above_the_bump = np.concatenate(bands[2:] or bands)
+    shapes = [np.isin(ell, band) * model for band in [*bands, above_the_bump]]
+    misfit = _misfit(residuals, covariance, shapes)
+    pte = float(misfit.probabilities.min())
     advice = (
-        f"No τ fits it at {span(blamed)}. Check the maps' unit, calibration and polarisation convention, sky.window, "
-        "the foregrounds and the noise."
+        f"No {reference.wording.model} fits it at {span(_multipoles_at_fault(ell, shapes, misfit))}. Check the maps' "
+        "unit, calibration and polarisation convention, sky.window, the foregrounds and the noise."
     )
     if name == "EE" and len(ell) > 2:
-        weights = _estimator_of(reference.cl[name][ell] * _early_tail(ell, reference.tau), covariance)
-        early = float(upper_tail(drawn @ weights[:, None], np.array([found @ weights]))[0])
-        pte = 1 - max((1 - pte) ** (1 / (1 - EARLY_SHARE)), (1 - early) ** (1 / EARLY_SHARE))  # Šidák, weighted
-        advice += EARLY_ADVICE * (early < SUSPECTED)
+        early_pte = _chance_of_excess(residuals, _estimator_of(model * _early_tail(ell, reference.tau), covariance))
+        pte = 1 - max((1 - pte) ** (1 / (1 - EARLY_SHARE)), (1 - early_pte) ** (1 / EARLY_SHARE))  # Šidák, weighted
+        if early_pte < SUSPECTED and reference.wording.is_tanh:
+            advice += EARLY_ADVICE
     spectra = ["TE", "EE"] if name == "EE" else [name]
-    return judged(f"fit_{name.lower()}", pte < SIGNIFICANT, finding, advice, pte=pte, spectra=spectra)
+    finding = _chi2_finding(reference, name, ell, misfit)
+    return judged(check_name, pte < SIGNIFICANT, finding, advice, pte=pte, spectra=spectra)

@@ -6,17 +6,18 @@ from typing import Any
 
 import numpy as np
 
-SIGNIFICANT = 1e-3  # a check's probability to exceed, with all its trials counted
+SIGNIFICANT = 1e-3  # a check's probability to exceed (PTE), with all its trials counted
 SUSPECTED = 5e-3  # the same, for a fault that the set-up already points to
 MAX_SHIFT = 0.2  # of τ, in its own widths
-MAX_WIDTH_ERROR = 0.1
+MAX_WIDTH_ERROR = 0.1  # as a fraction of the width
 
 
 @dataclass(frozen=True)
 class Check:
-    """A failure bears on the likelihoods that start at `lmin`, with any of `spectra`, of any of `kinds`.
+    """The result of one check.
 
-    An empty list stands for all.
+    A failure bears on the likelihoods that start at `lmin`, use any of `spectra`, and are of any of `kinds`. An empty
+    list stands for all.
     """
 
     name: str
@@ -29,20 +30,28 @@ class Check:
 
     @property
     def failed(self) -> bool:
+        """Whether the verdict is "failed"."""
         return self.verdict == "failed"
 
     def bears_on(self, kind: str, spectra: Sequence[str], lmin: int) -> bool:
-        """What spoils EE spoils BB, which comes from the same Q and U."""
-        scopes = (self.kinds, [kind]), (self.spectra, [*spectra, *["EE"] * ("BB" in spectra)])
-        return lmin == self.lmin and all(not own or set(own) & set(asked) for own, asked in scopes)
+        """Say whether this check concerns a likelihood of this kind, these spectra and this lmin."""
+        used = set(spectra)
+        if "BB" in used:  # what spoils EE spoils BB, which comes from the same Q and U
+            used.add("EE")
+        concerns_kind = not self.kinds or kind in self.kinds
+        concerns_spectra = not self.spectra or not used.isdisjoint(self.spectra)
+        return lmin == self.lmin and concerns_kind and concerns_spectra
 
 
 def judged(name: str, failed: bool, finding: str, advice: str, **details: Any) -> Check:
     """Return a check that states its `finding`, and if it `failed` adds `advice`: the likely cause and the remedy."""
-    return Check(name, "failed" if failed else "passed", f"{finding} {advice}" if failed else finding, **details)
+    if failed:
+        return Check(name, "failed", f"{finding} {advice}", **details)
+    return Check(name, "passed", finding, **details)
 
 
 def not_applicable(name: str, reason: str) -> Check:
+    """Return a check that could not be made, with the reason as its message."""
     return Check(name, "not_applicable", reason)
 
 
@@ -62,16 +71,21 @@ class Trust:
 
     @property
     def word(self) -> str:
-        return "failed" if self.failures else "passed" if self.maps_checked else "unchecked"
+        """The verdict as "failed", "passed" or "unchecked"."""
+        if self.failures:
+            return "failed"
+        return "passed" if self.maps_checked else "unchecked"
 
     @property
     def fields(self) -> dict[str, Any]:
+        """The verdict as members of a JSON entry."""
         return {"trust": self.word, "failed_checks": list(self.failures)}
 
     def __str__(self) -> str:
         return f"FAILED: {', '.join(self.failures)}" if self.failures else self.word
 
     def warning(self, subject: str) -> str:
+        """Return the text that tells a user not to trust the τ of `subject`, and why."""
         causes = "".join(f"\n  {name}: {message}" for name, message in self.failures.items())
         failed = "these checks, of which later ones may follow from the first" if len(self.failures) > 1 else "a check"
         return f"Do not trust the τ of {subject}. It failed {failed}:{causes}"

@@ -1,146 +1,222 @@
 """Test each pair's maps, noise model, spectra and set-up against what the likelihoods assume."""
 
 import textwrap
+from collections.abc import Collection
 from dataclasses import replace
+from typing import NamedTuple
 
 from taumpi.arrays import generator
-from taumpi.config.likelihoods import USUAL_LMAX
-from taumpi.engine.targets import with_ancestors
-from taumpi.errors import blame
+from taumpi.config.likelihoods import USUAL_LMAX, LikelihoodSettings
+from taumpi.engine.console import Summary
+from taumpi.engine.costs import Cost
+from taumpi.engine.plan import makes
+from taumpi.engine.targets import Recipe, Target, with_ancestors
+from taumpi.errors import error_prefix
 from taumpi.inference.checks.combination import consistency, independence, with_those_of_pairs
+from taumpi.inference.checks.noise import DifferenceSpectrum, difference_spectrum
 from taumpi.inference.checks.reference import Reference
-from taumpi.inference.checks.suite import run_checks, with_those_of_r
+from taumpi.inference.checks.suite import Evidence, add_checks_of_r, run_suite, testable_assumptions
 from taumpi.inference.checks.verdicts import Check
+from taumpi.likelihoods.assumptions import Assumption
+from taumpi.products.kinds import CHECKS, ESTIMATOR, FINE_THEORY, SPECTRA
 from taumpi.products.layouts import CHECK, DIFFERENCE_SPECTRUM
-from taumpi.report.diagnostics import difference
+from taumpi.report import diagnostics
+from taumpi.report.page import Page
 from taumpi.report.summaries import check_table
-from taumpi.stages.check.evidence import Evidence
-from taumpi.stages.shared import Made, Ranges, Selection, Sharing, Sizes, Templates, Verdicts
-from taumpi.stages.shared.base import Cost, Held, Page, Recipe, Stage, Summary, Target, makes
-from taumpi.stages.shared.kinds import CHECKS, ESTIMATOR, FINE_THEORY, SIMULATED, SPECTRA
-from taumpi.stages.shared.trust import checks_in
+from taumpi.stages.check.gathering import EvidenceGatherer
+from taumpi.trust.verdicts import checks_in
+from taumpi.workflow.context import Context
+from taumpi.workflow.likelihood_stage import assumptions_of
+from taumpi.workflow.stage import Available, Stage
 
-FOUND = ("verdict", "pte", "message")
-WITH_OWN_CHECKS = {"momento", "quadratic momento", "pixel", "simlow"}  # kinds of likelihood
+WRAP_WIDTH = 116  # of the text in a terminal
+INDENT = "    "
+
+
+class _Scope(NamedTuple):
+    """The multipoles of the likelihoods that start at one lmin. Lower ℓ do not bear on them."""
+
+    lmin: int
+    lmax: int
+    assumptions: dict[str, frozenset[Assumption]]  # of each kind of likelihood that assumes something testable
+
+
+def _checks_as_text(checks: list[tuple[str, Check]], explained: Collection[str]) -> dict[str, str]:
+    """Return a table of (pair, check), with the message under each check whose verdict is to be `explained`."""
+    heading, *rows = check_table(checks, messages=False).text().splitlines()
+    lines = [heading]
+    skipped = []
+    for row, (_, check) in zip(rows, checks, strict=True):
+        if check.verdict == "not_applicable":
+            skipped.append(check.name)
+            continue
+        lines.append(row)
+        if check.verdict in explained:
+            lines += textwrap.wrap(check.message, WRAP_WIDTH, initial_indent=INDENT, subsequent_indent=INDENT)
+    if skipped:
+        lines += textwrap.wrap(f"Not applicable: {', '.join(dict.fromkeys(skipped))}.", WRAP_WIDTH)
+    return {"Checks": "\n".join(lines)}
 
 
 class CheckPairs(Stage):
-    needs_pairs = piecemeal = True
-    selection: Selection
-    made: Made
-    templates: Templates
-    evidence: Evidence
-    sharing: Sharing
-    ranges: Ranges
-    verdicts: Verdicts
-    sizes: Sizes
+    """Runs the suite of checks on each pair, and then on each combination."""
 
-    def _scopes(self, pair: str) -> list[tuple[int, int, list[str]]]:
-        """Return (lmin, lmax, kinds) for each lmin of the likelihoods that use a pair: lower ℓ do not bear on them."""
-        config, scopes = self.config, []
-        users = [user for user in config.all_pairs if pair in (user, *config.members(user))]
-        likelihoods = [self.ranges.widest(user, name) for user in users for name in config.likelihoods_of(user)]
-        for lmin in sorted({settings.lmin for settings in likelihoods}):
-            own = [settings for settings in likelihoods if settings.lmin == lmin]
-            lmax = max(config.lmax if s.uses_every_multipole else config.multipoles(s)[-1] for s in own)
-            kinds = {settings.kind for settings in own}
-            if lmin == 2:  # above that, what leaks in from below lmin concerns every kind
-                kinds &= WITH_OWN_CHECKS
-            scopes.append((lmin, lmax, sorted(kinds)))
-        return scopes or [(2, min(USUAL_LMAX, config.lmax), [])]
+    needs_pairs = True
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self.stored = context.stored
+        self.templates = context.templates
+        self.pair_maps = context.pair_maps
+        self.narrowing = context.narrowing
+        self.verdicts = context.verdicts
+        self.sizes = context.sizes
+        self.gatherer = EvidenceGatherer(self.config, self.plan, context.sky, self.stored, self.templates)
+
+    def _scope(self, lmin: int, likelihoods: list[LikelihoodSettings]) -> _Scope:
+        highest = []
+        assumptions = {}
+        for settings in likelihoods:
+            highest.append(self.config.lmax if settings.uses_every_multipole else self.config.multipoles(settings)[-1])
+            testable = assumptions_of(self.plan, settings) & testable_assumptions(lmin)
+            if testable:
+                assumptions[settings.kind] = testable
+        return _Scope(lmin, max(highest), dict(sorted(assumptions.items())))
+
+    def _scopes(self, pair: str) -> list[_Scope]:
+        """Return a scope for each lmin of the likelihoods that use a pair, alone or in a combination."""
+        by_lmin: dict[int, list[LikelihoodSettings]] = {}
+        for user, name in self.config.likelihood_keys:
+            if pair == user or pair in self.config.members(user):
+                settings = self.narrowing.widest(user, name)
+                by_lmin.setdefault(settings.lmin, []).append(settings)
+        if not by_lmin:
+            return [_Scope(2, min(USUAL_LMAX, self.config.lmax), {})]
+        return [self._scope(lmin, by_lmin[lmin]) for lmin in sorted(by_lmin)]
 
     @makes(CHECKS)
     def checks(self, pair: str) -> Recipe:
-        plan, maps, tensors = self.plan, self.made.maps(pair), self.made.tensors()
-        settings: dict[str, object] = {"scopes": self._scopes(pair), "seed": self.config.seed, "r": self.made.r_range()}
-        settings["maps"] = self.config.maps_of(pair)  # the messages name them
+        maps = self.stored.map_targets(pair)
+        settings: dict[str, object] = {
+            "scopes": [(scope.lmin, scope.lmax, list(scope.assumptions)) for scope in self._scopes(pair)],
+            "seed": self.config.seed,
+            "r": self.stored.r_range(),
+            "maps": self.config.maps_of(pair),  # the messages name them
+        }
+        parents = [self.plan(FINE_THEORY), self.plan(SPECTRA, pair)]
+        reads = [self.plan(ESTIMATOR, pair)]
         if pair in self.config.combinations:
             members = self.config.members(pair)
-            parents = [plan(FINE_THEORY), plan(SPECTRA, pair), *(plan(CHECKS, member) for member in members)]
-            reads = [plan(ESTIMATOR, pair), *(plan(SPECTRA, member) for member in members), *maps]
-            reads += [*self.made.noises(pair), *self.sharing.targets(pair)]
-            return Recipe(settings, [*parents, *tensors], reads)
-        shared = [name for both in self.templates.shared(pair) for name in both] if maps else []
-        settings["templates"] = self.templates.given(shared)
-        settings["prepared"] = [self.config.maps[name].prepared for name in self.config.pairs[pair].maps]
-        simulated = filter(None, (plan.find(SIMULATED, "templates", name) for name in shared))
-        reads = [plan(ESTIMATOR, pair), *self.made.noises(pair), *with_ancestors(maps)]
-        return Recipe(settings, [plan(FINE_THEORY), plan(SPECTRA, pair), *simulated, *tensors], reads)
+            parents += [self.plan(CHECKS, member) for member in members]
+            reads += [self.plan(SPECTRA, member) for member in members]
+            reads += [*maps, *self.stored.noise_targets(pair), *self.pair_maps.shared_noise_targets(pair)]
+        else:
+            shared_templates = self.templates.shared_names(pair) if maps else []
+            settings["templates"] = self.templates.given_noise(shared_templates)
+            settings["prepared"] = [self.config.maps[name].prepared for name in self.config.maps_of(pair)]
+            parents += self.templates.simulation_targets(shared_templates)
+            reads += [*self.stored.noise_targets(pair), *with_ancestors(maps)]
+        return Recipe(settings, [*parents, *self.stored.plane_targets()], reads)
 
     def targets(self) -> list[Target]:
-        """The checks fit τ, which takes a grid."""
-        return [self.plan(CHECKS, pair) for pair in self.selection.pairs if self.sizes.taus > 2]
+        if self.sizes.taus < 3:  # the checks fit τ, which takes a grid
+            return []
+        return [self.plan(CHECKS, pair) for pair in self.selection.pairs]
 
     def cost(self, target: Target) -> Cost:
-        n = self.sizes.of(*target.key)
-        pixels = n.pixels * bool(self.made.maps(*target.key))  # a measured table has none to check
-        seconds = 0.35 * n.maps + (4 + 6 * (n.r_nodes > 1)) * n.covariance_seconds + 2.5e-7 * n.stacked * pixels
-        memory = 8 * (2.5 * n.stacked**2 + 2 * pixels * max(n.stacked, 4 * n.modes) + 1.5 * n.dense * pixels**2)
-        return Cost(1, seconds, memory, n.mapped, 1e5)
+        sizes = self.sizes.of(*target.key)
+        modes = sizes.weighted_modes
+        pixels = sizes.pixels if self.stored.map_targets(*target.key) else 0  # a measured table has none to check
+        covariances = 10 if self.config.theory.r else 4
+        numbers = 2.5 * modes**2 + 2 * pixels * max(modes, 4 * sizes.field_modes) + 1.5 * sizes.dense_maps * pixels**2
+        return Cost(
+            seconds=0.35 * sizes.maps + covariances * sizes.covariance_seconds + 2.5e-7 * modes * pixels,
+            memory=8 * numbers,
+            shared=sizes.mapped_bytes,
+            disk=1e5,
+        )
 
-    def _of_combination(self, name: str, reference: Reference, own: list[Check]) -> list[Check]:
+    def _of_combination(self, name: str, reference: Reference, of_its_spectra: list[Check]) -> list[Check]:
+        """Return the checks that only a combination has, and then the others with what its pairs have found."""
         members = self.config.members(name)
-        measured = {pair: self.plan(SPECTRA, pair).read() for pair in members}
-        added = [
-            independence(self.sharing.likenesses(name, reference.estimator)),
-            consistency(reference, self.made.mixture(name), measured),
+        measured = {pair: self.stored.spectra(pair) for pair in members}
+        between_pairs = [
+            independence(self.pair_maps.likenesses(name, reference.estimator)),
+            consistency(reference, self.stored.mixture(name), measured),
         ]
-        merged = with_those_of_pairs(own, {pair: checks_in(self.plan(CHECKS, pair)) for pair in members})
-        return [*(replace(check, lmin=reference.lmin) for check in added), *merged]
+        of_members = {pair: checks_in(self.plan(CHECKS, pair)) for pair in members}
+        checks = [replace(check, lmin=reference.lmin) for check in between_pairs]
+        return checks + with_those_of_pairs(of_its_spectra, of_members)
+
+    def _check_scope(self, pair: str, scope: _Scope) -> tuple[list[Check], DifferenceSpectrum | None]:
+        estimator, simulator, data = self.gatherer.spectra(pair, scope.lmin)
+        maps = self.gatherer.maps(pair, data)
+        rng = generator(self.config.seed, "check", pair, scope.lmin)
+        reference = Reference(estimator, simulator, self.stored.fine_theory, data, scope.lmin, scope.lmax, rng)
+        plane = self.stored.plane
+        if plane:
+            reference = reference.at_best_r(plane)
+        evidence = Evidence(reference, maps, scope.assumptions, self.stored.estimator(pair))
+        checks = run_suite(evidence)
+        if plane:
+            checks = add_checks_of_r(checks, evidence, plane.tensors)
+        if pair in self.config.combinations:
+            checks = self._of_combination(pair, reference, checks)
+        return checks, difference_spectrum(evidence.noise_modes) if maps else None
 
     def _check(self, pair: str) -> None:
         scopes = self._scopes(pair)
-        own_estimator = self.made.estimator(pair)
-        plane = self.made.plane
         checks = []
         spectra = []
-        for lmin, lmax, kinds in scopes:
-            estimator, simulator, data = self.evidence.spectra(pair, lmin)
-            maps = self.evidence.maps(pair, data)
-            rng, label = generator(self.config.seed, "check", pair, lmin), f"From ℓ = {lmin}: " * (len(scopes) > 1)
-            reference = Reference(estimator, simulator, self.made.fine_theory, data, lmin, lmax, rng)
-            reference = reference.at_best_r(plane) if plane else reference
-            found, spectrum = run_checks(reference, maps, kinds, own_estimator)
-            found = with_those_of_r(found, reference, plane.tensors, maps, kinds, own_estimator) if plane else found
-            found = self._of_combination(pair, reference, found) if pair in self.config.combinations else found
-            checks += [replace(check, message=label + check.message.replace(label, "")) for check in found]
-            spectra.append(spectrum and DIFFERENCE_SPECTRUM.pack(spectrum))
-        self.plan(CHECKS, pair).write({"checks": CHECK.pack_list(checks), "difference_spectrum": spectra[0]})
+        for scope in scopes:
+            of_scope, spectrum = self._check_scope(pair, scope)
+            label = f"From ℓ = {scope.lmin}: " if len(scopes) > 1 else ""
+            # A combination quotes its pairs' messages, which have the label already.
+            checks += [replace(check, message=label + check.message.replace(label, "")) for check in of_scope]
+            spectra.append(spectrum)
+        tree = {"checks": CHECK.pack_list(checks)}
+        if spectra[0]:
+            tree["difference_spectrum"] = DIFFERENCE_SPECTRUM.pack(spectra[0])
+        self.plan(CHECKS, pair).write(tree)
 
     def build(self, stale: list[Target]) -> None:
-        for section, names in (("pairs", self.config.pairs), ("combinations", self.config.combinations)):
-            for pair in self.world.share([target.key[0] for target in stale if target.key[0] in names], "check"):
-                with blame(f"{section}.{pair}"):
+        names = [target.key[0] for target in stale]
+        for section, in_section in (("pairs", self.config.pairs), ("combinations", self.config.combinations)):
+            for pair in self.world.share([name for name in names if name in in_section], "check"):
+                with error_prefix(f"{section}.{pair}"):
                     self._check(pair)
 
     def finish(self) -> None:
         self.verdicts.restamp()
 
+    def _with_pair(self, target: Target) -> list[tuple[str, Check]]:
+        return [(target.key[0], check) for check in self.verdicts.checks(target)]
+
     def summary(self, targets: list[Target]) -> Summary:
-        checks = [(target.key[0], check) for target in targets for check in self.verdicts.checks(target)]
-        heading, *lines = check_table(checks, messages=False).text().splitlines()
-        skipped = ", ".join(dict.fromkeys(check.name for _, check in checks if check.verdict == "not_applicable"))
+        checks = [entry for target in targets for entry in self._with_pair(target)]
+        data = [
+            {"pair": pair, "check": check.name, "verdict": check.verdict, "pte": check.pte, "message": check.message}
+            for pair, check in checks
+        ]
+        return Summary(
+            text=_checks_as_text(checks, explained=("failed", "passed")),
+            brief=_checks_as_text(checks, explained=("failed",)),
+            data=data,
+            failed=any(check.failed for _, check in checks),
+        )
 
-        def text(*explained: str) -> dict[str, str]:
-            shown = [heading]
-            for line, (_, check) in zip(lines, checks, strict=True):
-                shown += [line] * (check.verdict != "not_applicable")
-                shown += ["    " + part for part in textwrap.wrap(check.message, 112) if check.verdict in explained]
-            return {"Checks": "\n".join(shown + textwrap.wrap(f"Not applicable: {skipped}." * bool(skipped), 116))}
-
-        data = [{"pair": p, "check": c.name} | {key: getattr(c, key) for key in FOUND} for p, c in checks]
-        return Summary(text("failed", "passed"), text("failed"), data, failed=any(c.failed for _, c in checks))
-
-    def illustrate(self, page: Page, held: Held) -> None:
+    def illustrate(self, page: Page, available: Available) -> None:
         page.section("Checks")
-        checks = {target: [(target.key[0], c) for c in self.verdicts.checks(target)] for target in held(self.targets())}
-        failed = [f"{pair}, {c.name}: {c.message}" for own in checks.values() for pair, c in own if c.failed]
-        if failed:  # the verdict on the posteriors, if there are any, comes later and takes its place
-            page.verdict("failed", "These data have failed a check.", failed)
-        for target, own in checks.items():
-            (pair,), tree = target.key, target.read()
-            page.table(f"Checks of {pair}", check_table(own), name=f"checks {pair}")
+        failures = []
+        for target in available(self.targets()):
+            (pair,) = target.key
+            checks = self._with_pair(target)
+            failures += [f"{pair}, {check.name}: {check.message}" for _, check in checks if check.failed]
+            page.table(f"Checks of {pair}", check_table(checks), name=f"checks {pair}")
+            tree = target.read()
             if "difference_spectrum" in tree:
                 spectrum = DIFFERENCE_SPECTRUM.unpack(tree["difference_spectrum"])
-                figure = difference(" − ".join(self.config.pairs[pair].maps), spectrum, mock=page.mock)
+                figure = diagnostics.difference(" − ".join(self.config.maps_of(pair)), spectrum, mock=page.mock)
                 page.figure(f"Difference map of {pair}", figure, name=f"difference {pair}")
+        if failures:  # the verdict on the posteriors, if there are any, comes later and takes its place
+            page.verdict("failed", "These data have failed a check.", failures)

@@ -2,122 +2,181 @@
 
 import numpy as np
 
+from taumpi.dataset.sizes import FLOPS
+from taumpi.engine.console import Summary
+from taumpi.engine.costs import Cost
+from taumpi.engine.plan import makes
+from taumpi.engine.targets import Recipe, Target, of_kind
 from taumpi.inference.checks.differences import SKIES, Replicas
 from taumpi.inference.scan import posteriors
+from taumpi.products.hdf5 import Tree
+from taumpi.products.kind import Product
+from taumpi.products.kinds import COMPARISON, ESTIMATOR, FINE_THEORY, LIKELIHOOD, SPECTRA, THEORY
 from taumpi.products.layouts import REPLICAS
+from taumpi.report.page import Page
 from taumpi.report.tables import Table
 from taumpi.stages.compare.common_skies import CommonSkies
-from taumpi.stages.shared import FLOPS, Consistency, Family, Made, Selection, Sizes, Skies, Verdicts
-from taumpi.stages.shared.base import Cost, Held, Page, Product, Recipe, Stage, Summary, Target, makes
-from taumpi.stages.shared.consistency import Compared
-from taumpi.stages.shared.kinds import COMPARISON, ESTIMATOR, FINE_THEORY, LIKELIHOOD, SPECTRA, THEORY
+from taumpi.trust.consistency import Comparison
+from taumpi.workflow.context import Context
+from taumpi.workflow.likelihood_stage import stage_of_likelihood
+from taumpi.workflow.stage import Available, Stage
 
 COMMON_SKIES = Product("common skies", "comparisons/skies/{}.h5", revision=2)
 TITLE = "Differences in τ, against their scatter on simulated skies"
-COLUMNS = {"first": "", "second": "", "difference": "+.4f", "expected scatter": ".2g", "in scatters": "+.1f"}
-LARGEST = 5  # differences that a whole run shows
+COLUMNS = {
+    "first": "",
+    "second": "",
+    "difference": "+.4f",
+    "expected scatter": ".2g",
+    "in scatters": "+.1f",
+    "PTE": ".2g",
+    "verdict": "",
+}
+SHOWN_IN_A_RUN = 5  # of the least likely differences
+POSTERIOR_POINTS = 951  # in τ, which is enough for a mean
 
 
-def _table(differences: list[Compared]) -> Table:
+def _table(comparisons: list[Comparison]) -> Table:
     rows = []
-    for own in differences:
-        numbers = own.found.value, own.found.scatter, own.found.in_scatters, own.found.pte
-        verdict = "not tested" if own.check is None else "FAILED" if own.check.failed else "passed"
-        rows.append([*map(" ".join, own.sides), *("" if x is None else x for x in numbers), verdict])
-    return Table(COLUMNS | {"PTE": ".2g", "verdict": ""}, rows)
+    for comparison in comparisons:
+        difference = comparison.difference
+        sides = [" ".join(side) for side in comparison.sides]
+        numbers = difference.value, difference.scatter, difference.in_scatters, difference.pte
+        cells = ["" if number is None else number for number in numbers]
+        verdict = "not tested"
+        if comparison.check is not None:
+            verdict = "FAILED" if comparison.check.failed else "passed"
+        rows.append([*sides, *cells, verdict])
+    return Table(COLUMNS, rows)
+
+
+def _json_entry(comparison: Comparison) -> Tree:
+    first, second = ({"pair": pair, "likelihood": name} for pair, name in comparison.sides)
+    return {
+        "first": first,
+        "second": second,
+        "difference": comparison.difference.value,
+        "expected_scatter": comparison.difference.scatter,
+        "pte": comparison.difference.pte,
+        "verdict": comparison.check.verdict if comparison.check else "not_applicable",
+    }
 
 
 class Compare(Stage):
-    needs_pairs = piecemeal = True
-    selection: Selection
-    made: Made
-    sizes: Sizes
-    skies: Skies
-    common_skies: CommonSkies
-    consistency: Consistency
-    verdicts: Verdicts
-    family: Family
+    """Sends the same simulated skies through every pair and likelihood."""
+
+    needs_pairs = True
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self.stored = context.stored
+        self.sizes = context.sizes
+        self.templates = context.templates
+        self.simulated_skies = context.simulated_skies
+        self.consistency = context.consistency
+        self.verdicts = context.verdicts
+        self.common_skies = CommonSkies(
+            self.config, self.plan, context.sky, self.stored, self.templates, self.simulated_skies
+        )
 
     @makes(COMMON_SKIES)
     def common(self, pair: str) -> Recipe:
-        noises = self.made.noises(pair)
-        parents = [self.plan(FINE_THEORY), self.plan(ESTIMATOR, pair), *noises]
-        settings = {"seed": self.config.seed, "sources": self.common_skies.sources(pair), "r": self.made.r_range()}
+        noises = self.stored.noise_targets(pair)
+        parents = [self.plan(FINE_THEORY), self.plan(ESTIMATOR, pair), *noises, *self.stored.plane_targets()]
+        settings = {"seed": self.config.seed, "sources": self.common_skies.sources(pair), "r": self.stored.r_range()}
         settings["temperature"] = self.common_skies.has_temperature(pair) or None
         names = self.config.maps_of(pair)
-        templates = self.common_skies.templates
         has_equal_noises = len({noise.fingerprint for noise in noises}) < len(noises)
         if has_equal_noises:  # then the parents do not say in which order the maps' streams of noise stand
-            settings["order"] = [templates.identity("maps", name) for name in names]
+            settings["order"] = [self.templates.identity("maps", name) for name in names]
         # Revision 2 follows that order, and takes held-out noise that has followed the seed.
-        is_affected = has_equal_noises or any(map(templates.draws_held_out_noise, names))
-        return Recipe(settings, [*parents, *self.made.tensors()], unaffected_by=[] if is_affected else [2])
+        is_affected = has_equal_noises or any(self.templates.draws_held_out_noise(name) for name in names)
+        return Recipe(settings, parents, unaffected_by=[] if is_affected else [2])
 
     @makes(COMPARISON)
     def comparison(self, pair: str, name: str) -> Recipe:
         parents = [self.plan(LIKELIHOOD, pair, name), self.plan(COMMON_SKIES, pair)]
-        reads = [self.plan(THEORY), self.plan(FINE_THEORY), self.plan(SPECTRA, pair), *self.made.tensors()]
+        reads = [self.plan(THEORY), self.plan(FINE_THEORY), self.plan(SPECTRA, pair), *self.stored.plane_targets()]
         if self.common_skies.has_temperature(pair):
-            reads += [*self.made.maps(pair), *self.made.noises(pair)]
+            reads += [*self.stored.map_targets(pair), *self.stored.noise_targets(pair)]
         return Recipe({}, parents, reads)
 
     def targets(self) -> list[Target]:
         return [self.plan(COMPARISON, *target.key) for target in self.selection.likelihood_targets()]
 
     def wanted(self) -> bool:
-        return len(self.selection.likelihood_targets()) > 1 or bool(self.plan.name or self.plan.variants)
+        has_variants_or_is_one = bool(self.plan.name or self.plan.variants)
+        return len(self.selection.likelihood_targets()) > 1 or has_variants_or_is_one
 
     def before_running_alone(self) -> None:
         super().before_running_alone()
-        for plan in (self.plan, *self.plan.variants):
-            self.family.members[plan.name][Selection].leave_out_unmade()
+        for context in (self.context, *self.context.variants):
+            context.selection.leave_out_unmade()
+
+    def _seconds_to_scan(self, comparison: Target) -> float:
+        likelihood = self.plan(LIKELIHOOD, *comparison.key)
+        return stage_of_likelihood(self.plan, likelihood).seconds_to_scan(likelihood)
 
     def cost(self, target: Target) -> Cost:
-        n = self.sizes.of(target.key[0])
-        maps = 4.0 * SKIES * n.pixels * n.maps
+        sizes = self.sizes.of(target.key[0])
+        map_bytes = 4.0 * SKIES * sizes.pixels * sizes.maps
         if target.product == COMPARISON:
-            return Cost(1, self.skies.seconds_to_scan(target.parents[0]), 4 * maps + 3e8, disk=1e4)
-        seconds = n.seconds_to_draw(SKIES) + n.dense * n.pixels**3 / 6 / FLOPS
-        return Cost(1, seconds, 8 * maps + 16 * bool(n.dense) * n.pixels**2, n.mapped, maps)
+            return Cost(seconds=self._seconds_to_scan(target), memory=4 * map_bytes + 3e8, disk=1e4)
+        noise_bytes = 16 * sizes.pixels**2 if sizes.dense_maps else 0
+        return Cost(
+            seconds=sizes.seconds_to_draw(SKIES) + sizes.dense_maps * sizes.pixels**3 / 6 / FLOPS,
+            memory=8 * map_bytes + noise_bytes,
+            shared=sizes.mapped_bytes,
+            disk=map_bytes,
+        )
 
-    def _replicas(self, target: Target) -> Replicas:
-        tree, data = target.parents[1].read(), self.plan(SPECTRA, target.key[0]).read()
-        data |= {"temperature": self.made.temperature(target.key[0])} if "temperature" in tree["skies"] else {}
-        skies = {name: np.vstack([data[name], drawn]) for name, drawn in tree["skies"].items() if name in data}
-        found = posteriors(*self.skies.scanner(target.parents[0])(skies)[:2], points=951)
-        means, origin = found.mean, (tree["streams"], tree["noise_realisations"])
-        return Replicas(float(means[0]), float(found.std[0]), means[1:], *origin)
+    def _replicas(self, pair: str, name: str) -> Replicas:
+        common = self.plan(COMMON_SKIES, pair).read()
+        data = self.plan(SPECTRA, pair).read()
+        if "temperature" in common["skies"]:
+            data["temperature"] = self.stored.temperature(pair)
+        # The data go first, as one more sky.
+        skies = {key: np.vstack([data[key], simulated]) for key, simulated in common["skies"].items() if key in data}
+        scanned = self.simulated_skies.scanner(self.plan(LIKELIHOOD, pair, name))(skies)
+        posterior = posteriors(scanned.tau, scanned.log_likelihood, points=POSTERIOR_POINTS)
+        means = posterior.mean
+        return Replicas(
+            mean=float(means[0]),
+            std=float(posterior.std[0]),
+            simulated=means[1:],
+            streams=common["streams"],
+            noise_realisations=common["noise_realisations"],
+        )
 
     def build(self, stale: list[Target]) -> None:
-        for target in self.world.share([target for target in stale if target.product == COMMON_SKIES], "skies"):
+        for target in self.world.share(of_kind(COMMON_SKIES, stale), "skies"):
             target.write(self.common_skies.draw(*target.key))
-        compared = [target for target in stale if target.product == COMPARISON]
-        costs = [self.skies.seconds_to_scan(target.parents[0]) for target in compared]
-        for target in self.world.share(compared, "compare", costs=costs):
-            target.write(REPLICAS.pack(self._replicas(target)))
+        comparisons = of_kind(COMPARISON, stale)
+        costs = [self._seconds_to_scan(target) for target in comparisons]
+        for target in self.world.share(comparisons, "compare", costs=costs):
+            target.write(REPLICAS.pack(self._replicas(*target.key)))
 
     def finish(self) -> None:
         self.verdicts.restamp()
 
-    def _among(self, targets: list[Target]) -> list[Compared]:
-        keys = {target.key for target in targets if target.product == COMPARISON}
-        return [own for own in self.consistency.differences() if keys >= set(own.sides)]
+    def _comparisons_among(self, targets: list[Target]) -> list[Comparison]:
+        keys = {target.key for target in of_kind(COMPARISON, targets)}
+        return [comparison for comparison in self.consistency.comparisons() if keys >= set(comparison.sides)]
 
     def summary(self, targets: list[Target]) -> Summary:
-        found, data = self._among(targets), []
-        for own in found:
-            sides = [{"pair": pair, "likelihood": name} for pair, name in own.sides]
-            data.append(
-                {"first": sides[0], "second": sides[1], "difference": own.found.value}
-                | {"expected_scatter": own.found.scatter, "pte": own.found.pte}
-                | {"verdict": own.check.verdict if own.check else "not_applicable"}
-            )
-        worst = sorted((own for own in found if own.found.pte is not None), key=lambda own: own.found.pte or 0)
-        title = TITLE + f": the {LARGEST} least likely of {len(worst)}" * (len(worst) > LARGEST)
-        text = {TITLE: _table(found).text() if found else "There are no two likelihoods to compare."}
-        brief = {title: _table(worst[:LARGEST]).text()} if worst else {}
-        return Summary(text, brief, data, failed=any(own.check and own.check.failed for own in found))
+        comparisons = self._comparisons_among(targets)
+        with_pte = [comparison for comparison in comparisons if comparison.difference.pte is not None]
+        least_likely = sorted(with_pte, key=lambda comparison: comparison.difference.pte or 0)[:SHOWN_IN_A_RUN]
+        brief_title = TITLE
+        if len(with_pte) > SHOWN_IN_A_RUN:
+            brief_title += f": the {SHOWN_IN_A_RUN} least likely of {len(with_pte)}"
+        return Summary(
+            text={TITLE: _table(comparisons).text() if comparisons else "There are no two likelihoods to compare."},
+            brief={brief_title: _table(least_likely).text()} if least_likely else {},
+            data=[_json_entry(comparison) for comparison in comparisons],
+            failed=any(comparison.check and comparison.check.failed for comparison in comparisons),
+        )
 
-    def illustrate(self, page: Page, held: Held) -> None:
+    def illustrate(self, page: Page, available: Available) -> None:
         page.section("Checks")
-        page.table(TITLE, _table(self._among(held(self.targets()))), name="differences")
+        page.table(TITLE, _table(self._comparisons_among(available(self.targets()))), name="differences")

@@ -1,18 +1,23 @@
 """Skies and noise that are the same for every pair and variant, as far as the description of the noise allows."""
 
-from collections.abc import Iterator
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
-from taumpi.arrays import Matrix, add_to_diagonal, generator
+from taumpi.arrays import Matrix, Spectra, add_to_diagonal, generator
+from taumpi.config.noise import Noise
+from taumpi.config.schema import Config
+from taumpi.dataset.simulated_skies import SimulatedSkies
+from taumpi.dataset.sky import AnalysisSky
+from taumpi.dataset.stored import StoredProducts
+from taumpi.dataset.templates import Templates
 from taumpi.engine.fingerprints import digest
+from taumpi.engine.plan import Plan
 from taumpi.inference.checks.differences import SKIES
 from taumpi.inference.validation import draw_maps, draw_noise
 from taumpi.noise.models import square_root
-from taumpi.stages.shared import Made, Skies, Sky, Templates
-from taumpi.stages.shared.base import Service, Tree
-from taumpi.stages.shared.kinds import FINE_THEORY, NOISE
+from taumpi.products.hdf5 import Tree
+from taumpi.products.kinds import FINE_THEORY, NOISE
 
 TAU_RANGE = 0.025, 0.2  # of the skies, within the grid
 FEWEST_HELD_OUT = 20
@@ -26,88 +31,103 @@ def _steady_root(covariance: Matrix) -> Matrix:
         return square_root(covariance)
 
 
-class CommonSkies(Service):
-    """A map's noise is its held-out simulations if it has enough, and otherwise is drawn from a stream of its own."""
+@dataclass
+class CommonSkies:
+    """Draws the skies. A map's noise is its held-out simulations if it has enough, or else a stream of its own."""
 
-    sky: Sky
-    made: Made
-    skies: Skies
+    config: Config
+    plan: Plan
+    sky: AnalysisSky
+    stored: StoredProducts
     templates: Templates
+    simulated_skies: SimulatedSkies
 
-    def _noise_of(self, name: str) -> Any:
-        return self.config.maps[name].noise
+    def _noisy_maps(self, pair: str) -> list[str]:
+        return self.config.maps_of(pair) if self.config.needs_polarisation else []
+
+    def _settings(self, name: str) -> Noise:
+        noise = self.config.maps[name].noise
+        assert noise is not None
+        return noise
 
     def _is_held_out(self, name: str) -> bool:
-        return bool(self._noise_of(name).simulations) and self._noise_of(name).hold_out >= FEWEST_HELD_OUT
+        noise = self._settings(name)
+        return bool(noise.simulations) and noise.hold_out >= FEWEST_HELD_OUT
 
     def _is_isotropic(self, name: str) -> bool:
-        noise = self._noise_of(name)
+        noise = self._settings(name)
         return noise.is_given and not (noise.covariance or noise.raw)
 
-    def _streams(self, name: str) -> Iterator[tuple[str, str]]:
-        """Yield each source of a map's noise, with what must be equal for two draws from it to be the same."""
-        identity, noise = self.templates.identity("maps", name), self._noise_of(name)
-        if self._is_held_out(name):
-            how = "held out", self.plan.inputs.describe(noise.simulations.path), noise.hold_out
+    def _noise_sources(self, name: str) -> dict[str, str]:
+        """Return each source of a map's noise, with what must be equal for two draws from it to be the same."""
+        describe = self.plan.inputs.describe
+        identity = self.templates.identity("maps", name)
+        noise = self._settings(name)
+        is_held_out = self._is_held_out(name)
+        if noise.simulations and is_held_out:
+            how_drawn: list[object] = ["held out", describe(noise.simulations.path), noise.hold_out]
         elif self._is_isotropic(name):
-            how = "isotropic", self.plan.inputs.describe(noise), None
+            how_drawn = ["isotropic", describe(noise), None]
         else:
-            mask = self.plan.inputs.describe(self.config.sky.polarisation_mask)
-            how = "dense", self.plan.inputs.describe(noise.simulations or noise), mask
-        yield digest(identity), digest(how)
+            how_drawn = ["dense", describe(noise.simulations or noise), describe(self.config.sky.polarisation_mask)]
+        sources = {digest(identity): digest(how_drawn)}
         # A whole map holds its parts' noise. Simulations know that, and draws do not.
         for whole in self.config.wholes(name):
-            yield (
-                digest([self.templates.identity("maps", whole), "parts"]),
-                "held out" if self._is_held_out(name) else "part",
-            )
-        yield digest([identity, "parts"]), "held out" if self._is_held_out(name) else "whole"
+            sources[digest([self.templates.identity("maps", whole), "parts"])] = "held out" if is_held_out else "part"
+        sources[digest([identity, "parts"])] = "held out" if is_held_out else "whole"
+        return sources
 
     def _noise(self, name: str) -> Matrix:
+        """Return a map's noise (sky, pixel) in each of the skies."""
         if self._is_held_out(name):
             simulations = self.plan(NOISE, name).read(["held_out"])["held_out"]
             return simulations[np.arange(SKIES) % len(simulations)]
         rng = generator(self.config.seed, "compare", self.templates.identity("maps", name))
-        if self._is_isotropic(name) and (spectrum := self.sky.noise_spectrum(self._noise_of(name))) is not None:
+        spectrum = self.sky.noise_spectrum(self._settings(name)) if self._is_isotropic(name) else None
+        if spectrum is not None:
             return draw_noise(spectrum, self.sky.geometry, SKIES, rng)
-        root = _steady_root(self.made.noise_matrix(name))
+        root = _steady_root(self.stored.noise_matrix(name))
         return rng.standard_normal((SKIES, root.shape[1])) @ root.T
 
     def sources(self, pair: str) -> dict[str, str]:
         """Return how the sky and each map's noise are drawn. Two draws from a source are the same if this is."""
-        config = self.config
-        r_range = filter(None, [self.made.r_range()])
-        found = {"sky": digest([self.plan(FINE_THEORY).fingerprint, config.seed, config.sky.lmax, *r_range])}
-        return found | dict(
-            own for name in config.maps_of(pair) if config.needs_polarisation for own in self._streams(name)
-        )
+        of_sky: list[object] = [self.plan(FINE_THEORY).fingerprint, self.config.seed, self.config.sky.lmax]
+        if self.stored.r_range():
+            of_sky.append(self.stored.r_range())
+        sources = {"sky": digest(of_sky)}
+        for name in self._noisy_maps(pair):
+            sources |= self._noise_sources(name)
+        return sources
 
     def has_temperature(self, pair: str) -> bool:
         """Say whether a likelihood takes the T map itself."""
-        return any(
-            own.uses_every_multipole and "TT" in own.spectra for own in self.config.likelihoods_of(pair).values()
-        )
+        likelihoods = self.config.likelihoods_of(pair).values()
+        return any(settings.uses_every_multipole and "TT" in settings.spectra for settings in likelihoods)
+
+    def _theories(self) -> Spectra:
+        """Return the spectra (sky, ℓ) of the skies: even in ln τ, and with any free r from its prior."""
+        theory = self.stored.fine_theory
+        grid_ends = theory.tau[[0, -1]]
+        low, high = np.clip(TAU_RANGE, *grid_ends)
+        if low >= high:
+            low, high = grid_ends
+        tau = np.geomspace(low, high, SKIES).clip(*grid_ends)
+        plane = self.stored.plane
+        if plane is None:
+            return theory.interpolate(tau)
+        r = generator(self.config.seed, "compare", "r").uniform(plane.low, plane.high, SKIES)
+        return plane.interpolate(tau, r)
 
     def draw(self, pair: str) -> Tree:
         """Return the skies as a pair measures them, and the streams that they came from."""
-        config, theory, estimator = self.config, self.made.fine_theory, self.made.estimator(pair)
-        names, ends = config.maps_of(pair) if config.needs_polarisation else [], theory.tau[[0, -1]]
-        low, high = np.clip(TAU_RANGE, *ends)
-        low, high = (low, high) if low < high else ends
-        tau = np.geomspace(low, high, SKIES).clip(*ends)
-        if plane := self.made.plane:
-            cl = plane.interpolate(tau, generator(config.seed, "compare", "r").uniform(plane.low, plane.high, SKIES))
-        else:
-            cl = theory.interpolate(tau)
-        maps = draw_maps(cl, estimator.geometry, generator(config.seed, "compare"))
-        skies = self.skies.measure(pair, estimator, *maps, list(map(self._noise, names)))
-        counts = [self._noise_of(name).hold_out for name in names if self._is_held_out(name)]
+        estimator = self.stored.estimator(pair)
+        temperature, signal = draw_maps(self._theories(), estimator.geometry, generator(self.config.seed, "compare"))
+        noise = [self._noise(name) for name in self._noisy_maps(pair)]
+        skies = self.simulated_skies.measure(pair, estimator, temperature, signal, noise)
         skies["pixels"] = skies["pixels"].astype(np.float32)
-        temperature = skies.pop("temperature")
         if self.has_temperature(pair):
-            skies["temperature"] = temperature.astype(np.float32)
-        return {
-            "skies": skies,
-            "streams": self.sources(pair),
-            "noise_realisations": min([SKIES, *counts]),
-        }
+            skies["temperature"] = skies["temperature"].astype(np.float32)
+        else:
+            del skies["temperature"]
+        held_out_counts = [self._settings(name).hold_out for name in self._noisy_maps(pair) if self._is_held_out(name)]
+        return {"skies": skies, "streams": self.sources(pair), "noise_realisations": min([SKIES, *held_out_counts])}

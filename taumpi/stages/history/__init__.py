@@ -5,7 +5,11 @@ from typing import Any
 
 from taumpi.config.history import History
 from taumpi.config.likelihoods import TableSettings
-from taumpi.errors import UserError, blame
+from taumpi.engine.console import Summary
+from taumpi.engine.costs import Cost
+from taumpi.engine.plan import MAIN, makes
+from taumpi.engine.targets import Recipe, Target, of_kind
+from taumpi.errors import UserError, error_prefix
 from taumpi.files.published import read_published_table
 from taumpi.inference.chain import Chain
 from taumpi.inference.checks.histories import prior_edge
@@ -17,45 +21,55 @@ from taumpi.likelihoods.base import Likelihood
 from taumpi.likelihoods.quadratic import QuadraticMomento
 from taumpi.products import layouts
 from taumpi.products.exports import getdist_files, write_getdist
+from taumpi.products.kind import Product
+from taumpi.products.kinds import ESTIMATOR, FINE_THEORY, HISTORY, SPECTRA, THEORY
 from taumpi.report import histories
+from taumpi.report.page import Page
 from taumpi.spectra.class_theory import CAMB_ALONE, CARRIED, require_class
+from taumpi.stages.history.assessment import HistoryAssessment, sampled_likelihood
 from taumpi.stages.history.class_calls import ClassCalls
-from taumpi.stages.history.judging import Judging, likelihood_of
-from taumpi.stages.history.sampling import CHECKS, Sampling
-from taumpi.stages.shared import Family, Selection, Sizes
-from taumpi.stages.shared.base import Cost, Held, Page, Product, Recipe, Stage, Summary, Target, makes
-from taumpi.stages.shared.kinds import ESTIMATOR, FINE_THEORY, HISTORY, SPECTRA, THEORY
-from taumpi.stages.shared.sampler import Sampler
-from taumpi.stages.shared.trust import checks_in
+from taumpi.stages.history.sampling import CHECKED_SAMPLES, HistorySampling
 from taumpi.tracing import untraced
+from taumpi.trust.verdicts import checks_in
+from taumpi.workflow.context import Context
+from taumpi.workflow.likelihood_stage import stage_of_likelihood
+from taumpi.workflow.sampler import Sampler
+from taumpi.workflow.stage import Available, Stage
 
 CLASS_CALLS = Product("class calls", "history/class.h5", of_data=False, revision=2)
-BATCH = 11  # half of the walkers that move at once
-CLASS_SECONDS, EVALUATIONS = 2.0, 1.3e5  # of one call; of the likelihood, for 2,000 effective samples
+BATCH_SIZE = 11  # half of the walkers that move at once
+SECONDS_PER_CLASS_CALL = 2.0
+EVALUATIONS_PER_SAMPLE = 65  # of the likelihood, for each effective sample
 
 
 class SampleHistory(Stage):
+    """Makes the calls to CLASS, and then the chain of histories."""
+
     needs_data = False  # a published table will do
-    selection: Selection
-    calls: ClassCalls
-    judging: Judging
-    family: Family
-    sizes: Sizes
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self.sizes = context.sizes
+        self.calls = ClassCalls(self.config, self.world)
+        self.assessment = HistoryAssessment(self.config, self.plan, context.stored, context.verdicts)
 
     @property
     def settings(self) -> History:
+        """The config's [history], or the defaults."""
         return self.config.history or History()
 
-    def _name(self) -> str:
-        able = [name for name, settings in self.selection.likelihoods.items() if settings.takes_spectra]
-        if not self.settings.likelihood and len(able) != 1:
-            named = f"It may be {' or '.join(able)}" if able else "There is none, and DELFI knows τ alone"
-            raise UserError(f"history.likelihood must name a likelihood that takes spectra. {named}.")
-        return self.settings.likelihood or able[0]
+    def _likelihood_name(self) -> str:
+        if self.settings.likelihood:
+            return self.settings.likelihood
+        candidates = [name for name, settings in self.selection.likelihoods.items() if settings.takes_spectra]
+        if len(candidates) != 1:
+            hint = f"It may be {' or '.join(candidates)}" if candidates else "There is none, and DELFI knows τ alone"
+            raise UserError(f"history.likelihood must name a likelihood that takes spectra. {hint}.")
+        return candidates[0]
 
     @makes(CLASS_CALLS)
     def class_calls(self) -> Recipe:
-        """They depend on no data, so another likelihood or prior finds them made."""
+        """The calls depend on no data, so another likelihood or prior finds them made."""
         theory = self.config.theory
         settings = {"knots": self.settings.knots, "seed": self.config.seed, "max": theory.tau.max}
         settings |= {"amplitude": theory.amplitude, "camb": theory.cosmology.camb, "camb_files": theory.camb_files}
@@ -66,57 +80,69 @@ class SampleHistory(Stage):
     @makes(HISTORY)
     def history(self) -> Recipe:
         """max_steps is left out of the fingerprint, so that raising it continues the chain."""
-        name, calls, plan = self._name(), self.plan(CLASS_CALLS), self.plan
+        name = self._likelihood_name()
+        calls = self.plan(CLASS_CALLS)
         settings = self.settings.without("max_steps", "likelihood", "pair")
-        if isinstance(table := self.config.likelihoods[name], TableSettings):
-            return Recipe(settings | {"table": table}, [calls])
+        if isinstance(self.config.likelihoods[name], TableSettings):
+            return Recipe(settings | {"table": self.config.likelihoods[name]}, [calls])
         source = self.selection.sampled("history", name, self.settings.pair)
-        reads = [plan(THEORY), plan(FINE_THEORY), plan(SPECTRA, source.key[0]), plan(ESTIMATOR, source.key[0])]
+        pair, _ = source.key
+        reads = [self.plan(THEORY), self.plan(FINE_THEORY), self.plan(SPECTRA, pair), self.plan(ESTIMATOR, pair)]
         return Recipe(settings, [calls, source], reads)
 
     def targets(self) -> list[Target]:
-        if not (target := self.plan(HISTORY)).path.exists():  # a chain that has been made can be read without CLASS
+        target = self.plan(HISTORY)
+        if not target.path.exists():  # a chain that has been made can be read without CLASS
             require_class()
         return [target]
 
     def wanted(self) -> bool:
-        return self.config.history is not None and self.family.asks_for("history")
+        return self.config.history is not None and self.context.asks_for("history")
 
     def cost(self, target: Target) -> Cost:
+        memory = 4e8
         if target.product == CLASS_CALLS:
-            return Cost(
-                count := design_size(len(self.settings.knots)), CLASS_SECONDS * count + 25, 4e8, disk=5e3 * count
-            )
-        seconds, memory = CLASS_SECONDS * sum(CHECKS) + 20, 4e8
-        if source := likelihood_of(target):
-            stage = self.plan.stages[source.stage]
-            seconds += EVALUATIONS * self.settings.effective_samples / 2000 * stage.seconds_to_evaluate(source)
-            memory += max(stage.cost(source).memory, 2 * self.sizes.of(source.key[0]).operators)
-        return Cost(sum(CHECKS), seconds, memory, disk=3e7)
+            calls = design_size(len(self.settings.knots))
+            return Cost(tasks=calls, seconds=SECONDS_PER_CLASS_CALL * calls + 25, memory=memory, disk=5e3 * calls)
+        calls = sum(CHECKED_SAMPLES)
+        seconds = SECONDS_PER_CLASS_CALL * calls + 20
+        source = sampled_likelihood(target)
+        if source:
+            stage = stage_of_likelihood(self.plan, source)
+            seconds += EVALUATIONS_PER_SAMPLE * self.settings.effective_samples * stage.seconds_to_evaluate(source)
+            memory += max(stage.cost(source).memory, 2 * self.sizes.of(source.key[0]).estimator_bytes)
+        return Cost(tasks=calls, seconds=seconds, memory=memory, disk=3e7)
 
     def _likelihood(self, target: Target) -> Likelihood:
-        if source := likelihood_of(target):
-            return self.judging.likelihood(source)
-        table: Any = self.config.likelihoods[self._name()]
-        with blame(f"likelihoods.{self._name()}.file"):
+        source = sampled_likelihood(target)
+        if source:
+            return self.assessment.likelihood(source)
+        name = self._likelihood_name()
+        table = self.config.likelihoods[name]
+        assert isinstance(table, TableSettings)
+        with error_prefix(f"likelihoods.{name}.file"):
             return read_published_table(table.file, table.multipoles)
 
     def _sample(self, target: Target, likelihood: Likelihood) -> None:
-        settings, most, knots = self.settings, self.config.theory.tau.max, self.calls.knots
+        highest_tau = self.config.theory.tau.max
         is_costly = isinstance(likelihood, QuadraticMomento) or likelihood.method == "pixel"
         with untraced():  # it can only cut the chain short, and then nothing is stored
-            max_steps = settings.max_steps
-        sampler = Sampler("history", self.world, target, self.config.seed, max_steps, 1 if is_costly else BATCH)
-        sampling = Sampling(settings, sampler, self.calls, likelihood, most)
-        (chain, other), surrogate, tree = sampling.run(target.parents[0].read())
-        checks = [prior_edge(chain.samples()[:, 0], most)]
-        if source := likelihood_of(target):
-            tree |= self.judging.departure(sampler, source, likelihood, surrogate, chain)
-            checks += self.judging.fit(source, likelihood, surrogate, chain) if self.world.is_root else []
-        if self.world.is_root:
-            found = Histories.of(Prior(knots, most, settings.prior), chain, other, sampler.rng("shapes"))
-            self._export(target, chain)
-            target.write(layouts.HISTORIES.pack(found) | tree | {"checks": layouts.CHECK.pack_list(checks)})
+            max_steps = self.settings.max_steps
+        sampler = Sampler("history", self.world, target, self.config.seed, max_steps, 1 if is_costly else BATCH_SIZE)
+        sampling = HistorySampling(self.settings, sampler, self.calls, likelihood, highest_tau)
+        (chain, under_other_prior), surrogate, tree = sampling.run(self.plan(CLASS_CALLS).read())
+        source = sampled_likelihood(target)
+        if source:
+            tree |= self.assessment.departure(sampler, source, likelihood, surrogate, chain)
+        if not self.world.is_root:
+            return
+        checks = [prior_edge(chain.samples()[:, 0], highest_tau)]
+        if source:
+            checks += self.assessment.fit(source, likelihood, surrogate, chain)
+        prior = Prior(self.calls.knots, highest_tau, self.settings.prior)
+        result = Histories.of(prior, chain, under_other_prior, sampler.rng("shapes"))
+        self._export(target, chain)
+        target.write(layouts.HISTORIES.pack(result) | tree | {"checks": layouts.CHECK.pack_list(checks)})
 
     def _export(self, target: Target, chain: Chain) -> None:
         knots = self.calls.knots
@@ -133,25 +159,26 @@ class SampleHistory(Stage):
     def build(self, stale: list[Target]) -> None:
         require_class()
         # The likelihood is read first, so that a mistake in a table costs no time.
-        chains = {target: self._likelihood(target) for target in stale if target.product == HISTORY}
-        for target in (target for target in stale if target.product == CLASS_CALLS):
+        likelihoods = {target: self._likelihood(target) for target in of_kind(HISTORY, stale)}
+        for target in of_kind(CLASS_CALLS, stale):
             self.calls.make(target)
         self.world.barrier()
-        for target, likelihood in chains.items():
+        for target, likelihood in likelihoods.items():
             self._sample(target, likelihood)
 
-    def _of_family(self) -> list[tuple["SampleHistory", Target]]:
-        stages = [self.family.members[plan.name][SampleHistory] for plan in self.plan.variants]
-        return [(stage, stage.plan(HISTORY)) for stage in stages if stage.wanted() and stage.plan(HISTORY).owner]
+    def _stages_of_variants(self) -> list["SampleHistory"]:
+        """Return the stages of the variants that have a history of their own."""
+        stages = [variant.stage(SampleHistory) for variant in self.context.variants]
+        return [stage for stage in stages if stage.wanted() and stage.plan(HISTORY).owner != MAIN]
 
-    def _describe(self, target: Target) -> tuple[Histories, Trust]:
-        found, trust, label = (
-            layouts.HISTORIES.unpack(tree := target.read()),
-            self.judging.trust(target),
-            target.owner_prefix,
-        )
+    def _read_and_log(self) -> tuple[Histories, Trust]:
+        target = self.plan(HISTORY)
+        tree = target.read()
+        result = layouts.HISTORIES.unpack(tree)
+        trust = self.assessment.trust(target)
+        label = target.owner_prefix
         self.console.log(
-            f"history: {label}{found.chain.effective_samples:.0f} effective samples, from {tree['class_calls']} CLASS "
+            f"history: {label}{result.chain.effective_samples:.0f} effective samples, from {tree['class_calls']} CLASS "
             f"calls. The surrogate's rms error in χ² is {tree['chi2_rms']:.3f}, against CLASS at "
             f"{len(tree['chi2_error'])} posterior samples. GetDist opens {target.path.with_suffix('')}"
         )
@@ -159,25 +186,32 @@ class SampleHistory(Stage):
             self.console.warn(f"{label}tau-history holds r at theory.fiducial_r.")
         if trust.failures:
             self.console.warn(label + trust.warning("this history"))
-        return found, trust
+        return result, trust
 
     def summary(self, targets: list[Target]) -> Summary:
-        found, trust = self._describe(self.plan(HISTORY))
-        text = {histories.title(found): histories.table(found, trust).text()}
-        text[histories.PRIORS] = histories.prior_table(found).text()
-        for stage, target in self._of_family():
-            own = stage._describe(target)
-            text[target.owner_prefix + histories.title(own[0])] = histories.table(*own).text()
-        data: dict[str, Any] = found.summary()
-        return Summary(text, text, data | {"tau": data["tau"] | trust.fields}, failed=bool(trust.failures))
+        result, trust = self._read_and_log()
+        text = {histories.title(result): histories.table(result, trust).text()}
+        text[histories.PRIORS] = histories.prior_table(result).text()
+        for stage in self._stages_of_variants():
+            of_variant, its_trust = stage._read_and_log()
+            title = stage.plan(HISTORY).owner_prefix + histories.title(of_variant)
+            text[title] = histories.table(of_variant, its_trust).text()
+        data: dict[str, Any] = result.summary()
+        data["tau"] |= trust.fields
+        return Summary(text, brief=text, data=data, failed=bool(trust.failures))
 
-    def illustrate(self, page: Page, held: Held) -> None:
-        page.section("Reionization history")
+    def _has_history(self) -> bool:
+        """Say whether there is a stored history that the config can still describe."""
         try:
-            own = [(self, self.plan(HISTORY))] if (self.config.output / HISTORY.path).exists() else []
+            return (self.config.output / HISTORY.path).exists() and self.plan.find(HISTORY) is not None
         except UserError:  # it was made with a key that the config now lacks
-            own = []
-        for stage, target in own + self._of_family():
-            if held([target]):
-                found, trust = layouts.HISTORIES.unpack(target.read()), stage.judging.trust(target)
-                histories.illustrate(page, found, trust, checks_in(target), target.owner)
+            return False
+
+    def illustrate(self, page: Page, available: Available) -> None:
+        page.section("Reionization history")
+        stages: list[SampleHistory] = [self] if self._has_history() else []
+        for stage in stages + self._stages_of_variants():
+            target = stage.plan(HISTORY)
+            if available([target]):
+                result = layouts.HISTORIES.unpack(target.read())
+                histories.illustrate(page, result, stage.assessment.trust(target), checks_in(target), target.owner)

@@ -1,6 +1,6 @@
 """The work of tau-history: sample with the surrogate under both priors, check it against CLASS, and refit if need be.
 
-The walkers move in unit normals, which the prior turns into fractions.
+The walkers move in unit normals, which the prior turns into the ionised fractions at the knots.
 """
 
 from dataclasses import dataclass
@@ -16,118 +16,143 @@ from taumpi.inference.chain import Chain
 from taumpi.inference.history_surrogate import HistorySurrogate, term_count
 from taumpi.inference.knots import Prior
 from taumpi.likelihoods.base import Likelihood
+from taumpi.products.hdf5 import Tree
 from taumpi.spectra.theory import SPECTRA
 from taumpi.stages.history.class_calls import ClassCalls
-from taumpi.stages.shared.base import Tree
-from taumpi.stages.shared.sampler import Sampler
+from taumpi.workflow.sampler import Evaluate, Sampler
 
-FITS, PILOT_STEPS, STEPS, TRIAL_POINTS = 3, 200, 200, 1000
-CHECKS = 24, 8  # calls to CLASS at samples under the prior that is asked for, and under the other
-WIDENING, EMPHASIS = 1.5, 5.0  # of the posterior, for the calls of a later fit; and their weight in it
+MAX_FITS = 3
+PILOT_STEPS = 200
+STEPS = 200  # between checkpoints
+TRIAL_POINTS = 1000  # of which the best become the first walkers
+CHECKED_SAMPLES = 24, 8  # calls to CLASS under the prior that is asked for, and under the other
+WIDENING = 1.5  # of the posterior, for the calls of a later fit
+EMPHASIS = 5.0  # the weight of those calls in the fit
 
 
 @dataclass(frozen=True)
-class Sampled:
+class ChainUnderPrior:
+    """A chain, with what is needed to draw more histories from it."""
+
     prior: Prior
     chain: Chain
     normals: Matrix  # its thinned samples, as the walkers know them
 
 
+def _fractions(prior: Prior, normals: Matrix) -> Matrix:
+    """Return the histories (sample, knot) that some walkers' positions stand for."""
+    return prior(scipy.special.ndtr(normals))
+
+
+def _as_chain(prior: Prior, steps: Array) -> Chain:
+    """Return the chain of some steps, whose columns are the normals, ln posterior and ln L."""
+    knots = prior.knots
+    step_count, walker_count, _ = steps.shape
+    normals = steps[..., :-2].reshape(-1, len(knots.z))
+    fractions = _fractions(prior, normals).reshape(step_count, walker_count, -1)
+    tau = knots.tau(fractions)
+    values = np.concatenate([tau[..., None], knots.early_tau(fractions)[..., None], knots.full * fractions], axis=-1)
+    log_posterior = steps[..., -1] + prior.log_density(tau)
+    return Chain(["tau", "tau_15_30", *knots.names], values.shape[-1], values, log_posterior)
+
+
 @dataclass
-class Sampling:
-    """All its methods are collective."""
+class HistorySampling:
+    """The making of one history's chains. All the methods are collective."""
 
     settings: History
     sampler: Sampler
     calls: ClassCalls
     likelihood: Likelihood
-    most_tau: float
+    highest_tau: float
 
     def _evaluate(self, surrogate: HistorySurrogate, prior: Prior, normals: Matrix) -> Matrix:
-        found = self.likelihood.log_likelihoods(surrogate(prior(scipy.special.ndtr(normals))))
-        return np.column_stack([found - (normals**2).sum(axis=1) / 2, found])
+        """Return ln posterior and ln L, as two columns."""
+        log_likelihood = self.likelihood.log_likelihoods(surrogate(_fractions(prior, normals)))
+        return np.column_stack([log_likelihood - (normals**2).sum(axis=1) / 2, log_likelihood])
 
-    def _chain(self, prior: Prior, steps: Array) -> Chain:
-        """`steps` holds the normals, ln posterior and ln L."""
-        knots = prior.knots
-        fractions = prior(scipy.special.ndtr(steps[..., :-2]).reshape(-1, len(knots.z))).reshape(*steps.shape[:2], -1)
-        tau, early = knots.tau(fractions), knots.early_tau(fractions)
-        values = np.concatenate([tau[..., None], early[..., None], knots.full * fractions], axis=-1)
-        return Chain(
-            ["tau", "tau_15_30", *knots.names], values.shape[-1], values, steps[..., -1] + prior.log_density(tau)
-        )
-
-    def _pilot(self, surrogate: HistorySurrogate, prior: Prior, label: str) -> Matrix:
+    def _pilot(self, evaluate: Evaluate, prior: Prior, label: str) -> Matrix:
         """Return walkers that have found the posterior."""
-        sampler = self.sampler
-        evaluate, count = partial(self._evaluate, surrogate, prior), len(prior.knots.z)
-        trials = sampler.rng("start", label).standard_normal((TRIAL_POINTS, count))
+        dimensions = len(prior.knots.z)
+        walker_count = max(32, 6 * dimensions)
+        trials = self.sampler.rng("start", label).standard_normal((TRIAL_POINTS, dimensions))
+        # The first normal sets τ. A prior that is flat in the knots has the likely τ far out in its tail.
         trials[:, 0] = np.linspace(-7 if prior.flat_in == "knots" else -3, 3, TRIAL_POINTS)
-        found, walkers = sampler.shared(evaluate, trials)[:, 0], max(32, 6 * count)
-        if np.isfinite(found).sum() < walkers:
+        log_posterior = self.sampler.evaluate_on_all_ranks(evaluate, trials)[:, 0]
+        if np.isfinite(log_posterior).sum() < walker_count:
             raise UserError("the likelihood is zero for nearly every history. Check theory.amplitude and theory.camb.")
-        pilot = sampler.segment(evaluate, f"pilot {label}", trials[np.argsort(-found)[:walkers]], PILOT_STEPS)
-        return sampler.restart(pilot, count, label)[0]
+        best_trials = trials[np.argsort(-log_posterior)[:walker_count]]
+        pilot = self.sampler.segment(evaluate, f"pilot {label}", best_trials, PILOT_STEPS)
+        walkers, _ = self.sampler.restart(pilot, dimensions, label)
+        return walkers
 
-    def _sample(self, surrogate: HistorySurrogate, flat_in: str, attempt: int) -> Sampled:
-        prior, label = Prior(self.calls.knots, self.most_tau, flat_in), f"{flat_in} {attempt}"
-        start, samples = self._pilot(surrogate, prior, label), self.settings.effective_samples
+    def _sample(self, surrogate: HistorySurrogate, flat_in: str, attempt: int) -> ChainUnderPrior:
+        prior = Prior(self.calls.knots, self.highest_tau, flat_in)
+        label = f"{flat_in} {attempt}"
+        evaluate = partial(self._evaluate, surrogate, prior)
+        walkers = self._pilot(evaluate, prior, label)
+        samples = self.settings.effective_samples
         if flat_in == self.settings.prior:
-            self.likelihood = self.likelihood.near(surrogate(prior(scipy.special.ndtr(start)).mean(axis=0)))
+            self.likelihood = self.likelihood.near(surrogate(_fractions(prior, walkers).mean(axis=0)))
         else:
             samples //= 2
-        functions = partial(self._evaluate, surrogate, prior), partial(self._chain, prior)
-        chain, steps = self.sampler.converge(*functions, f"chain {label}", start, steps=STEPS, samples=samples)
-        return Sampled(prior, chain, chain.thinned(steps[..., :-2]))
+        chain, steps = self.sampler.converge(
+            evaluate, partial(_as_chain, prior), f"chain {label}", walkers, steps=STEPS, samples=samples
+        )
+        return ChainUnderPrior(prior, chain, chain.thinned(steps[..., :-2]))
 
-    def _drawn(self, found: list[Sampled], counts: Vector, label: str, widening: float = 1) -> Matrix:
-        """Return the fractions of some samples of each chain."""
-        rng, drawn = self.sampler.rng(label), []
-        for own, count in zip(found, counts, strict=True):
-            centre = own.normals.mean(axis=0)
-            drawn.append(
-                own.prior(
-                    scipy.special.ndtr(centre + widening * (rng.choice(own.normals, count, replace=False) - centre))
-                )
+    def _draw(self, chains: list[ChainUnderPrior], counts: Vector, label: str, widening: float = 1) -> Matrix:
+        """Return the fractions of some samples of each chain, spread about its mean by a `widening`."""
+        rng = self.sampler.rng(label)
+        fractions = []
+        for chain, count in zip(chains, counts, strict=True):
+            centre = chain.normals.mean(axis=0)
+            chosen = rng.choice(chain.normals, count, replace=False)
+            fractions.append(_fractions(chain.prior, centre + widening * (chosen - centre)))
+        return np.vstack(fractions)
+
+    def _call_class(self, stored_calls: Tree, fractions: Matrix, label: str) -> Array:
+        calls = self.sampler.call_theory("CLASS", label, self.calls.call, fractions)
+        return self.calls.lensed(stored_calls, fractions, calls)
+
+    def _chi2_errors(self, surrogate: HistorySurrogate, fractions: Matrix, from_class: Array) -> Vector:
+        """Return the surrogate's χ² less CLASS's, for some histories."""
+
+        def error_in_log_likelihood(numbers: Vector) -> Vector:
+            exact = dict(zip(SPECTRA, from_class[numbers].swapaxes(0, 1), strict=True))
+            return self.likelihood.log_likelihoods(exact) - self.likelihood.log_likelihoods(
+                surrogate(fractions[numbers])
             )
-        return np.vstack(drawn)
 
-    def run(self, made: Tree) -> tuple[list[Chain], HistorySurrogate, Tree]:
+        return 2 * self.sampler.evaluate_on_all_ranks(error_in_log_likelihood, np.arange(len(fractions)))
+
+    def run(self, stored_calls: Tree) -> tuple[list[Chain], HistorySurrogate, Tree]:
         """Return the chain and the one under the other prior, their surrogate, and how well that did."""
-        knots, tolerance = self.calls.knots, self.settings.surrogate_tolerance
-        fractions, spectra, emphasis = made["fractions"], made["spectra"], np.ones(len(made["fractions"]))
-
-        def from_class(points: Matrix, label: str) -> Array:
-            return self.calls.lensed(made, points, self.sampler.call("CLASS", label, self.calls.call, points))
-
-        for attempt in range(FITS):
+        knots = self.calls.knots
+        priors = ("tau", "knots") if self.settings.prior == "tau" else ("knots", "tau")
+        fractions = stored_calls["fractions"]
+        spectra = stored_calls["spectra"]
+        emphasis = np.ones(len(fractions))
+        for attempt in range(MAX_FITS):
             surrogate = HistorySurrogate.fit(knots, fractions, spectra, emphasis)
-            priors = sorted(("tau", "knots"), key=lambda flat_in: flat_in != self.settings.prior)
-            found = [self._sample(surrogate, flat_in, attempt) for flat_in in priors]
-            points = self._drawn(found, np.array(CHECKS), label := f"check {attempt}")
-            direct = from_class(points, label)
-            errors = 2 * self.sampler.shared(partial(self._error, surrogate, points, direct), np.arange(len(points)))
-            if (rms := float(np.sqrt(np.mean(errors**2)))) <= tolerance:
-                checked = {"chi2_error": errors, "chi2_rms": rms}
-                calls = self.sampler.calls + len(made["fractions"]) + 1
-                return [own.chain for own in found], surrogate, checked | {"class_calls": calls}
-            if attempt < FITS - 1:
-                self.sampler.log(
-                    f"the surrogate's rms error in χ² is {rms:.2g}, so it is fitted again at the posterior"
-                )
-                counts = np.array(CHECKS) * term_count(len(knots.z)) // sum(CHECKS)
-                more = self._drawn(found, counts, label := f"fit {attempt + 1}", WIDENING)
-                fractions, spectra = (
-                    np.vstack([fractions, points, more]),
-                    np.vstack([spectra, direct, from_class(more, label)]),
-                )
-                emphasis = np.pad(emphasis, (0, len(points) + len(more)), constant_values=EMPHASIS)
+            chains = [self._sample(surrogate, flat_in, attempt) for flat_in in priors]
+            checked = self._draw(chains, np.array(CHECKED_SAMPLES), f"check {attempt}")
+            checked_spectra = self._call_class(stored_calls, checked, f"check {attempt}")
+            errors = self._chi2_errors(surrogate, checked, checked_spectra)
+            rms = float(np.sqrt(np.mean(errors**2)))
+            if rms <= self.settings.surrogate_tolerance:
+                class_calls = self.sampler.calls + len(stored_calls["fractions"]) + 1
+                quality = {"chi2_error": errors, "chi2_rms": rms, "class_calls": class_calls}
+                return [under_prior.chain for under_prior in chains], surrogate, quality
+            if attempt == MAX_FITS - 1:
+                break
+            self.sampler.log(f"the surrogate's rms error in χ² is {rms:.2g}, so it is fitted again at the posterior")
+            counts = np.array(CHECKED_SAMPLES) * term_count(len(knots.z)) // sum(CHECKED_SAMPLES)
+            added = self._draw(chains, counts, f"fit {attempt + 1}", WIDENING)
+            fractions = np.vstack([fractions, checked, added])
+            spectra = np.vstack([spectra, checked_spectra, self._call_class(stored_calls, added, f"fit {attempt + 1}")])
+            emphasis = np.pad(emphasis, (0, len(checked) + len(added)), constant_values=EMPHASIS)
         raise UserError(
-            f"after {FITS} fits the surrogate's rms error in χ² is {rms:.2g}. Raise history.surrogate_tolerance if "
+            f"after {MAX_FITS} fits the surrogate's rms error in χ² is {rms:.2g}. Raise history.surrogate_tolerance if "
             "that will do, or use fewer history.knots."
         )
-
-    def _error(self, surrogate: HistorySurrogate, points: Matrix, direct: Array, numbers: Vector) -> Vector:
-        """Return ln L with CLASS's spectra less that with the surrogate's."""
-        theories = dict(zip(SPECTRA, direct[numbers].swapaxes(0, 1), strict=True)), surrogate(points[numbers])
-        return np.subtract(*(self.likelihood.log_likelihoods(theory) for theory in theories))

@@ -2,43 +2,52 @@
 
 from importlib.util import find_spec
 from pathlib import Path
+from typing import Any
 
 from taumpi.config.likelihoods import TableSettings
+from taumpi.engine.console import Summary
+from taumpi.engine.costs import Cost
+from taumpi.engine.plan import makes
+from taumpi.engine.targets import Recipe, Target
 from taumpi.errors import UserError
 from taumpi.inference.chain import Chain
 from taumpi.inference.checks.verdicts import Trust
 from taumpi.products import layouts
 from taumpi.products.exports import getdist_files
-from taumpi.products.hdf5 import read_stamp
+from taumpi.products.kinds import CHAIN
+from taumpi.report.page import Page
 from taumpi.report.summaries import chains_table, parameter_table
 from taumpi.report.triangle import triangle
-from taumpi.report.variants import MAIN
+from taumpi.report.variants import MAIN_LABEL
 from taumpi.stages.mcmc.data import cobaya_quietened, data_digest
-from taumpi.stages.shared import Family, Selection, Verdicts
-from taumpi.stages.shared.base import Cost, Held, Page, Recipe, Stage, Summary, Target, makes
-from taumpi.stages.shared.kinds import CHAIN
 from taumpi.tracing import traced_property, untraced
+from taumpi.workflow.context import Context
+from taumpi.workflow.stage import Available, Stage
 
 EVERY_CHAIN = "Parameters of every chain"
 
 
-class Sample(Stage):
+class SampleCosmology(Stage):
+    """Makes the chain that [mcmc] describes."""
+
     needs_data = False  # a published table will do
-    selection: Selection
-    verdicts: Verdicts
-    family: Family
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self.verdicts = context.verdicts
 
     @traced_property
-    def _data(self) -> str | None:
+    def _data_digest(self) -> str | None:
         return data_digest(self.config.mcmc) if self.config.mcmc else None
 
     @makes(CHAIN)
     def chain(self) -> Recipe:
         """max_steps is left out of the fingerprint, so that raising it continues the chain."""
-        if (mcmc := self.config.mcmc) is None:
+        mcmc = self.config.mcmc
+        if mcmc is None:
             raise UserError("the config has no [mcmc] table. docs/cosmology.md shows one.")
         theory = self.config.theory
-        settings = mcmc.without("max_steps") | {"packages_path": self._data, "seed": self.config.seed}
+        settings = mcmc.without("max_steps") | {"packages_path": self._data_digest, "seed": self.config.seed}
         settings |= {"theory.camb": theory.cosmology.camb, "camb_files": theory.camb_files}
         parents = []
         if mcmc.likelihood is None or isinstance(self.config.likelihoods[mcmc.likelihood], TableSettings):
@@ -55,10 +64,10 @@ class Sample(Stage):
         return [self.plan(CHAIN)]
 
     def wanted(self) -> bool:
-        return self.config.mcmc is not None and self.family.asks_for("mcmc")
+        return self.config.mcmc is not None and self.context.asks_for("mcmc")
 
     def cost(self, target: Target) -> Cost:
-        return Cost(32, 700, 6e8, disk=5e7)
+        return Cost(tasks=32, seconds=700, memory=6e8, disk=5e7)
 
     def _warn_that_r_is_held(self) -> None:
         if self.config.theory.r:
@@ -69,12 +78,14 @@ class Sample(Stage):
 
     def build(self, stale: list[Target]) -> None:
         from taumpi.stages.mcmc.problem import problem_of  # these import Cobaya
-        from taumpi.stages.mcmc.sampling import Sampling
+        from taumpi.stages.mcmc.sampling import CosmologySampling
 
         with untraced():
             self._warn_that_r_is_held()  # before the long work, as well as beside its result
+        (target,) = stale
         with cobaya_quietened():
-            Sampling(self.config, self.world, stale[0], problem_of(self.config, self.world, stale[0])).finish()
+            problem = problem_of(self.config, self.world, target)
+            CosmologySampling(self.config, self.world, target, problem).finish()
 
     def exported_files(self, target: Target) -> list[Path]:
         return getdist_files(target.path.with_suffix(""))
@@ -85,19 +96,21 @@ class Sample(Stage):
         export_chain(target, layouts.CHAIN.unpack(target.read()))
 
     def trust(self, chain: Target) -> Trust:
-        """A chain is trusted as the data of its low-ℓ likelihood are."""
-        for ours in chain.parents:
-            return self.verdicts.on(ours, read_stamp(ours.path) if ours.path.exists() else {})
-        return Trust()
+        """Return the trust in a chain, which is that in its low-ℓ likelihood."""
+        return self.verdicts.on_sampled(chain.parents[0]) if chain.parents else Trust()
 
-    def _of_family(self) -> list[Target]:
+    def _all_chains(self) -> list[Target]:
         """Return this chain, and those of the variants that have their own."""
-        stages = [self.family.members[plan.name][Sample] for plan in (self.plan, *self.plan.variants)]
-        wanted = [stage for stage in stages if stage.wanted() or (stage is self and self.config.mcmc)]
-        return list(dict.fromkeys(stage.plan(CHAIN) for stage in wanted))
+        chains = [self.plan(CHAIN)] if self.config.mcmc else []
+        for variant in self.context.variants:
+            if variant.stage(SampleCosmology).wanted():
+                chains.append(variant.plan(CHAIN))
+        return list(dict.fromkeys(chains))
 
-    def _describe(self, target: Target, trust: Trust) -> Chain:
-        chain, label = layouts.CHAIN.unpack(tree := target.read()), target.owner_prefix
+    def _read_and_log(self, target: Target, trust: Trust) -> Chain:
+        tree = target.read()
+        chain = layouts.CHAIN.unpack(tree)
+        label = target.owner_prefix
         self.console.log(
             f"mcmc: {label}{chain.effective_samples:.0f} effective samples from {len(chain.values)} steps of "
             f"{chain.values.shape[1]} walkers. GetDist opens {target.path.with_suffix('')}"
@@ -113,21 +126,27 @@ class Sample(Stage):
         return chain
 
     def summary(self, targets: list[Target]) -> Summary:
-        trusts = {target: self.trust(target) for target in self._of_family()}
-        chains = {target.owner or MAIN: self._describe(target, trust) for target, trust in trusts.items()}
-        chain, trust = chains[targets[0].owner or MAIN], trusts[targets[0]]
-        text, data = {"Parameters": parameter_table(chain, trust).text()}, chain.summary()
+        trusts = {target: self.trust(target) for target in self._all_chains()}
+        chains = {target.owner or MAIN_LABEL: self._read_and_log(target, trust) for target, trust in trusts.items()}
+        chain = chains[targets[0].owner or MAIN_LABEL]
+        trust = trusts[targets[0]]
+        text = {"Parameters": parameter_table(chain, trust).text()}
         if len(chains) > 1:
             text[EVERY_CHAIN] = chains_table(chains, list(trusts.values())).text()
-        return Summary(text, text, data | {"tau": data["tau"] | trust.fields}, failed=bool(trust.failures))
+        data: dict[str, Any] = chain.summary()
+        data["tau"] |= trust.fields
+        return Summary(text, brief=text, data=data, failed=bool(trust.failures))
 
-    def illustrate(self, page: Page, held: Held) -> None:
+    def illustrate(self, page: Page, available: Available) -> None:
         page.section("Cosmology")
-        every = held(self._of_family())
-        chains = {target.owner or MAIN: layouts.CHAIN.unpack(target.read()) for target in every}
-        trusts = [self.trust(target) for target in every]
-        for target, chain, trust in zip(every, chains.values(), trusts, strict=True):
-            page.table("Parameters" + f" of {target.owner}" * bool(target.owner), parameter_table(chain, trust))
+        chains = {}
+        trusts = []
+        for target in available(self._all_chains()):
+            chain = layouts.CHAIN.unpack(target.read())
+            trust = self.trust(target)
+            page.table(f"Parameters of {target.owner}" if target.owner else "Parameters", parameter_table(chain, trust))
+            chains[target.owner or MAIN_LABEL] = chain
+            trusts.append(trust)
         if len(chains) > 1:
             page.table(EVERY_CHAIN, chains_table(chains, trusts))
         if chains:

@@ -17,7 +17,9 @@ CACHES = ("*.pyc", "*_covinv_*.npy")  # a run of Cobaya writes these beside the 
 @contextmanager
 def cobaya_quietened() -> Iterator[None]:
     """Switch Python's logging off, and afterwards put it back as it was, since Cobaya takes it over."""
-    disabled, handlers, level = logging.root.manager.disable, list(logging.root.handlers), logging.root.level
+    disabled = logging.root.manager.disable
+    handlers = list(logging.root.handlers)
+    level = logging.root.level
     logging.disable(logging.CRITICAL)
     try:
         yield
@@ -28,7 +30,7 @@ def cobaya_quietened() -> Iterator[None]:
 
 
 def packages_path(settings: Mcmc) -> str | None:
-    """Without the key, Cobaya's own rule holds: its environment variable, and then its config file."""
+    """Return the folder of Cobaya's data: the config's, or that of Cobaya's environment variable or config file."""
     if settings.packages_path:
         return str(settings.packages_path)
     from cobaya.tools import resolve_packages_path
@@ -45,16 +47,21 @@ def _places(name: str, options: dict[str, Any], settings: Mcmc) -> Iterator[Path
         with cobaya_quietened(), suppress(Exception):  # what cannot be loaded is reported when the chain is set up
             from cobaya.component import get_component_class
 
-            found = get_component_class(name, "likelihood", options.get("python_path"), options.get("class"))
+            component = get_component_class(name, "likelihood", options.get("python_path"), options.get("class"))
             if options.get("python_path"):
-                yield Path(inspect.getfile(found))
-            yield Path(found.get_path(packages_path(settings)))
+                yield Path(inspect.getfile(component))
+            yield Path(component.get_path(packages_path(settings)))
+
+
+def _is_data(path: Path) -> bool:
+    return path.is_file() and not any(path.match(pattern) for pattern in CACHES)
 
 
 def data_digest(settings: Mcmc) -> str | None:
     """Return a fingerprint of the data of mcmc.cobaya, by their places, sizes and times. None if it has none."""
-    found = {}
-    for place in (place for name, own in settings.cobaya.items() for place in _places(name, own, settings)):
-        files = [place, *sorted(place.rglob("*"))]
-        found[str(place.resolve())] = [metadata(f) for f in files if f.is_file() and not any(map(f.match, CACHES))]
-    return digest(found) if found else None
+    files_by_place = {}
+    for name, options in settings.cobaya.items():
+        for place in _places(name, options, settings):
+            paths = [place, *sorted(place.rglob("*"))]
+            files_by_place[str(place.resolve())] = [metadata(path) for path in paths if _is_data(path)]
+    return digest(files_by_place) if files_by_place else None

@@ -5,11 +5,13 @@ from pathlib import Path
 
 from taumpi.config.likelihoods import TableSettings
 from taumpi.config.mcmc import AmplitudePrior
+from taumpi.config.schema import Config
+from taumpi.engine.ranks import World
+from taumpi.engine.targets import Target
 from taumpi.errors import UserError
 from taumpi.inference.lcdm import HIGH_ELL, OURS, Problem
 from taumpi.products.writing import write_whole
 from taumpi.stages.mcmc.data import packages_path
-from taumpi.stages.shared.base import Config, Target, World
 
 
 def _our_file(config: Config, chain: Target, name: str) -> Path:
@@ -25,13 +27,13 @@ def _our_file(config: Config, chain: Target, name: str) -> Path:
 
 
 def problem_of(config: Config, world: World, chain: Target) -> Problem:
-    """Collective."""
+    """Return the likelihoods and priors that a config's chain samples. Collective."""
     settings = config.mcmc
     assert settings is not None
     likelihoods = dict(settings.cobaya)
     ours = settings.likelihood
     if ours:
-        likelihoods[OURS] = {"file": str(world.once(lambda: _our_file(config, chain, ours)))}
+        likelihoods[OURS] = {"file": str(world.on_root(lambda: _our_file(config, chain, ours)))}
     if not likelihoods:
         raise UserError("[mcmc] names no likelihood. Give mcmc.likelihood, mcmc.cobaya, or both.")
     problem = Problem(likelihoods, packages_path(settings), config.theory.cosmology.camb)

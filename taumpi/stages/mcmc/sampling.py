@@ -4,22 +4,28 @@ from typing import Any
 
 import numpy as np
 
-from taumpi.arrays import Array, Vector
+from taumpi.arrays import Array, Matrix, Vector
+from taumpi.config.schema import Config
 from taumpi.engine.ranks import World
+from taumpi.engine.targets import Target
 from taumpi.errors import UserError
 from taumpi.inference.chain import Chain
 from taumpi.inference.lcdm import DERIVED, OURS, PARAMETERS, CambFailure, Problem
 from taumpi.inference.surrogate import Region, Surrogate, exponents
+from taumpi.products import layouts
 from taumpi.products.exports import write_getdist
-from taumpi.products.layouts import CHAIN
-from taumpi.stages.shared.base import Config, Target, Tree
-from taumpi.stages.shared.sampler import Evaluate, Sampler
+from taumpi.products.hdf5 import Tree
 from taumpi.tracing import untraced
+from taumpi.workflow.sampler import Evaluate, Sampler
 
-FITS, CHECKS, PILOT_STEPS = 3, 24, 250
+MAX_FITS = 3  # of the surrogate, after a first, rough one
+CHECKED_SAMPLES = 24  # at which the surrogate is compared with CAMB
+PILOT_STEPS = 250
+STEPS_WITH_SURROGATE = 100  # between checkpoints
+STEPS_WITH_CAMB = 5
 MAX_OUTSIDE = 0.01  # of the samples, beyond the surrogate's region
 MAX_FAILED = 0.1  # of the points of a fit, at which CAMB may fail
-TRIES = 8  # starting points at which the posterior may be zero before the run is refused
+STARTS_TRIED = 8  # at which the posterior may be zero before the run is refused
 
 
 def export_chain(target: Target, chain: Chain) -> None:
@@ -29,65 +35,84 @@ def export_chain(target: Target, chain: Chain) -> None:
     write_getdist(target.path.with_suffix(""), chain, ranges, mock=target.mock)
 
 
-class Sampling:
-    """All its methods are collective."""
+class CosmologySampling:
+    """The making of one chain. A *model* is Cobaya's, with CAMB or with a surrogate. All the methods are collective."""
 
     def __init__(self, config: Config, world: World, target: Target, problem: Problem) -> None:
         assert config.mcmc is not None
-        self.settings, self.world, self.target, self.problem = config.mcmc, world, target, problem
+        self.settings = config.mcmc
+        self.world = world
+        self.target = target
+        self.problem = problem
         with untraced():  # it can only cut the chain short, and then nothing is stored
             max_steps = self.settings.max_steps
         self.sampler = Sampler("mcmc", world, target, config.seed, max_steps)
-        self.dimensions, sampled = len(self.problem.cosmological), len(self.problem.sampled)
-        count = self.settings.walkers or max(32, 4 * sampled)
-        if count < 2 * sampled + 2:
-            raise UserError(f"mcmc.walkers must be at least {2 * sampled + 2} for {sampled} parameters.")
-        self.walkers = self.problem.starting_points(count, self.sampler.rng("start"))
-        if self.settings.theory == "surrogate" and (names := self.problem.beyond_spectra()):
+
+        parameter_count = len(problem.sampled)
+        walker_count = self.settings.walkers or max(32, 4 * parameter_count)
+        fewest_walkers = 2 * parameter_count + 2
+        if walker_count < fewest_walkers:
+            raise UserError(f"mcmc.walkers must be at least {fewest_walkers} for {parameter_count} parameters.")
+        self.walkers = problem.starting_points(walker_count, self.sampler.rng("start"))
+        beyond_spectra = problem.beyond_spectra() if self.settings.theory == "surrogate" else []
+        if beyond_spectra:
             raise UserError(
-                f'{", ".join(names)} needs more than the spectra that the surrogate gives. Set mcmc.theory = "camb".'
+                f"{', '.join(beyond_spectra)} needs more than the spectra that the surrogate gives. "
+                'Set mcmc.theory = "camb".'
             )
-        self.start = world.once(self._possible_start)
+        self.start = world.on_root(self._possible_start)
         self._refuse_double_counting()
 
     def _possible_start(self) -> Vector:
         """Return a starting point at which CAMB and the likelihoods work. Without one, no walker would ever move."""
-        for point in self.walkers[:TRIES]:
+        for point in self.walkers[:STARTS_TRIED]:
             if np.isfinite(self.problem.evaluate(self.problem.direct, point)[0]):
                 return point
         cause = self.problem.why_impossible(self.walkers[0])
-        raise UserError(f"the posterior is zero at each of {TRIES} starting points. {cause}")
+        raise UserError(f"the posterior is zero at each of {STARTS_TRIED} starting points. {cause}")
 
     def _refuse_double_counting(self) -> None:
-        if OURS in self.problem.likelihoods and self.settings.cobaya:
-            problem, point = self.problem, self.start
-            ours = problem.direct.likelihood[OURS].product
-            if found := self.world.once(lambda: problem.double_counted(ours, problem.call_camb(point), point)):
-                raise UserError(
-                    f"mcmc.cobaya: {'; '.join(found)}, as {self.settings.likelihood} does. The same multipoles "
-                    "would count twice.\nRemove it, or give it an lmin above ours."
-                )
+        problem = self.problem
+        if OURS not in problem.likelihoods or not self.settings.cobaya:
+            return
+        ours = problem.direct.likelihood[OURS].product
+        overlaps = self.world.on_root(lambda: problem.double_counted(ours, problem.call_camb(self.start), self.start))
+        if overlaps:
+            raise UserError(
+                f"mcmc.cobaya: {'; '.join(overlaps)}, as {self.settings.likelihood} does. The same multipoles "
+                "would count twice.\nRemove it, or give it an lmin above ours."
+            )
 
-    def _with(self, model: Any) -> Evaluate:
+    def _evaluator(self, model: Any) -> Evaluate:
         return lambda points: [self.problem.evaluate(model, point) for point in points]
 
-    def _chain(self, steps: Array) -> Chain:
-        count = len(self.problem.sampled)
-        names = [*self.problem.sampled, *DERIVED, "As", "clamp"]
-        values = np.delete(steps, count, axis=-1)
-        keep = (np.arange(len(names)) < count) | (np.ptp(values[-1], axis=0) > 1e-9 * np.abs(values[-1, 0]))
-        return Chain(np.array(names)[keep].tolist(), count, values[..., keep], steps[..., count])
+    def _as_chain(self, steps: Array) -> Chain:
+        """Return the chain of some steps, without the derived parameters that never change."""
+        sampled_count = len(self.problem.sampled)
+        names = np.array([*self.problem.sampled, *DERIVED, "As", "clamp"])
+        values = np.delete(steps, sampled_count, axis=-1)
+        is_sampled = np.arange(len(names)) < sampled_count
+        varies = np.ptp(values[-1], axis=0) > 1e-9 * np.abs(values[-1, 0])
+        is_kept = is_sampled | varies
+        return Chain(names[is_kept].tolist(), sampled_count, values[..., is_kept], steps[..., sampled_count])
 
     def _sample(self, model: Any, label: str, steps: int) -> Chain:
-        options = {"steps": steps, "samples": self.settings.effective_samples}
-        return self.sampler.converge(self._with(model), self._chain, label, self.walkers, **options)[0]
+        samples = self.settings.effective_samples
+        evaluate = self._evaluator(model)
+        chain, _ = self.sampler.converge(evaluate, self._as_chain, label, self.walkers, steps=steps, samples=samples)
+        return chain
 
     def _fit(self, attempt: int, region: Region) -> Surrogate:
-        rough, count = attempt == 0, (attempt + 1) * len(exponents(self.dimensions, rough=False))
-        points = region.star() if rough else region.design(count, self.sampler.rng("design", attempt))
+        """Fit a surrogate in a region. Attempt 0 is rough, and each later one has more points than the last."""
+        rough = attempt == 0
+        if rough:
+            points = region.star()
+        else:
+            term_count = len(exponents(len(self.problem.cosmological), rough=False))
+            points = region.design((attempt + 1) * term_count, self.sampler.rng("design", attempt))
         low, high = np.array([PARAMETERS[name][:2] for name in self.problem.cosmological]).T
-        points = np.where(points < low, 2 * low - points, np.minimum(points, high))
-        results = self.sampler.call("CAMB", f"fit {attempt}", self._theory, points)
+        points = np.where(points < low, 2 * low - points, np.minimum(points, high))  # within the prior
+        results = self.sampler.call_theory("CAMB", f"fit {attempt}", self._call_camb, points)
         failures = [result["failure"] for result in results if "failure" in result]
         if len(failures) > (0 if rough else MAX_FAILED * len(points)):
             raise UserError(f"the surrogate lacks {len(failures)} of its {len(points)} points. {failures[0]}")
@@ -96,7 +121,7 @@ class Sampling:
         kept = [place for place, result in enumerate(results) if "theory" in result]
         return Surrogate.fit(region, points[kept], [results[place]["theory"] for place in kept], rough=rough)
 
-    def _theory(self, point: Vector) -> Tree:
+    def _call_camb(self, point: Vector) -> Tree:
         try:
             return {"theory": self.problem.call_camb(point)}
         except CambFailure as error:
@@ -104,41 +129,56 @@ class Sampling:
 
     def _chi2_errors(self, attempt: int, chain: Chain) -> Vector:
         """Return the surrogate's χ² minus CAMB's at samples of the chain."""
-        samples, claimed = chain.samples()[:, : chain.sampled], chain.thinned(chain.log_posterior)
-        chosen = self.sampler.rng("check", attempt).choice(len(samples), min(CHECKS, len(samples)), replace=False)
-        evaluate, model = self.problem.evaluate, self.problem.direct
-        direct = self.sampler.call(
-            "CAMB", f"check {attempt}", lambda point: {"row": evaluate(model, point)}, samples[chosen]
-        )
-        return 2 * (np.array([result["row"][0] for result in direct]) - claimed[chosen])
+        samples = chain.samples()[:, : chain.sampled]
+        count = min(CHECKED_SAMPLES, len(samples))
+        chosen = self.sampler.rng("check", attempt).choice(len(samples), count, replace=False)
+
+        def evaluate_with_camb(point: Vector) -> Tree:
+            return {"row": self.problem.evaluate(self.problem.direct, point)}
+
+        results = self.sampler.call_theory("CAMB", f"check {attempt}", evaluate_with_camb, samples[chosen])
+        with_camb = np.array([result["row"][0] for result in results])
+        return 2 * (with_camb - chain.thinned(chain.log_posterior)[chosen])
+
+    def _run_pilot(self, model: Any, attempt: int) -> Matrix:
+        """Move the walkers to the posterior, and return good samples of the cosmological parameters."""
+        pilot = self.sampler.segment(self._evaluator(model), f"pilot {attempt}", self.walkers, PILOT_STEPS)
+        self.walkers, samples = self.sampler.restart(pilot, len(self.problem.sampled), attempt)
+        return samples[:, : len(self.problem.cosmological)]
 
     def _with_surrogate(self) -> Tree:
+        """Return the product of a chain whose surrogate has held, over its region and against CAMB."""
         start, width = np.array([PARAMETERS[name][2:] for name in self.problem.cosmological]).T
-        region, fault = Region(start, np.diag(width)), ""
-        for attempt in range(FITS + 1):  # the first is rough, and only finds the posterior
+        rough_model = self.problem.stand_in(self._fit(0, Region(start, np.diag(width))))
+        samples = self._run_pilot(rough_model, 0)
+        fault = ""
+        for attempt in range(1, MAX_FITS + 1):
+            region = Region.of(samples)
             model = self.problem.stand_in(self._fit(attempt, region))
-            pilot = self.sampler.segment(self._with(model), f"pilot {attempt}", self.walkers, PILOT_STEPS)
-            self.walkers, samples = self.sampler.restart(pilot, len(self.problem.sampled), attempt)
-            if attempt and region.share_outside(samples[:, : self.dimensions]) <= MAX_OUTSIDE:
-                chain = self._sample(model, f"chain {attempt}", 100)
-                samples = chain.samples()
-                if region.share_outside(samples[:, : self.dimensions]) <= MAX_OUTSIDE:
-                    errors = self._chi2_errors(attempt, chain)
-                    if (rms := float(np.sqrt(np.mean(errors**2)))) <= self.settings.surrogate_tolerance:
-                        return {"chain": chain, "chi2_error": errors, "chi2_rms": rms, "camb_calls": self.sampler.calls}
-                    fault = f"its rms error in χ² is {rms:.2g}, above mcmc.surrogate_tolerance"
-            if attempt:
-                outside = region.share_outside(samples[:, : self.dimensions])
-                if outside > MAX_OUTSIDE:
-                    fault = f"{outside:.0%} of the samples left the region where it holds"
-                self.world.console.log(f"mcmc: the surrogate is rejected, as {fault}")
-            region = Region.of(samples[:, : self.dimensions])
-        raise UserError(f'no surrogate was good enough after {FITS} fits: {fault}. Set mcmc.theory = "camb".')
+            samples = self._run_pilot(model, attempt)
+            if region.share_outside(samples) <= MAX_OUTSIDE:
+                chain = self._sample(model, f"chain {attempt}", STEPS_WITH_SURROGATE)
+                samples = chain.samples()[:, : len(self.problem.cosmological)]
+            share_outside = region.share_outside(samples)
+            if share_outside > MAX_OUTSIDE:
+                fault = f"{share_outside:.0%} of the samples left the region where it holds"
+            else:
+                errors = self._chi2_errors(attempt, chain)
+                rms = float(np.sqrt(np.mean(errors**2)))
+                if rms <= self.settings.surrogate_tolerance:
+                    return {"chain": chain, "chi2_error": errors, "chi2_rms": rms, "camb_calls": self.sampler.calls}
+                fault = f"its rms error in χ² is {rms:.2g}, above mcmc.surrogate_tolerance"
+            self.sampler.log(f"the surrogate is rejected, as {fault}")
+        raise UserError(f'no surrogate was good enough after {MAX_FITS} fits: {fault}. Set mcmc.theory = "camb".')
 
     def finish(self) -> None:
-        direct = self.settings.theory == "camb"
-        tree = {"chain": self._sample(self.problem.direct, "chain", 5)} if direct else self._with_surrogate()
+        """Sample until the chain has converged, and write it."""
+        tree: Tree
+        if self.settings.theory == "camb":
+            tree = {"chain": self._sample(self.problem.direct, "chain", STEPS_WITH_CAMB)}
+        else:
+            tree = self._with_surrogate()
         chain = tree.pop("chain")
         if self.world.is_root:
             export_chain(self.target, chain)
-            self.target.write(CHAIN.pack(chain) | tree)
+            self.target.write(layouts.CHAIN.pack(chain) | tree)

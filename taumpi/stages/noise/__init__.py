@@ -8,46 +8,68 @@ import numpy as np
 
 from taumpi.arrays import Mask
 from taumpi.config.noise import Noise
-from taumpi.errors import UserError, blame
+from taumpi.dataset.sizes import FLOPS
+from taumpi.dataset.sky import WINDOW_KEYS
+from taumpi.engine.console import Summary
+from taumpi.engine.costs import Cost
+from taumpi.engine.plan import makes
+from taumpi.engine.targets import Recipe, SidePart, Target, of_kind
+from taumpi.errors import UserError, error_prefix
 from taumpi.noise.measured import measure_noise
 from taumpi.noise.models import IsotropicNoise
+from taumpi.products.hdf5 import Tree
+from taumpi.products.kinds import DEGRADED, MAP, NOISE, SIMULATED, TEMPLATE_NOISE
 from taumpi.products.layouts import ISOTROPIC_NOISE, MEASURED_NOISE
+from taumpi.report.page import Page
 from taumpi.report.summaries import noise_table
-from taumpi.stages.noise.fitting import Fitting, check_counts
-from taumpi.stages.shared import FLOPS, WINDOW, Selection, Sharing, Sizes, Sky, Templates
-from taumpi.stages.shared.base import Cost, Held, Page, Recipe, SidePart, Stage, Summary, Target, Tree, makes
-from taumpi.stages.shared.kinds import DEGRADED, MAP, NOISE, SIMULATED, TEMPLATE_NOISE
+from taumpi.stages.noise.fitting import SimulationFit, require_enough_simulations
+from taumpi.workflow.context import Context
+from taumpi.workflow.stage import Available, Stage
 
 SMALL_NSIDE = 8  # up to here isotropic noise's matrix costs nothing, so it is stored too, for users' own programs
 
 
 class FitNoise(Stage):
-    needs_data, piecemeal = False, True
-    selection: Selection
-    sky: Sky
-    templates: Templates
-    sharing: Sharing
-    sizes: Sizes
+    """Makes each map's noise: given, measured from the maps, or fitted to simulations."""
+
+    needs_data = False
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self.sky = context.sky
+        self.templates = context.templates
+        self.pair_maps = context.pair_maps
+        self.sizes = context.sizes
 
     def _settings(self, name: str) -> Noise:
-        if (noise := self.config.maps[name].noise) is None:
+        noise = self.config.maps[name].noise
+        if noise is None:
             raise LookupError(f"maps.{name} has no noise")
         return noise
 
+    def _with_partner(self, name: str) -> list[str]:
+        """Return the two maps from whose difference a map's noise is measured."""
+        return [name, self.config.partner(name) or name]
+
     @makes(NOISE)
     def noise(self, name: str) -> Recipe:
-        plan, noise, templates = self.plan, self._settings(name), self.config.maps[name].clean_with
-        if parents := list(filter(None, [plan.find(SIMULATED, "maps", name)])):
-            check_counts(self.config, plan, name, noise)
-        settings = self.sky.settings(*WINDOW, "polarisation_mask") | {"noise": noise.for_fingerprint()}
+        noise = self._settings(name)
+        templates = self.config.maps[name].clean_with
+        parents = []
+        if noise.simulations:
+            parents.append(self.plan(SIMULATED, "maps", name))
+            require_enough_simulations(self.config, self.plan.inputs, name, noise)
+        settings = self.sky.settings(*WINDOW_KEYS, "polarisation_mask") | {"noise": noise.for_fingerprint()}
         settings["white"] = self.config.sky.regularisation_uk.polarisation
         if templates and (noise.simulations or noise.raw):
-            parents += filter(None, [plan(MAP, name), *(plan.find(SIMULATED, "templates", t) for t in templates)])
-            settings["templates"] = self.templates.given(templates) or None
-        for member in [name, self.config.partner(name) or name] if noise.from_maps else [name]:
-            parents += [plan(MAP, member)] if noise.from_maps else []
-            if self.config.maps[member].marginalise:
-                parents += [plan(DEGRADED, "templates", t) for t in self.config.maps[member].clean_with]
+            parents += [self.plan(MAP, name), *self.templates.simulation_targets(templates)]
+            settings["templates"] = self.templates.given_noise(templates) or None
+        for map_name in self._with_partner(name) if noise.from_maps else [name]:
+            if noise.from_maps:
+                parents.append(self.plan(MAP, map_name))
+            map_settings = self.config.maps[map_name]
+            if map_settings.marginalise:
+                parents += [self.plan(DEGRADED, "templates", template) for template in map_settings.clean_with]
         light = noise.is_given and all(parent.light for parent in parents)
 
         # The paper's model has no name in a fingerprint, since 1bc0f9e knew no other.
@@ -63,89 +85,115 @@ class FitNoise(Stage):
 
     @makes(TEMPLATE_NOISE)
     def template_noise(self, name: str) -> Recipe:
-        settings = self.sky.settings(*WINDOW, "polarisation_mask") | {"noise": self.templates.given([name])}
-        return Recipe(settings, list(filter(None, [self.plan.find(SIMULATED, "templates", name)])), light=True)
+        settings = self.sky.settings(*WINDOW_KEYS, "polarisation_mask") | {"noise": self.templates.given_noise([name])}
+        return Recipe(settings, self.templates.simulation_targets([name]), light=True)
 
-    def _of_maps(self) -> list[Target]:
-        noisy = [name for name, settings in self.selection.maps.items() if settings.noise]
-        return [self.plan(NOISE, name) for name in noisy if self.config.needs_polarisation]
+    def _targets_of_maps(self) -> list[Target]:
+        if not self.config.needs_polarisation:
+            return []
+        return [self.plan(NOISE, name) for name, settings in self.selection.maps.items() if settings.noise]
 
     def targets(self) -> list[Target]:
-        shared = [target for pair in self.selection.combinations for target in self.sharing.targets(pair)]
-        return [*self._of_maps(), *(target for target in shared if target.product == TEMPLATE_NOISE)]
+        targets = self._targets_of_maps()
+        for combination in self.selection.combinations:
+            targets += of_kind(TEMPLATE_NOISE, self.pair_maps.shared_noise_targets(combination))
+        return targets
 
     def cost(self, target: Target) -> Cost:
+        (name,) = target.key
         pixels = self.sizes.pixels
-        if target.product == NOISE and self.templates.is_isotropic(*target.key):
-            return Cost(1, 0.1, 6e7, disk=8 * pixels * (2 + pixels * (self.config.sky.nside <= SMALL_NSIDE)))
-        memory, disk = 8 * pixels * (4 * pixels + self.sizes.signal), 8 * pixels**2
-        if target.light or self._settings(*target.key).is_given:
-            return Cost(1, 3e-7 * pixels**2, memory, disk=disk)
-        own = self._settings(*target.key)
+        matrix_bytes = 8 * pixels**2
+        if target.product == NOISE and self.templates.is_isotropic(name):
+            stored_matrix_bytes = matrix_bytes if self.config.sky.nside <= SMALL_NSIDE else 0
+            return Cost(seconds=0.1, memory=6e7, disk=16 * pixels + stored_matrix_bytes)
+        if target.light or self._settings(name).is_given:
+            memory = 4 * matrix_bytes + 8 * pixels * self.sizes.sky_modes
+            return Cost(seconds=3e-7 * pixels**2, memory=memory, disk=matrix_bytes)
         seconds = 1e-6 * pixels**2 + 25 * pixels**3 / FLOPS
-        return Cost(1, seconds / (3 if own.from_maps else 2 if own.model == "paper" else 1), 12 * disk, disk=disk)
+        if self._settings(name).from_maps:
+            seconds /= 3
+        elif self._settings(name).model == "paper":
+            seconds /= 2
+        return Cost(seconds=seconds, memory=12 * matrix_bytes, disk=matrix_bytes)
 
     def _given(self, name: str, mask: Mask) -> Tree:
-        """A raw channel's noise is cleaned as its map is: (1 + Σα)² N + Σ α² N_template."""
-        own, is_isotropic = self._settings(name), self.templates.is_isotropic(name)
-        alpha = self.templates.coefficients(name) if own.raw else {}
-        with blame(f"maps.{name}.noise"):
-            total = self.sky.checked_spectrum(own, mask) if is_isotropic else self.sky.noise(own, mask)
-        total *= (1 + sum(alpha.values())) ** 2
-        for template in filter(self.templates.has_noise, alpha):
-            added: Any = (self.templates.spectrum if is_isotropic else self.templates.covariance)(template, mask)
-            total += alpha[template] ** 2 * added
+        """Return the config's noise. A raw channel's is cleaned as its map is: (1 + Σα)² N + Σ α² N_template."""
+        noise = self._settings(name)
+        is_isotropic = self.templates.is_isotropic(name)
+        read_map_noise = self.sky.checked_spectrum if is_isotropic else self.sky.noise
+        read_template_noise: Any = self.templates.spectrum if is_isotropic else self.templates.covariance
+        coefficients = self.templates.coefficients(name) if noise.raw else {}
+        with error_prefix(f"maps.{name}.noise"):
+            total = read_map_noise(noise, mask)
+        total *= (1 + sum(coefficients.values())) ** 2
+        for template, alpha in coefficients.items():
+            if self.templates.has_noise(template):
+                total += alpha**2 * read_template_noise(template, mask)
         if not is_isotropic:
             return {"covariance": total}
-        noise = IsotropicNoise(total, mask, self.sky.window[1])
-        matrix = np.asarray(noise) if self.config.sky.nside <= SMALL_NSIDE else None
-        return {"isotropic": ISOTROPIC_NOISE.pack(noise), "covariance": matrix}
+        isotropic = IsotropicNoise(total, mask, self.sky.window[1])
+        matrix = np.asarray(isotropic) if self.config.sky.nside <= SMALL_NSIDE else None
+        return {"isotropic": ISOTROPIC_NOISE.pack(isotropic), "covariance": matrix}
 
-    def _measured(self, *names: str) -> dict[str, Tree]:
-        mask, pixels = self.sky.mask("polarisation"), []
-        for name in names:
+    def _measured(self, first: str, second: str) -> dict[str, Tree]:
+        """Return the noise of two maps, by name, as it is measured from their difference."""
+        mask = self.sky.mask("polarisation")
+        pixels = {}
+        for name in (first, second):
             tree = self.plan(MAP, name).read()
-            with blame(f"maps.{name}.file"):
+            with error_prefix(f"maps.{name}.file"):
                 if "polarisation" not in tree:
                     raise UserError("it has no polarisation, which noise.from_maps needs.")
                 self.sky.refuse_bad_pixels("it", "P", tree["polarisation"]["unset_share"])
-            pixels.append(np.concatenate([tree[stokes][mask] for stokes in "QU"]))
-        ignored = np.concatenate([self.templates.uncertain(name, mask) for name in names])
-        with blame(f"noise.from_maps of {' and '.join(names)}"):
-            found = measure_noise(pixels[0], pixels[1], mask, self.sky.window[1], ignored)
-        return {names[own]: MEASURED_NOISE.pack(found[own]) | {"partner": names[1 - own]} for own in (0, 1)}
+            pixels[name] = np.concatenate([tree[stokes][mask] for stokes in "QU"])
+        ignored = np.concatenate([self.templates.marginalised(name, mask) for name in (first, second)])
+        with error_prefix(f"noise.from_maps of {first} and {second}"):
+            of_first, of_second = measure_noise(pixels[first], pixels[second], mask, self.sky.window[1], ignored)
+        return {
+            first: MEASURED_NOISE.pack(of_first) | {"partner": second},
+            second: MEASURED_NOISE.pack(of_second) | {"partner": first},
+        }
 
     def _write(self, name: str, mask: Mask, tree: Tree) -> None:
-        unfitted = {"mean_template": np.zeros(2 * mask.sum()), "alpha": 1.0, "beta": 0.0}
-        if self._settings(name).raw or self._settings(name).simulations:
-            absent = ", ".join(t for t in self.config.maps[name].clean_with if not self.templates.has_noise(t))
-            warning = f"the noise of {name} leaves out that of {absent}, which have no `noise`."
-            tree["warnings"] = [warning] * bool(absent) + tree.get("warnings", [])
-        uncertain = self.templates.uncertain(name, mask)
-        self.plan(NOISE, name).write(unfitted | tree | {"marginalised": uncertain if len(uncertain) else None})
+        noise = self._settings(name)
+        if noise.raw or noise.simulations:
+            templates = self.config.maps[name].clean_with
+            absent = ", ".join(template for template in templates if not self.templates.has_noise(template))
+            warnings = [f"the noise of {name} leaves out that of {absent}, which have no `noise`."] if absent else []
+            tree["warnings"] = warnings + tree.get("warnings", [])
+        defaults = {"mean_template": np.zeros(2 * mask.sum()), "alpha": 1.0, "beta": 0.0}
+        marginalised = self.templates.marginalised(name, mask)
+        self.plan(NOISE, name).write(defaults | tree | {"marginalised": marginalised if len(marginalised) else None})
+
+    def _fit(self, names: list[str], mask: Mask) -> None:
+        """Fit at most one map a rank. All the ranks first share the sums over each map's simulations."""
+        fits = [SimulationFit(name, self._settings(name), self.templates, mask) for name in names]
+        moments = [fit.moments(self.world, owner) for owner, fit in enumerate(fits)]
+        for owner in self.world.share(range(len(fits)), "fitting", costs=[1] * len(fits)):
+            self._write(names[owner], mask, fits[owner].finish(*moments[owner]))
 
     def build(self, stale: list[Target]) -> None:
-        mask, world, measured = self.sky.mask("polarisation"), self.world, lru_cache(1)(self._measured)
-        for target in world.share([target for target in stale if target.product == TEMPLATE_NOISE], "templates"):
+        mask = self.sky.mask("polarisation")
+        for target in self.world.share(of_kind(TEMPLATE_NOISE, stale), "templates"):
             target.write({"covariance": self.templates.covariance(target.key[0], mask)})
-        names = [target.key[0] for target in stale if target.product == NOISE]
+
+        names = [target.key[0] for target in of_kind(NOISE, stale)]
         fitted = [name for name in names if self._settings(name).simulations]
-        for name in world.share([name for name in names if name not in fitted], "noise"):
+        measured = lru_cache(1)(self._measured)  # one measurement serves both maps
+        for name in self.world.share([name for name in names if name not in fitted], "noise"):
             if self._settings(name).from_maps:
-                self._write(name, mask, measured(*sorted([name, self.config.partner(name) or name]))[name])
+                self._write(name, mask, measured(*sorted(self._with_partner(name)))[name])
             else:
                 self._write(name, mask, self._given(name, mask))
-        for start in range(0, len(fitted), world.size):  # each rank fits one map at a time
-            group = [Fitting(n, self._settings(n), self.templates, mask) for n in fitted[start : start + world.size]]
-            sums = [fitting.sums(world, owner) for owner, fitting in enumerate(group)]
-            for owner in world.share(range(len(group)), "fitting", costs=[1] * len(group)):
-                self._write(group[owner].name, mask, group[owner].finish(*sums[owner]))
+        for start in range(0, len(fitted), self.world.size):
+            self._fit(fitted[start : start + self.world.size], mask)
 
     def summary(self, targets: list[Target]) -> Summary:
-        targets = [target for target in targets if target.product == NOISE]
-        text = {"Noise": noise_table({target.key[0]: target.read() for target in targets}).text()}
-        return Summary(text, brief={} if all(target.light for target in targets) else text)
+        of_maps = of_kind(NOISE, targets)
+        text = {"Noise": noise_table({target.key[0]: target.read() for target in of_maps}).text()}
+        return Summary(text, brief={} if all(target.light for target in of_maps) else text)
 
-    def illustrate(self, page: Page, held: Held) -> None:
+    def illustrate(self, page: Page, available: Available) -> None:
         page.section("Maps and noise")
-        page.table("Noise", noise_table({target.key[0]: target.read() for target in held(self._of_maps())}))
+        trees = {target.key[0]: target.read() for target in available(self._targets_of_maps())}
+        page.table("Noise", noise_table(trees))

@@ -1,53 +1,68 @@
 """Degrade the maps and their noise simulations to the analysis Nside, and clean the maps with templates."""
 
+import math
 from contextlib import suppress
 from dataclasses import replace
 from functools import lru_cache
-from pathlib import Path
 from typing import Any
 
-from taumpi.config.files import MapFormat
+from taumpi.config.files import MapFiles, MapFormat
+from taumpi.dataset.sizes import FLOPS
+from taumpi.dataset.sky import FIELD_NAMES, STOKES, WINDOW_KEYS
+from taumpi.engine.console import Summary
+from taumpi.engine.costs import Cost
 from taumpi.engine.fingerprints import Pattern
-from taumpi.errors import UserError, blame
-from taumpi.files.held import File, size_of
+from taumpi.engine.plan import makes
+from taumpi.engine.targets import Recipe, Target, of_kind
+from taumpi.errors import UserError, error_prefix
+from taumpi.files.in_memory import File, size_of
+from taumpi.files.map_files import open_pixels
 from taumpi.files.maps import read_map
-from taumpi.files.pixels import PixelFile
 from taumpi.files.text import file_kind
+from taumpi.products.blocks import BlockFile
+from taumpi.products.hdf5 import Tree
+from taumpi.products.kinds import DEGRADED, MAP, NOISE, SIMULATED
 from taumpi.report import diagnostics
+from taumpi.report.page import Page
 from taumpi.report.summaries import cleaning_table
-from taumpi.stages.prepare.cleaning import cleaned
+from taumpi.stages.prepare.cleaning import cleaned_map
+from taumpi.stages.prepare.degrading import SourceDegrader
 from taumpi.stages.prepare.input_sky import is_resampled
-from taumpi.stages.prepare.simulations import BLOCK, Simulations
-from taumpi.stages.prepare.treatment import Treatment
-from taumpi.stages.shared import FIELDS, FLOPS, WINDOW, Made, Selection, Sharing, Sky, Templates
-from taumpi.stages.shared.base import Cost, Held, Page, Recipe, Stage, Summary, Target, Tree, makes
-from taumpi.stages.shared.kinds import DEGRADED, MAP, NOISE, SIMULATED
+from taumpi.stages.prepare.simulations import BLOCK_SIZE, SimulationFiles
 from taumpi.tracing import untraced
+from taumpi.workflow.context import Context
+from taumpi.workflow.stage import Available, Stage
 
 
 def _input_pixels(path: File, spec: MapFormat) -> int:
+    """Estimate the pixels in a file, without reading them."""
     with suppress(UserError):  # the work itself will say so, with the key
         if file_kind(path) != "text":
-            return 12 * PixelFile(path, spec).nside ** 2
+            return 12 * open_pixels(path, spec).nside ** 2
     return size_of(path) // 12
 
 
 class Prepare(Stage):
-    needs_data = False  # it also degrades noise simulations
-    selection: Selection
-    sky: Sky
-    made: Made
-    templates: Templates
-    sharing: Sharing
+    """Brings the user's files to the analysis resolution. A key's `kind` is "maps" or "templates"."""
 
-    def _treated(self, kind: str, name: str, **settings: Any) -> Recipe:
-        if (source := self.config.source(kind, name)).prepared:
+    needs_data = False  # it also degrades noise simulations
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self.sky = context.sky
+        self.stored = context.stored
+        self.templates = context.templates
+        self.pair_maps = context.pair_maps
+
+    def _recipe_of_degrading(self, kind: str, name: str, settings: dict[str, Any]) -> Recipe:
+        source = self.config.source(kind, name)
+        if source.prepared:
             return Recipe(self.sky.settings("nside", "lmax") | settings, light=True)
-        return Recipe(self.sky.settings(*WINDOW, "processing_mask") | {"beam": source.beam} | settings)
+        return Recipe(self.sky.settings(*WINDOW_KEYS, "processing_mask") | {"beam": source.beam} | settings)
 
     @makes(DEGRADED)
     def degraded(self, kind: str, name: str) -> Recipe:
-        return self._treated(kind, name, file=self.config.source(kind, name).file)
+        return self._recipe_of_degrading(kind, name, {"file": self.config.source(kind, name).file})
 
     @makes(SIMULATED)
     def simulated(self, kind: str, name: str) -> Recipe | None:
@@ -58,113 +73,141 @@ class Prepare(Stage):
         settings = {"files": noise.simulations, "sky": noise.for_fingerprint()["input_sky"]}
         takes_window = source.prepared and is_resampled(self.sky, noise.simulations, noise.input_sky or [])
         if takes_window:
-            settings |= self.sky.settings(*WINDOW) | {"beam": source.beam}
+            settings |= self.sky.settings(*WINDOW_KEYS) | {"beam": source.beam}
         # Revision 2 follows the window of a resampled sky, and tells apart files with equal names, sizes and times.
-        stored = self.config.output / SIMULATED.path.format(kind, name)
-        is_affected = takes_window or self._may_hold_other_files(kind, name, stored)
-        return replace(self._treated(kind, name, **settings), unaffected_by=[] if is_affected else [2])
+        is_affected = takes_window or self._may_hold_other_files(kind, name, noise.simulations)
+        return replace(self._recipe_of_degrading(kind, name, settings), unaffected_by=[] if is_affected else [2])
 
     @untraced()
-    def _may_hold_other_files(self, kind: str, name: str, stored: Path) -> bool:
+    def _may_hold_other_files(self, kind: str, name: str, simulations: MapFiles) -> bool:
         """Say whether simulations of revision 1 may have come from another folder than the glob's.
 
         Two folders look alike only if their files' times have been fixed. Then the product is tried against the files.
         """
-        noise: Any = self.config.source(kind, name).noise
-        if not isinstance(noise.simulations.path, Pattern):
+        if not isinstance(simulations.path, Pattern):
             return False
+        product = self.config.output / SIMULATED.path.format(kind, name)
         try:
-            times = {path.stat().st_mtime_ns for path in self.plan.inputs.files(noise.simulations.path)}
-            return len(times) == 1 and not Simulations(self.sky, kind, name).are_in_revision_1(stored)
+            times = {path.stat().st_mtime_ns for path in self.plan.inputs.files(simulations.path)}
+            return len(times) == 1 and not SimulationFiles(self.sky, kind, name).are_in_revision_1(product)
         except (OSError, UserError):  # the recipe, or the work itself, will say what is wrong
             return True
 
     @makes(MAP)
     def map(self, name: str) -> Recipe:
-        own = self.config.maps[name]
-        parents = [self.plan(DEGRADED, "maps", name), *(self.plan(DEGRADED, "templates", t) for t in own.clean_with)]
-        cleaning = self.sky.settings("cleaning_mask") | {"with": own.clean_with, "fixed": own.coefficients}
-        if own.is_weighted or own.marginalise:
-            cleaning |= self.sky.settings(*WINDOW) | {"weighted": own.is_weighted, "marginalise": own.marginalise}
-        return Recipe(cleaning if own.clean_with else {}, parents, light=own.prepared and not own.clean_with)
+        settings = self.config.maps[name]
+        parents = [self.plan(DEGRADED, "maps", name)]
+        parents += [self.plan(DEGRADED, "templates", template) for template in settings.clean_with]
+        cleaning = self.sky.settings("cleaning_mask") | {"with": settings.clean_with, "fixed": settings.coefficients}
+        if settings.is_weighted or settings.marginalise:
+            cleaning |= self.sky.settings(*WINDOW_KEYS)
+            cleaning |= {"weighted": settings.is_weighted, "marginalise": settings.marginalise}
+        if not settings.clean_with:
+            return Recipe({}, parents, light=settings.prepared)
+        return Recipe(cleaning, parents)
 
     def targets(self) -> list[Target]:
-        found: list[Target | None] = []
+        targets: list[Target] = []
         for name, settings in self.selection.maps.items():
-            found += [self.plan(MAP, name)] if settings.file else []
+            if settings.file:
+                targets.append(self.plan(MAP, name))
             if settings.noise and self.config.needs_polarisation and (settings.file or settings.noise.simulations):
-                found += self.plan(NOISE, name).parents
-        for pair in filter(self.made.maps, self.selection.members):
-            found += [self.plan.find(SIMULATED, "templates", t) for both in self.templates.shared(pair) for t in both]
-        for shared in (target for pair in self.selection.combinations for target in self.sharing.targets(pair)):
-            found += shared.parents
-        return [target for target in dict.fromkeys(found) if target]
+                targets += self.plan(NOISE, name).parents
+        for pair in self.selection.plain_pairs:
+            if self.stored.map_targets(pair):
+                targets += self.templates.simulation_targets(self.templates.shared_names(pair))
+        for combination in self.selection.combinations:
+            for shared in self.pair_maps.shared_noise_targets(combination):
+                targets += shared.parents
+        return list(dict.fromkeys(targets))
 
     def cost(self, target: Target) -> Cost:
-        npix = 12 * self.config.sky.nside**2
+        analysis_pixels = 12 * self.config.sky.nside**2
         if target.product == MAP:
             is_weighted = self.config.maps[target.key[0]].is_weighted
-            pixels = 2 * int(self.sky.mask("cleaning").sum()) if is_weighted else 0
-            return Cost(1, 0.02 + 4 * pixels**3 / FLOPS, 48 * pixels**2, disk=64 * npix)
-        own: Any = self.config.source(*target.key)
-        spec = own.file if target.product == DEGRADED else own.noise.simulations
+            fitted = 2 * int(self.sky.mask("cleaning").sum()) if is_weighted else 0
+            return Cost(seconds=0.02 + 4 * fitted**3 / FLOPS, memory=48 * fitted**2, disk=64 * analysis_pixels)
+        source: Any = self.config.source(*target.key)
+        spec = source.file if target.product == DEGRADED else source.noise.simulations
         files = self.plan.inputs.files([spec.path] if target.product == DEGRADED else spec.path)
-        count, pixels = len(files), _input_pixels(files[0], spec)
-        return Cost(-(-count // BLOCK), count * (0.006 + 1e-7 * pixels), 40 * pixels, disk=16 * npix * count)
+        input_pixels = _input_pixels(files[0], spec)
+        return Cost(
+            tasks=math.ceil(len(files) / BLOCK_SIZE),
+            seconds=len(files) * (0.006 + 1e-7 * input_pixels),
+            memory=40 * input_pixels,
+            disk=16 * analysis_pixels * len(files),
+        )
 
     def _degrade(self, target: Target) -> Tree:
-        treatment, tree = Treatment(self.sky, *target.key), Tree()
-        spec: Any = treatment.source.file
-        with blame(f"{treatment.key}.file"):
+        kind, name = target.key
+        degrader = SourceDegrader(self.sky, kind, name)
+        spec = degrader.source.file
+        assert spec is not None
+        tree = {}
+        with error_prefix(f"{kind}.{name}.file"):
             sky_map = read_map(spec.path, spec)
             for field in sky_map.fields:
-                maps, share, count = treatment(spec.path, sky_map, field, spec)
-                tree[field] = {"maps": maps, "unset_share": share, "unset_count": count}
-                if target.key[0] == "maps":
-                    self.sky.refuse_bad_pixels(spec.path, field, share)
+                degraded = degrader.degrade(spec.path, sky_map, field, spec)
+                tree[field] = degraded._asdict()
+                if kind == "maps":
+                    self.sky.refuse_bad_pixels(spec.path, field, degraded.unset_share)
         return tree
 
+    def _degrade_simulations(self, targets: list[Target]) -> None:
+        @lru_cache(1)
+        def files_of(target: Target) -> SimulationFiles:
+            return SimulationFiles(self.sky, *target.key)
+
+        started = self.world.map(lambda target: files_of(target).start(target), targets, "laying out")
+        tasks = []
+        for target, (product, nside) in zip(targets, started, strict=True):
+            tasks += [(target, product, nside, block) for block in product.pending]
+        for target, product, nside, block in self.world.share(tasks, "simulations"):
+            files_of(target).fill(product, block, nside)
+        self.world.map(BlockFile.finish, [product for product, _ in started], "finishing")
+
     def build(self, stale: list[Target]) -> None:
-        degraded, maps, simulated = ([t for t in stale if t.product == kind] for kind in (DEGRADED, MAP, SIMULATED))
-        for target in self.world.share(degraded, "maps"):
+        for target in self.world.share(of_kind(DEGRADED, stale), "maps"):
             target.write(self._degrade(target))
-        for target in self.world.share(maps, "cleaning"):
-            target.write(cleaned(self.sky, target.key[0], *(parent.read() for parent in target.parents)))
-        simulations = lru_cache(1)(lambda target: Simulations(self.sky, *target.key))
-        files = self.world.map(lambda target: simulations(target).start(target), simulated, "laying out")
-        tasks = [(t, *file, block) for t, file in zip(simulated, files, strict=True) for block in file[0].pending]
-        for target, file, nside, block in self.world.share(tasks, "simulations"):
-            simulations(target).fill(file, block, nside)
-        self.world.map(lambda started: started[0].finish(), files, "finishing")
+        for target in self.world.share(of_kind(MAP, stale), "cleaning"):
+            degraded, *templates = (parent.read() for parent in target.parents)
+            target.write(cleaned_map(self.sky, target.key[0], degraded, templates))
+        self._degrade_simulations(of_kind(SIMULATED, stale))
 
     def summary(self, targets: list[Target]) -> Summary:
-        for pair in self.selection.members:
-            if shared := [name for name, _ in self.templates.shared(pair)]:
+        for pair in self.selection.plain_pairs:
+            shared = [name for name, _ in self.templates.shared(pair)]
+            if shared:
                 self.console.warn(
                     f"both maps of {pair} are cleaned with {', '.join(shared)}. Sharing a template correlates their "
                     "noise unless it has none: use different half missions. tau-check says whether it matters."
                 )
-        for key, tree in ((t.key, t.read()) for t in targets if t.product == DEGRADED and not t.light):
-            if count := max(tree[field]["unset_count"] for field in FIELDS if field in tree):
-                self.console.log(f"{'.'.join(key)}: filled {count} unset pixels")
-        table = cleaning_table({target.key[0]: target.read() for target in targets if target.product == MAP})
+        for target in of_kind(DEGRADED, targets):
+            tree = target.read()
+            unset_count = max(tree[field]["unset_count"] for field in FIELD_NAMES if field in tree)
+            if unset_count and not target.light:
+                self.console.log(f"{'.'.join(target.key)}: filled {unset_count} unset pixels")
+        table = cleaning_table({target.key[0]: target.read() for target in of_kind(MAP, targets)})
         text = {"Cleaning coefficients": table.text()} if table.rows else {}
         return Summary(text, brief=text)
 
-    def illustrate(self, page: Page, held: Held) -> None:
+    def illustrate(self, page: Page, available: Available) -> None:
         page.section("Maps and noise")
-        targets = held([self.plan(MAP, name) for name, settings in self.selection.maps.items() if settings.file])
-        trees = {target.key[0]: target.read() for target in targets}
-        uses = [FIELDS[field] for field in self.sky.fields] + ["cleaning"] * any(t["templates"] for t in trees.values())
-        if masks := {use: self.sky.mask(use) for use in uses if self.config.maps}:
+        targets = [self.plan(MAP, name) for name, settings in self.selection.maps.items() if settings.file]
+        trees = {target.key[0]: target.read() for target in available(targets)}
+        uses = [FIELD_NAMES[field] for field in self.sky.fields]
+        if any(tree["templates"] for tree in trees.values()):
+            uses.append("cleaning")
+        masks = {use: self.sky.mask(use) for use in uses} if self.config.maps else {}
+        if masks:
             page.figure("Masks", diagnostics.masks(masks, mock=page.mock))
         page.table("Cleaning coefficients", cleaning_table(trees))
         for name, tree in trees.items():
-            if stokes := {
-                label: (before, tree[label], masks[field])
-                for field, labels in (("temperature", "T"), ("polarisation", "QU"))
-                if field in tree and field in masks
-                for label, before in zip(labels, tree[field]["uncleaned"], strict=True)
-            }:
-                figure = diagnostics.cleaning(name, stokes, mock=page.mock)
+            before_and_after = {}
+            for field, field_name in FIELD_NAMES.items():
+                if field_name in tree and field_name in masks:
+                    for stokes, before in zip(STOKES[field], tree[field_name]["uncleaned"], strict=True):
+                        before_and_after[stokes] = before, tree[stokes], masks[field_name]
+            if before_and_after:
+                figure = diagnostics.cleaning(name, before_and_after, mock=page.mock)
                 page.figure(f"Map {name} before and after cleaning", figure, name=f"map {name}")

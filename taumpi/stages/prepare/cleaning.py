@@ -1,18 +1,21 @@
 """A degraded map less its templates."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from taumpi.arrays import Vector
-from taumpi.errors import UserError, blame
+from taumpi.dataset.sky import FIELD_NAMES, MAX_UNSET_SHARE, STOKES, AnalysisSky
+from taumpi.errors import UserError, error_prefix
 from taumpi.noise.weighted_cleaning import fit_weighted
+from taumpi.products.hdf5 import Tree
 from taumpi.sky.cleaning import clean, fit_coefficients
-from taumpi.stages.shared import FIELDS, MOSTLY, Sky
-from taumpi.stages.shared.base import Tree
 
 
 def _gain_warnings(name: str, used: Vector, fitted: Vector, errors: Vector) -> list[str]:
-    """Marginalising removes a template with the CMB that it holds, so an error in Σα stays as one in the gain."""
-    if abs(change := used.sum() - fitted.sum()) < max(0.01, 3 * np.linalg.norm(errors)):
+    """Warn of coefficients whose sum is off. Marginalising removes a template's CMB too, so that changes the gain."""
+    change = used.sum() - fitted.sum()
+    if abs(change) < max(0.01, 3 * np.linalg.norm(errors)):
         return []
     return [
         f"the coefficients of {name} sum to {used.sum():.3f}, and the weighted fit gives {fitted.sum():.3f}. If the "
@@ -21,29 +24,61 @@ def _gain_warnings(name: str, used: Vector, fitted: Vector, errors: Vector) -> l
     ]
 
 
-def cleaned(sky: Sky, name: str, own: Tree, *templates: Tree) -> Tree:
+def _fixed_coefficients(sky: AnalysisSky, name: str, field: str, templates: Sequence[Tree]) -> Vector:
+    """Return each template's coefficient: as the config fixes it, 0 if the template lacks the field, or else NaN."""
     settings = sky.config.maps[name]
-    tree: Tree = {"templates": list(settings.clean_with)}
-    for field, word in (item for item in FIELDS.items() if item[0] in own):
-        fixed = np.array([getattr(settings.coefficients, word).get(t, np.nan) for t in settings.clean_with])
-        maps, share = own[field]["maps"], own[field]["unset_share"]
-        for place, template in enumerate(templates):
-            if field not in template and np.nan_to_num(fixed[place]):
-                raise UserError(f"maps.{name}.coefficients: templates.{settings.clean_with[place]} has no {word}.")
-            fixed[place] = fixed[place] if field in template else 0
-            share = np.maximum(share, template[field]["unset_share"]) if fixed[place] != 0 else share
-        stack = np.array([t[field]["maps"] if field in t else 0 * maps for t in templates]).reshape(-1, *maps.shape)
-        with blame(f"maps.{name}.clean_with"):
-            sky.refuse_bad_pixels("a template", field, share if templates else 0 * share)
-            mask = (share <= MOSTLY) & (sky.mask("cleaning") if templates else True)
-            if field == "P" and settings.is_weighted:
-                used, errors = fit_weighted(maps, stack, mask, fixed, sky.window[1])
-            else:
-                used, errors = fit_coefficients(maps, stack, mask, fixed)
-            if field == "P" and settings.marginalise and not (settings.is_weighted and errors.all()):
-                free = np.where(stack.any(axis=(1, 2)), np.nan, 0)
-                tree["warnings"] = _gain_warnings(name, used, *fit_weighted(maps, stack, mask, free, sky.window[1]))
-        tree |= dict(zip("T" if field == "T" else "QU", clean(maps, stack, used), strict=True))
-        tree[word] = {"uncleaned": maps, "unset_share": share, "coefficients": used, "errors": errors}
-        tree[word]["unset_count"] = own[field]["unset_count"]
+    fixed = []
+    for template_name, template in zip(settings.clean_with, templates, strict=True):
+        stated = getattr(settings.coefficients, FIELD_NAMES[field])
+        if field in template:
+            fixed.append(stated.get(template_name, np.nan))
+        elif stated.get(template_name):
+            raise UserError(f"maps.{name}.coefficients: templates.{template_name} has no {FIELD_NAMES[field]}.")
+        else:
+            fixed.append(0.0)
+    return np.array(fixed)
+
+
+def _cleaned_field(sky: AnalysisSky, name: str, field: str, degraded: Tree, templates: Sequence[Tree]) -> Tree:
+    settings = sky.config.maps[name]
+    maps = degraded[field]["maps"]
+    fixed = _fixed_coefficients(sky, name, field, templates)
+    unset_share = degraded[field]["unset_share"]
+    for template, coefficient in zip(templates, fixed, strict=True):
+        if coefficient != 0:
+            unset_share = np.maximum(unset_share, template[field]["unset_share"])
+    template_maps = np.array([template[field]["maps"] if field in template else 0 * maps for template in templates])
+    template_maps = template_maps.reshape(-1, *maps.shape)
+
+    tree: Tree = {}
+    with error_prefix(f"maps.{name}.clean_with"):
+        mask = unset_share <= MAX_UNSET_SHARE
+        if templates:
+            sky.refuse_bad_pixels("a template", field, unset_share)
+            mask &= sky.mask("cleaning")
+        if field == "P" and settings.is_weighted:
+            coefficients, errors = fit_weighted(maps, template_maps, mask, fixed, sky.window[1])
+        else:
+            coefficients, errors = fit_coefficients(maps, template_maps, mask, fixed)
+        if field == "P" and settings.marginalise and not (settings.is_weighted and errors.all()):
+            all_free = np.where(template_maps.any(axis=(1, 2)), np.nan, 0)
+            unbiased_fit = fit_weighted(maps, template_maps, mask, all_free, sky.window[1])
+            tree["warnings"] = _gain_warnings(name, coefficients, *unbiased_fit)
+    tree |= dict(zip(STOKES[field], clean(maps, template_maps, coefficients), strict=True))
+    tree[FIELD_NAMES[field]] = {
+        "uncleaned": maps,
+        "unset_share": unset_share,
+        "coefficients": coefficients,
+        "errors": errors,
+        "unset_count": degraded[field]["unset_count"],
+    }
+    return tree
+
+
+def cleaned_map(sky: AnalysisSky, name: str, degraded: Tree, templates: Sequence[Tree]) -> Tree:
+    """Return a map's product, from the products of the degraded map and of its degraded templates."""
+    tree: Tree = {"templates": list(sky.config.maps[name].clean_with)}
+    for field in FIELD_NAMES:
+        if field in degraded:
+            tree |= _cleaned_field(sky, name, field, degraded, templates)
     return tree

@@ -5,40 +5,41 @@ from pathlib import Path
 import numpy as np
 
 from taumpi.arrays import Array
-from taumpi.errors import UserError, blame
+from taumpi.dataset.sky import MAX_UNSET_SHARE, AnalysisSky
+from taumpi.engine.targets import Target
+from taumpi.errors import UserError, error_prefix
 from taumpi.files.maps import read_map
 from taumpi.products.blocks import BlockFile
 from taumpi.products.hdf5 import read_product
+from taumpi.stages.prepare.degrading import SourceDegrader
 from taumpi.stages.prepare.input_sky import InputSky
-from taumpi.stages.prepare.treatment import Treatment
-from taumpi.stages.shared import MOSTLY, Sky
-from taumpi.stages.shared.base import Target
 
-BLOCK = 20
+BLOCK_SIZE = 20  # simulations
 
 
-class Simulations:
+class SimulationFiles:
     """The files of the simulations of one of the config's "maps" or "templates", which is the `kind`."""
 
-    def __init__(self, sky: Sky, kind: str, name: str) -> None:
+    def __init__(self, sky: AnalysisSky, kind: str, name: str) -> None:
         self.sky = sky
-        self.treatment = Treatment(sky, kind, name)
-        noise = self.treatment.source.noise
+        self.degrader = SourceDegrader(sky, kind, name)
+        noise = self.degrader.source.noise
         assert noise and noise.simulations
-        self.spec, self.key = noise.simulations, f"{self.treatment.key}.noise"
-        self.files = sky.plan.inputs.files(self.spec.path)
-        self.input_sky = InputSky(self.treatment, self.spec, noise.input_sky or [])
+        self.spec = noise.simulations
+        self.key = f"{kind}.{name}.noise.simulations"
+        self.files = sky.inputs.files(self.spec.path)
+        self.input_sky = InputSky(self.degrader, self.spec, noise.input_sky or [])
 
     def degraded(self, index: int) -> tuple[Array, int]:
         """Return Q, U of one simulation, and the Nside of its file."""
         path = self.files[index]
-        with blame(f"{self.key}.simulations"):
+        with error_prefix(self.key):
             simulation = read_map(path, self.spec, temperature=False)
         self.input_sky.subtract(index, simulation)
-        with blame(f"{self.key}.simulations"):
-            maps, share, _ = self.treatment(path, simulation, "P", self.spec)
-            self.sky.refuse_bad_pixels(path, "P", share)
-        maps[:, share > MOSTLY] = np.nan  # a later, wider mask must not take them for data
+        with error_prefix(self.key):
+            maps, unset_share, _ = self.degrader.degrade(path, simulation, "P", self.spec)
+            self.sky.refuse_bad_pixels(path, "P", unset_share)
+        maps[:, unset_share > MAX_UNSET_SHARE] = np.nan  # a later, wider mask must not take them for data
         return maps, simulation.nside
 
     def are_in_revision_1(self, product: Path) -> bool:
@@ -56,18 +57,20 @@ class Simulations:
 
     def start(self, target: Target) -> tuple[BlockFile, int]:
         """Lay out the product, and return it with the Nside of the first file."""
-        count, (first, nside) = len(self.files), self.degraded(0)
-        edges = [*range(0, count, BLOCK), count]
+        first, nside = self.degraded(0)
+        count = len(self.files)
+        edges = [*range(0, count, BLOCK_SIZE), count]
         return BlockFile.start(target.path, target.stamp, {"QU": (count, *first.shape)}, edges, target.identity), nside
 
-    def fill(self, file: BlockFile, block: int, nside: int) -> None:
-        maps = []
-        for index in range(*file.edges[block : block + 2]):
-            qu, found = self.degraded(index)
-            if found != nside:
+    def fill(self, product: BlockFile, block: int, first_nside: int) -> None:
+        """Degrade and write one block of simulations."""
+        block_of_maps = []
+        for index in range(product.edges[block], product.edges[block + 1]):
+            maps, nside = self.degraded(index)
+            if nside != first_nside:
                 raise UserError(
-                    f"{self.key}.simulations: {self.files[index]} has Nside {found}, which does not match "
-                    f"the Nside {nside} of {self.files[0]}. Narrow the glob."
+                    f"{self.key}: {self.files[index]} has Nside {nside}, which does not match "
+                    f"the Nside {first_nside} of {self.files[0]}. Narrow the glob."
                 )
-            maps.append(qu)
-        file.write(block, {"QU": np.array(maps)})
+            block_of_maps.append(maps)
+        product.write(block, {"QU": np.array(block_of_maps)})

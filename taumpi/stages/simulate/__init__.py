@@ -1,25 +1,60 @@
 """Simulate each pair's spectra, signal and noise, over the τ grid."""
 
+import math
+from collections.abc import Mapping
 from functools import lru_cache
+from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
-from taumpi.arrays import Matrix, generator
-from taumpi.errors import blame
+from taumpi.arrays import Matrix, Vector, generator
+from taumpi.dataset.sizes import FLOPS
+from taumpi.engine.console import Summary
+from taumpi.engine.costs import Cost
+from taumpi.engine.plan import makes
+from taumpi.engine.targets import Recipe, Target
+from taumpi.errors import error_prefix
 from taumpi.products.blocks import BlockFile, writing_behind
+from taumpi.products.kinds import ESTIMATOR, SIMULATIONS, THEORY
 from taumpi.spectra.expansion import MOST_TERMS, ROWS
 from taumpi.spectra.simulation import Expansions
-from taumpi.stages.shared import FLOPS, Made, Selection, Sizes
-from taumpi.stages.shared.base import Cost, Effort, Recipe, Stage, Summary, Target, makes
-from taumpi.stages.shared.kinds import ESTIMATOR, SIMULATIONS, THEORY
 from taumpi.stages.simulate.terms import make_terms
+from taumpi.workflow.context import Context
+from taumpi.workflow.stage import Stage
+
+# What the covariance's terms cost, as numbers of sky modes that are added to a covariance.
+MODES_PER_EXPANSION = 260  # at each τ
+MODES_TO_FORM_TERMS = 5500  # once, besides the sky's own modes
+
+
+class _Seconds(NamedTuple):
+    """Estimated times of one pair's simulation."""
+
+    realisation: float
+    factorisation: float  # at one τ
+    terms: float  # once, if they pay
+
+
+class _Block(NamedTuple):
+    """One task: a block of realisations of one pair, at one point of the τ grid."""
+
+    pair: str
+    file: BlockFile
+    number: int  # in the file
+    point: int
+    place: int  # among the blocks of that point
 
 
 class Simulate(Stage):
-    needs_pairs = pooled = True
-    selection: Selection
-    made: Made
-    sizes: Sizes
+    """Draws spectra directly from the Gaussian law of the weighted modes, a block at a time."""
+
+    needs_pairs = True
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self.stored = context.stored
+        self.sizes = context.sizes
 
     @makes(SIMULATIONS)
     def simulations(self, pair: str) -> Recipe:
@@ -32,37 +67,80 @@ class Simulate(Stage):
     def wanted(self) -> bool:
         return False
 
-    def _seconds(self, pair: str) -> tuple[float, float, float]:
-        """Return the time of one realisation, of one factorisation, and of the covariance's terms if they pay."""
-        n = self.sizes.of(pair)
-        routes = (n.signal / 2, 0), (260, 5500 + n.signal)  # in sky modes that are added, at each τ and once
-        each, once = min(routes, key=lambda route: n.taus * route[0] + route[1])
-        mode = n.stacked**2 / (1.7 * FLOPS)
-        return n.stacked * (n.stacked + 400) / (2 * FLOPS), (each + n.stacked / 3) * mode, once * mode
+    def _seconds(self, pair: str) -> _Seconds:
+        sizes = self.sizes.of(pair)
+        modes = sizes.weighted_modes
+        added_at_each_tau = sizes.sky_modes / 2
+        added_once = 0.0
+        if sizes.taus * MODES_PER_EXPANSION + MODES_TO_FORM_TERMS + sizes.sky_modes < sizes.taus * added_at_each_tau:
+            added_at_each_tau = MODES_PER_EXPANSION
+            added_once = MODES_TO_FORM_TERMS + sizes.sky_modes
+        seconds_per_sky_mode = modes**2 / (1.7 * FLOPS)
+        return _Seconds(
+            realisation=modes * (modes + 400) / (2 * FLOPS),
+            factorisation=(added_at_each_tau + modes / 3) * seconds_per_sky_mode,
+            terms=added_once * seconds_per_sky_mode,
+        )
 
     def cost(self, target: Target) -> Cost:
-        n, settings = self.sizes.of(*target.key), self.config.simulations
-        count, block, (each, set_up, once) = settings.realisations, settings.block, self._seconds(*target.key)
-        private = 4 * n.stacked * (2 * n.stacked + n.signal / 2 + 2 * min(block, count))
-        terms = 2 * min(MOST_TERMS, n.taus) * n.stacked * (n.stacked + ROWS)
-        shared, work = 4 * n.stacked * (n.signal + n.stacked) + terms, n.taus * (count * each + set_up) + once
-        return Cost(n.taus * -(-count // block), work, private, shared, n.simulations + terms)
+        sizes = self.sizes.of(*target.key)
+        seconds = self._seconds(*target.key)
+        modes = sizes.weighted_modes
+        realisations = self.config.simulations.realisations
+        block_size = min(self.config.simulations.block, realisations)
+        terms_bytes = 2 * min(MOST_TERMS, sizes.taus) * modes * (modes + ROWS)
+        return Cost(
+            tasks=sizes.taus * math.ceil(realisations / block_size),
+            seconds=sizes.taus * (realisations * seconds.realisation + seconds.factorisation) + seconds.terms,
+            memory=4 * modes * (2 * modes + sizes.sky_modes / 2 + 2 * block_size),
+            shared=4 * modes * (sizes.sky_modes + modes) + terms_bytes,
+            disk=sizes.simulation_bytes + terms_bytes,
+        )
+
+    @property
+    def _block_starts(self) -> range:
+        """The first realisation of each block of one τ."""
+        return range(0, self.config.simulations.realisations, self.config.simulations.block)
+
+    def _lay_out(self, target: Target, tau: Vector) -> BlockFile:
+        """Start a pair's file. Its rows run over τ, and then over the realisations."""
+        realisations = self.config.simulations.realisations
+        ell = np.arange(2, self.config.lmax + 1)
+        edges = [point * realisations + start for point, start in product(range(len(tau)), self._block_starts)]
+        edges.append(len(tau) * realisations)
+        shapes: dict[str, tuple[int, ...]] = dict.fromkeys(
+            self.config.spectra.estimate, (len(tau), realisations, len(ell))
+        )
+        return BlockFile.start(target.path, target.stamp | {"tau": tau, "ell": ell}, shapes, edges, target.identity)
+
+    def _pending_blocks(self, files: Mapping[str, BlockFile]) -> tuple[list[_Block], list[float]]:
+        """Return the blocks that are still to be drawn, and the seconds of each with its share of a factorisation."""
+        blocks_per_tau = len(self._block_starts)
+        blocks = []
+        costs = []
+        for pair, file in files.items():
+            seconds = self._seconds(pair)
+            for number in file.pending:
+                blocks.append(_Block(pair, file, number, *divmod(number, blocks_per_tau)))
+                costs.append(seconds.realisation * file.rows(number) + seconds.factorisation / blocks_per_tau)
+        return blocks, costs
 
     def build(self, stale: list[Target]) -> None:
-        config, settings, theory = self.config, self.config.simulations, self.world.once(lambda: self.made.theory)
-        starts = range(0, settings.realisations, settings.block)
-        edges = [point * settings.realisations + start for point in range(len(theory.tau)) for start in starts]
-        shape = len(theory.tau), settings.realisations, config.lmax - 1
+        theory = self.world.on_root(lambda: self.stored.theory)
+        laid_out = self.world.map(lambda target: self._lay_out(target, theory.tau), stale, "laying out")
+        files = {target.key[0]: file for target, file in zip(stale, laid_out, strict=True)}
+        blocks, costs = self._pending_blocks(files)
+        block_count = len(stale) * len(theory.tau) * len(self._block_starts)
+        if len(blocks) < block_count:
+            self.console.log(f"simulate: continuing, with {len(blocks)} of {block_count} blocks to go")
 
-        def lay_out(target: Target) -> BlockFile:
-            tree = target.stamp | {"tau": theory.tau, "ell": np.arange(2, config.lmax + 1)}
-            shapes: dict[str, tuple[int, ...]] = dict.fromkeys(config.spectra.estimate, shape)
-            return BlockFile.start(target.path, tree, shapes, [*edges, shape[0] * shape[1]], target.identity)
-
-        simulator = lru_cache(1)(self.made.simulator)
+        # A rank's blocks are consecutive, so each of these is kept only until the pair or the τ changes.
+        simulator = lru_cache(1)(self.stored.simulator)
+        unfinished = [target for target in stale if files[target.key[0]].pending]
+        terms = make_terms(self.world, unfinished, simulator, theory.spectra)
 
         @lru_cache(1)
-        def room(size: int) -> Matrix:  # the system takes longer to clear new pages than we do to fill them
+        def workspace(size: int) -> Matrix:  # the system takes longer to clear new pages than we do to fill them
             return np.empty((size, size), np.float32, order="F")
 
         @lru_cache(1)
@@ -71,27 +149,16 @@ class Simulate(Stage):
 
         @lru_cache(1)
         def factor(pair: str, point: int) -> Matrix:
-            with blame(f"pairs.{pair} at τ = {theory.tau[point]:g}"):
-                return simulator(pair).factorise(theory.at(point), room(len(simulator(pair).scale)), expansions(pair))
+            size = len(simulator(pair).scale)
+            with error_prefix(f"pairs.{pair} at τ = {theory.tau[point]:g}"):
+                return simulator(pair).factorise(theory.at(point), workspace(size), expansions(pair))
 
-        files = self.world.map(lay_out, stale, "laying out")
-        tasks = [(t.key[0], file, block) for t, file in zip(stale, files, strict=True) for block in file.pending]
-        if len(tasks) < len(stale) * len(edges):
-            self.console.log(f"simulate: continuing, with {len(tasks)} of {len(stale) * len(edges)} blocks to go")
-        unfinished = [target for target, file in zip(stale, files, strict=True) if file.pending]
-        terms = make_terms(self.world, unfinished, simulator, theory.spectra)
-        seconds = {target.key[0]: self._seconds(*target.key) for target in stale}
-        efforts = [
-            Effort(seconds[pair][0] * file.rows(block), seconds[pair][1], (pair, block // len(starts)))
-            for pair, file, block in tasks
-        ]
         with writing_behind() as write:
-            for pair, file, block in self.pool.take(tasks, "simulate", efforts):
-                point, place = divmod(block, len(starts))
-                rng = generator(config.seed, "simulate", pair, theory.tau[point], place)
-                write(file, block, simulator(pair).draw(factor(pair, point), file.rows(block), rng))
+            for pair, file, number, point, place in self.world.share(blocks, "simulate", costs=costs, in_order=True):
+                rng = generator(self.config.seed, "simulate", pair, theory.tau[point], place)
+                write(file, number, simulator(pair).draw(factor(pair, point), file.rows(number), rng))
         self.world.barrier()
-        self.world.map(BlockFile.finish, files, "finishing")
+        self.world.map(BlockFile.finish, laid_out, "finishing")
 
     def summary(self, targets: list[Target]) -> Summary:
         title = f"Simulated {self.sizes.taus} × {self.config.simulations.realisations} spectra for each of:"

@@ -2,149 +2,213 @@
 
 import numpy as np
 
-from taumpi.errors import blame
+from taumpi.arrays import Matrix
+from taumpi.config.files import TableFile
+from taumpi.config.likelihoods import USUAL_LMAX
+from taumpi.dataset.sizes import FLOPS
+from taumpi.dataset.sky import WINDOW_KEYS
+from taumpi.engine.console import Summary
+from taumpi.engine.costs import Cost
+from taumpi.engine.plan import makes
+from taumpi.engine.targets import Recipe, Target, of_kind
+from taumpi.errors import error_prefix
 from taumpi.files.spectra import read_measured
 from taumpi.products import layouts
+from taumpi.products.hdf5 import Tree
+from taumpi.products.kinds import ESTIMATOR, SPECTRA, THEORY
 from taumpi.report import diagnostics
+from taumpi.report.page import Page
 from taumpi.report.summaries import share_table, share_title, spectra_table, spectra_title
-from taumpi.spectra.estimator import Estimator, slots_in
+from taumpi.spectra.estimator import Estimator
 from taumpi.spectra.simulation import build_simulator
-from taumpi.stages.shared import FLOPS, WINDOW, Made, Selection, Sharing, Sizes, Sky
-from taumpi.stages.shared.base import Cost, Held, Page, Recipe, Stage, Summary, Target, Tree, makes
-from taumpi.stages.shared.kinds import ESTIMATOR, SPECTRA, THEORY
-from taumpi.stages.spectra.combining import Combining
+from taumpi.spectra.terms import E_OF_A, slot_of
+from taumpi.stages.spectra.combining import Combiner
 from taumpi.stages.spectra.measured import compare_with_table
-from taumpi.stages.spectra.weighing import Weights
+from taumpi.stages.spectra.weights import PairEstimators
+from taumpi.workflow.context import Context
+from taumpi.workflow.stage import Available, Stage
 
 
-def _bb_null(tree: Tree, estimator: Estimator) -> Tree:
-    if "BB" not in tree or not (known := np.isfinite(tree["BB"]) & (tree["ell"] <= 29)).any():
+def _bb_chi2(tree: Tree, estimator: Estimator) -> Tree:
+    """Return the χ² of BB about the fiducial, with its degrees of freedom, if BB was measured."""
+    if "BB" not in tree:
         return {}
-    index, residual = estimator.unmixing.index(["BB"], tree["ell"][known]), (tree["BB"] - tree["fiducial"]["BB"])[known]
-    chi2 = float(residual @ np.linalg.solve(estimator.covariance[np.ix_(index, index)], residual))
-    return {"BB_chi2": chi2, "BB_dof": len(index)}
+    is_used = np.isfinite(tree["BB"]) & (tree["ell"] <= USUAL_LMAX)
+    if not is_used.any():
+        return {}
+    places = estimator.unmixing.index(["BB"], tree["ell"][is_used])
+    residual = (tree["BB"] - tree["fiducial"]["BB"])[is_used]
+    chi2 = float(residual @ np.linalg.solve(estimator.covariance[np.ix_(places, places)], residual))
+    return {"BB_chi2": chi2, "BB_dof": len(places)}
 
 
 class MeasureSpectra(Stage):
+    """Makes the estimator and the spectra of each pair, and then of each combination."""
+
     needs_pairs = True
-    selection: Selection
-    sky: Sky
-    made: Made
-    sizes: Sizes
-    sharing: Sharing
-    weights: Weights
-    combining: Combining
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self.sky = context.sky
+        self.stored = context.stored
+        self.sizes = context.sizes
+        self.pair_maps = context.pair_maps
+        self.estimators = PairEstimators(self.config, self.plan, self.world, context.staleness, self.sky, self.stored)
+        self.combiner = Combiner(self.config, self.plan, self.stored, self.pair_maps)
+
+    def _recipe_of_combined_estimator(self, combination: str) -> Recipe:
+        self.combiner.refuse_one_map_twice(combination)
+        maps = self.config.maps_of(combination)
+        members = self.config.members(combination)
+        places_of_maps = []
+        for pair in members:
+            first, second = self.config.maps_of(pair)
+            places_of_maps.append([maps.index(first), maps.index(second)])
+        parents = [self.plan(ESTIMATOR, pair) for pair in members] + self.pair_maps.shared_noise_targets(combination)
+        reads = [self.plan(THEORY), *self.stored.noise_targets(combination)]
+        return Recipe({"pairs": places_of_maps}, parents, reads, unaffected_by=[2])
 
     @makes(ESTIMATOR)
     def estimator(self, pair: str) -> Recipe:
-        config, plan = self.config, self.plan
+        config = self.config
         if pair in config.combinations:
-            self.combining.refuse_one_map_twice(pair)
-            place, members = config.maps_of(pair).index, config.members(pair)
-            layout = {"pairs": [list(map(place, config.maps_of(member))) for member in members]}
-            parents = [*(plan(ESTIMATOR, member) for member in members), *self.sharing.targets(pair)]
-            return Recipe(layout, parents, [plan(THEORY), *self.made.noises(pair)], unaffected_by=[2])
-        settings = self.sky.settings(*WINDOW, "regularisation_uk", *["temperature_mask"] * config.needs_temperature)
+            return self._recipe_of_combined_estimator(pair)
+        settings = self.sky.settings(*WINDOW_KEYS, "regularisation_uk")
+        if config.needs_temperature:
+            settings |= self.sky.settings("temperature_mask")
         settings |= {"fiducial": config.theory.of_fiducial, "estimate": config.spectra.estimate, "to": config.lmax}
         if config.spectra.project_below > 2:
             settings["project_below"] = config.spectra.project_below
         # Revision 2 follows the files that theory.camb names, and weights each map with that map's own noise.
-        is_affected = config.theory.camb_files or self.weights.could_have_taken_other_noise(pair)
-        return Recipe(settings, self.made.noises(pair), reads=[plan(THEORY)], unaffected_by=[] if is_affected else [2])
+        is_affected = config.theory.camb_files or self.estimators.could_have_taken_other_noise(pair)
+        parents = self.stored.noise_targets(pair)
+        return Recipe(settings, parents, reads=[self.plan(THEORY)], unaffected_by=[] if is_affected else [2])
 
     @makes(SPECTRA)
     def spectra(self, pair: str) -> Recipe:
-        config, plan = self.config, self.plan
-        config.require_data()
-        parents, reads = [plan(ESTIMATOR, pair), *self.made.maps(pair)], [plan(THEORY), *self.made.noises(pair)]
-        if pair in config.combinations:
-            members = config.members(pair)
-            return Recipe({"pairs": members}, [*parents, *(plan(SPECTRA, member) for member in members)], reads)
-        return Recipe({"measured": config.pairs[pair].measured}, parents, reads)
+        self.config.require_data()
+        parents = [self.plan(ESTIMATOR, pair), *self.stored.map_targets(pair)]
+        reads = [self.plan(THEORY), *self.stored.noise_targets(pair)]
+        if pair in self.config.combinations:
+            members = self.config.members(pair)
+            parents += [self.plan(SPECTRA, member) for member in members]
+            return Recipe({"pairs": members}, parents, reads)
+        return Recipe({"measured": self.config.pairs[pair].measured}, parents, reads)
 
     def targets(self) -> list[Target]:
         return [self.plan(SPECTRA, pair) for pair in self.selection.pairs]
 
     def cost(self, target: Target) -> Cost:
-        n, pixels = self.sizes.of(*target.key), self.sizes.pixels
+        sizes = self.sizes.of(*target.key)
         if target.product == SPECTRA:
-            return Cost(0, 0.1 + 1e-9 * n.operators, disk=8 * n.estimates**2)
-        weighing = pixels**2 * (n.maps * pixels / 3 + (2 + 2 * n.dense / n.maps) * n.stacked) / FLOPS
-        seconds = weighing + 2.2 * n.covariance_seconds + 1.2e-8 * n.operators
-        memory = n.operators + 8 * (pixels**2 * (3 if n.dense else 1) + n.stacked**2 / 2)
-        return Cost(2 if n.maps == 2 else 1, seconds, memory, n.mapped - n.operators, n.operators)
+            return Cost(tasks=0, seconds=0.1 + 1e-9 * sizes.estimator_bytes, disk=8 * sizes.estimates**2)
+        pixels = sizes.pixels
+        to_factorise = sizes.maps * pixels**3 / 3
+        to_solve = pixels**2 * (2 + 2 * sizes.dense_maps / sizes.maps) * sizes.weighted_modes
+        pixel_matrices = 3 if sizes.dense_maps else 1
+        return Cost(
+            tasks=2 if sizes.maps == 2 else 1,
+            seconds=(to_factorise + to_solve) / FLOPS + 2.2 * sizes.covariance_seconds + 1.2e-8 * sizes.estimator_bytes,
+            memory=sizes.estimator_bytes + 8 * (pixel_matrices * pixels**2 + sizes.weighted_modes**2 / 2),
+            shared=sizes.mapped_bytes - sizes.estimator_bytes,
+            disk=sizes.estimator_bytes,
+        )
 
-    def _data(self, pair: str) -> Tree:
-        """Read a pair's table or pixels."""
+    def _read_table(self, pair: str, spec: TableFile) -> Tree:
+        with error_prefix(f"pairs.{pair}.measured"):
+            return read_measured(spec, self.config.spectra.estimate, self.config.lmax)
+
+    def _refuse_unreadable_data(self, pair: str) -> None:
         settings = self.config.pairs[pair]
-        if settings.measured is None:
-            return dict(zip("AB", map(self.made.pixels, settings.maps), strict=True))
-        with blame(f"pairs.{pair}.measured"):
-            return read_measured(settings.measured, self.config.spectra.estimate, self.config.lmax)
+        if settings.measured:
+            self._read_table(pair, settings.measured)
+        else:
+            for name in settings.maps:
+                self.stored.pixels(name)
 
-    def _stored(self, built: Estimator) -> Tree:
-        simulator = build_simulator(built.modes, built.unmixing, self.made.theory.fiducial)
-        return layouts.ESTIMATOR.pack(built) | {"simulator": layouts.SIMULATOR.pack(simulator)}
+    def _with_simulator(self, estimator: Estimator) -> Tree:
+        simulator = build_simulator(estimator.modes, estimator.unmixing, self.stored.theory.fiducial)
+        return layouts.ESTIMATOR.pack(estimator) | {"simulator": layouts.SIMULATOR.pack(simulator)}
+
+    def _effective_noise(self, pair: str, estimator: Estimator) -> Matrix:
+        """Return N_ℓ (map, ℓ) in E of a pair's maps, or of two equal maps together as deep as a combination."""
+        letters = self.pair_maps.letters(pair)
+        spectra = [
+            estimator.modes.noise_spectrum(slot_of("E", letters[name])) for name in self.pair_maps.distinct(pair)
+        ]
+        if pair not in self.config.combinations:
+            return np.array(spectra)
+        with np.errstate(divide="ignore"):
+            return np.tile(2 / np.sum([1 / spectrum for spectrum in spectra], axis=0), (2, 1))
+
+    def _from_maps(self, pair: str, estimator: Estimator) -> Tree:
+        first, second = (self.stored.pixels(name) for name in self.config.maps_of(pair))
+        estimates = estimator.unmixing.estimate(estimator.weigh("A", *first), estimator.weigh("B", *second))
+        tree = {name: of_skies[0] for name, of_skies in estimates.items()}
+        if first.polarisation is not None and second.polarisation is not None:
+            tree["pixels"] = np.concatenate([first.polarisation[0], second.polarisation[0]])
+        return tree
 
     def _measure(self, pair: str) -> Tree:
-        estimator = self.made.estimator(pair)
-        unmixing, covariance = estimator.unmixing, estimator.covariance
-        tree: Tree = {"ell": unmixing.ell, "spectra": unmixing.spectra, "covariance": covariance, "warnings": []}
-        tree["fiducial"] = {name: self.made.theory.fiducial[name][unmixing.ell] for name in unmixing.spectra}
-        tree |= {f"{name}_sigma": sigma for name, sigma in unmixing.split(np.sqrt(covariance.diagonal())).items()}
-        if noise := {
-            slot[1]: estimator.modes.noise_spectrum(slot) for slot in slots_in(estimator.modes) if slot[0] == "E"
-        }:
-            tree["EE_noise"] = np.array(list(noise.values()))
+        estimator = self.stored.estimator(pair)
+        unmixing = estimator.unmixing
+        tree: Tree = {"ell": unmixing.ell, "spectra": unmixing.spectra, "covariance": estimator.covariance}
+        tree["warnings"] = []
+        tree["fiducial"] = {name: self.stored.theory.fiducial[name][unmixing.ell] for name in unmixing.spectra}
+        for name, sigma in unmixing.split(np.sqrt(estimator.covariance.diagonal())).items():
+            tree[f"{name}_sigma"] = sigma
+        if E_OF_A in estimator.weights:
+            tree["EE_noise"] = self._effective_noise(pair, estimator)
+        table = self.config.pairs[pair].measured if pair in self.config.pairs else None
         if pair in self.config.combinations:
-            if noise:  # that of two equal maps which are together as deep as all of these
-                letters = map(self.sharing.letters(pair).__getitem__, self.sharing.distinct(pair))
-                with np.errstate(divide="ignore"):
-                    tree["EE_noise"] = np.tile(2 / np.sum([1 / noise[letter] for letter in letters], axis=0), (2, 1))
-            tree |= self.combining.spectra(pair, estimator)
-        elif spec := self.config.pairs[pair].measured:
-            tree["warnings"] = compare_with_table(pair, spec, tree, self._data(pair))
+            tree |= self.combiner.spectra(pair, estimator)
+        elif table:
+            tree["warnings"] = compare_with_table(pair, table, tree, self._read_table(pair, table))
         else:
-            data = self._data(pair)
-            estimates = unmixing.estimate(*(estimator.weigh(which, *data[which]) for which in "AB"))
-            tree |= {name: values[0] for name, values in estimates.items()}
-            if self.config.needs_polarisation:
-                tree["pixels"] = np.concatenate([data[which][1][0] for which in "AB"])
-        return tree | _bb_null(tree, estimator)
+            tree |= self._from_maps(pair, estimator)
+        return tree | _bb_chi2(tree, estimator)
 
     def build(self, stale: list[Target]) -> None:
         names = list(dict.fromkeys(target.key[0] for target in stale))
         pairs = [name for name in names if name in self.config.pairs]
-        measured = [target.key[0] for target in stale if target.product == SPECTRA]
-        for pair in self.world.share(
-            [p for p in pairs if p in measured], "reading"
-        ):  # first, so that a mistake in the data costs no time
-            self._data(pair)
-        holders = self.weights.prepare([t for t in stale if t.product == ESTIMATOR and t.key[0] in pairs])
-        for group in (pairs, [name for name in names if name not in pairs]):
-            for pair in self.world.share(group, "pairs"):
-                if (target := self.plan(ESTIMATOR, pair)) in stale and pair in pairs:
-                    target.write(self._stored(self.weights.estimator(pair, holders)))
-                elif target in stale:
-                    built, mixture = self.combining.estimator(pair)
-                    target.write(self._stored(built) | {"mixture": layouts.MIXTURE.pack(mixture)})
-                if pair in measured:
-                    self.plan(SPECTRA, pair).write(self._measure(pair))
+        combinations = [name for name in names if name not in pairs]
+        stale_estimators = {target.key[0]: target for target in of_kind(ESTIMATOR, stale)}
+        stale_spectra = {target.key[0]: target for target in of_kind(SPECTRA, stale)}
+
+        # The data are read first, so that a mistake in them costs no time.
+        for pair in self.world.share([pair for pair in pairs if pair in stale_spectra], "reading"):
+            self._refuse_unreadable_data(pair)
+        weights = self.estimators.make_weights([target for pair, target in stale_estimators.items() if pair in pairs])
+        for pair in self.world.share(pairs, "pairs"):
+            if pair in stale_estimators:
+                stale_estimators[pair].write(self._with_simulator(self.estimators.estimator(pair, weights)))
+            if pair in stale_spectra:
+                stale_spectra[pair].write(self._measure(pair))
+        for name in self.world.share(combinations, "pairs"):
+            if name in stale_estimators:
+                estimator, mixture = self.combiner.estimator(name)
+                stale_estimators[name].write(
+                    self._with_simulator(estimator) | {"mixture": layouts.MIXTURE.pack(mixture)}
+                )
+            if name in stale_spectra:
+                stale_spectra[name].write(self._measure(name))
 
     def summary(self, targets: list[Target]) -> Summary:
-        trees = {target.key[0]: target.read() for target in targets if target.product == SPECTRA}
-        text = {spectra_title(pair): spectra_table(tree).text() for pair, tree in trees.items()}
-        measured = [spectra_title(pair) for pair in trees if self.config.is_measured(pair)]
+        trees = {target.key[0]: target.read() for target in of_kind(SPECTRA, targets)}
+        spectra = {spectra_title(pair): spectra_table(tree).text() for pair, tree in trees.items()}
         shares = {share_title(pair): share_table(tree).text() for pair, tree in trees.items() if "tau_error" in tree}
-        return Summary(text | shares, brief={title: text[title] for title in measured} | shares)
+        titles_of_tables = [spectra_title(pair) for pair in trees if self.config.is_measured(pair)]
+        return Summary(spectra | shares, brief={title: spectra[title] for title in titles_of_tables} | shares)
 
-    def illustrate(self, page: Page, held: Held) -> None:
+    def illustrate(self, page: Page, available: Available) -> None:
         page.section("Spectra")
-        trees = {t.key[0]: t.read() for t in (held(self.targets()) if held([self.plan(THEORY)]) else ())}
+        if not available([self.plan(THEORY)]):
+            return
+        trees = {target.key[0]: target.read() for target in available(self.targets())}
         if len(trees) > 1:
-            page.figure("Spectra of all the pairs", diagnostics.spectra(trees, self.made.theory, mock=page.mock))
+            page.figure("Spectra of all the pairs", diagnostics.spectra(trees, self.stored.theory, mock=page.mock))
         for pair, tree in trees.items():
-            figure = diagnostics.spectra({pair: tree}, self.made.theory, mock=page.mock)
+            figure = diagnostics.spectra({pair: tree}, self.stored.theory, mock=page.mock)
             page.figure(f"Spectra of {pair}", figure, name=f"spectra {pair}")
             page.table(f"Spectra of {pair}, as Dℓ in µK²", spectra_table(tree), name=f"spectra {pair}")
             if "tau_error" in tree:

@@ -4,9 +4,9 @@ import numpy as np
 
 from taumpi.config.files import TableFile
 from taumpi.errors import UserError
-from taumpi.stages.shared.base import Tree
+from taumpi.products.hdf5 import Tree
 
-ERROR_TOLERANCE = 0.3
+ERROR_TOLERANCE = 0.3  # by which the predicted errors may differ from the table's
 
 
 def compare_with_table(pair: str, spec: TableFile, tree: Tree, table: Tree) -> list[str]:
@@ -28,7 +28,8 @@ def compare_with_table(pair: str, spec: TableFile, tree: Tree, table: Tree) -> l
             tree[f"{name}_sigma_table"] = table[f"{name}_sigma"]
             with np.errstate(divide="ignore"):
                 ratio = tree[f"{name}_sigma"] / table[f"{name}_sigma"]
-            if (far := np.abs(ratio - 1) > ERROR_TOLERANCE).any():
+            far = np.abs(ratio - 1) > ERROR_TOLERANCE
+            if far.any():
                 warnings.append(
                     f"{pair}: the predicted {name} errors differ from the table's by more than 30% at "
                     f"ℓ = {', '.join(map(str, tree['ell'][far]))}. Check the noise and the mask."

@@ -1,0 +1,146 @@
+"""Gathering what the checks of a pair look at."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import product
+from typing import TypeAlias
+
+import numpy as np
+
+from taumpi.arrays import Matrix, Spectra, Vector
+from taumpi.config.schema import Config
+from taumpi.dataset.sky import MAX_UNSET_SHARE, AnalysisSky
+from taumpi.dataset.stored import StoredProducts
+from taumpi.dataset.templates import Templates
+from taumpi.engine.plan import Plan
+from taumpi.errors import UserError, error_prefix
+from taumpi.files.masks import read_weights
+from taumpi.inference.checks.noise_modes import MapNoise
+from taumpi.inference.checks.setups import SharedTemplate
+from taumpi.inference.checks.suite import PairOfMaps
+from taumpi.products.kinds import DEGRADED, MAP, NOISE, SPECTRA
+from taumpi.products.layouts import noise_in
+from taumpi.sky.cleaning import noise_bias
+from taumpi.spectra.estimator import Estimator, build_estimator
+from taumpi.spectra.simulation import Simulator, build_simulator
+from taumpi.spectra.theory import SPECTRA as SPECTRUM_NAMES
+
+Measured: TypeAlias = tuple[Estimator, Simulator, Spectra]
+
+
+@dataclass
+class EvidenceGatherer:
+    """Reads a pair's spectra, maps, noise and templates into the forms that the checks take."""
+
+    config: Config
+    plan: Plan
+    sky: AnalysisSky
+    stored: StoredProducts
+    templates: Templates
+
+    def _has_maps(self, pair: str) -> bool:
+        return pair in self.config.pairs and not self.config.is_measured(pair) and self.config.needs_polarisation
+
+    def _estimated_afresh(self, pair: str, spectra: set[str], project_below: int) -> Measured:
+        fiducial = self.stored.fine_theory.fiducial
+        first, second = self.config.maps_of(pair)
+        estimator = build_estimator(
+            self.sky.geometry,
+            [self.stored.weighting_noise(first), self.stored.weighting_noise(second)],
+            fiducial,
+            spectra=[spectrum for spectrum in SPECTRUM_NAMES if spectrum in spectra],
+            lmax=self.config.lmax,
+            project_below=project_below,
+        )
+        modes_a = estimator.weigh("A", *self.stored.pixels(first))
+        modes_b = estimator.weigh("B", *self.stored.pixels(second))
+        data = {spectrum: of_skies[0] for spectrum, of_skies in estimator.unmixing.estimate(modes_a, modes_b).items()}
+        return estimator, build_simulator(estimator.modes, estimator.unmixing, fiducial), data
+
+    def spectra(self, pair: str, lmin: int) -> Measured:
+        """Return the estimator, the simulator and the data's spectra with which a pair is checked from `lmin` up.
+
+        Maps are checked in EE and BB, and without the multipoles below `lmin`, whatever the analysis itself estimates.
+        A small sky may not tell so many modes apart, and then BB is given up first, and the projection next.
+        """
+        data = self.stored.spectra(pair)
+        if self._has_maps(pair):
+            stored_projection = self.config.spectra.project_below
+            projections = dict.fromkeys([max(lmin, stored_projection), stored_projection])
+            for project_below, needed in product(projections, [{"EE", "BB"}, {"EE"}]):
+                if needed <= set(data) and project_below == stored_projection:
+                    break
+                with suppress(UserError):
+                    return self._estimated_afresh(pair, set(data) | needed, project_below)
+        return self.stored.estimator(pair), self.stored.simulator(pair), data
+
+    def _template(self, name: str) -> Matrix:
+        """Return a template's Q and U on the whole sky."""
+        return self.plan(DEGRADED, "templates", name).read()["P"]["maps"]
+
+    def _shared_templates(self, pair: str) -> list[SharedTemplate]:
+        alpha_a, alpha_b = (self.templates.coefficients(name) for name in self.config.maps_of(pair))
+        mask = self.sky.geometry.polarisation_mask
+        shared = []
+        for name_in_a, name_in_b in self.templates.shared(pair):
+            weight = alpha_a[name_in_a] * alpha_b[name_in_b]
+            if not weight:
+                continue
+            noise = self.templates.samples(name_in_a, mask)
+            if noise is None:
+                noise = self.templates.samples(name_in_b, mask)
+            shared.append(SharedTemplate(name_in_a, weight, self._template(name_in_a)[:, mask].ravel(), noise))
+        return shared
+
+    def _cleaning_bias(self, noise: MapNoise) -> Vector | None:
+        """Return the foreground that a map's noise makes the plain cleaning fit leave in it, if it has such a fit."""
+        settings = self.config.maps[noise.name]
+        cleaning = self.plan(MAP, noise.name).read()["polarisation"]
+        fitted = [template for template, error in zip(settings.clean_with, cleaning["errors"], strict=True) if error]
+        if settings.is_weighted or not fitted:
+            return None
+        templates = np.array([self._template(name) for name in fitted])
+        variance = noise.covariance.diagonal().mean()
+        mask = self.sky.mask("cleaning") & (cleaning["unset_share"] <= MAX_UNSET_SHARE)
+        residual = noise_bias(cleaning["uncleaned"], templates, mask, cleaning["coefficients"], variance)
+        return residual[:, self.sky.geometry.polarisation_mask].ravel()
+
+    def _map_with_noise(self, name: str, pixels: Vector) -> MapNoise:
+        tree = self.plan(NOISE, name).read()
+        no_maps = np.empty((0, len(pixels)))
+        return MapNoise(
+            name,
+            pixels,
+            covariance=noise_in(tree),
+            mean_template=tree["mean_template"],
+            marginalised=tree.get("marginalised", no_maps),
+            held_out=tree.get("held_out", no_maps),
+            fitted=tree.get("fitted", 0),
+            from_maps="partner" in tree,
+            whole_mean="spectra" in tree and bool(tree["mean_template"].any()),
+        )
+
+    def _processing_mask(self) -> list[Vector] | None:
+        """Return the processing mask for T and for P, finely enough to show what it does to the analysis."""
+        spec = self.config.sky.processing_mask
+        if spec is None:
+            return None
+        nside = 4 * self.config.sky.nside
+        with error_prefix("sky.processing_mask"):
+            return [read_weights(spec, nside, "galactic", polarised=polarised) for polarised in (False, True)]
+
+    def maps(self, pair: str, data: Spectra) -> PairOfMaps | None:
+        """Return a pair's Q, U maps with all that is known of them, or None if there are none to check."""
+        if not (self._has_maps(pair) and "EE" in data):
+            return None
+        names = self.config.maps_of(pair)
+        both_maps = self.plan(SPECTRA, pair).read(["pixels"])["pixels"]
+        maps = [self._map_with_noise(name, pixels) for name, pixels in zip(names, np.split(both_maps, 2), strict=True)]
+        prepared = [self.config.maps[name].prepared for name in names]
+        return PairOfMaps(
+            maps,
+            prepared,
+            processing_mask=None if all(prepared) else self._processing_mask(),
+            shared=self._shared_templates(pair),
+            cleaning_bias=[self._cleaning_bias(noisy_map) for noisy_map in maps],
+        )

@@ -1,0 +1,87 @@
+"""The simulated skies on which a pair's likelihoods are validated."""
+
+from typing import TypeAlias
+
+import numpy as np
+
+from taumpi.arrays import Array, Matrix, Vector, generator
+from taumpi.config.validation import Validation
+from taumpi.dataset.stored import StoredProducts
+from taumpi.inference.validation import draw_maps
+from taumpi.noise.models import square_root
+from taumpi.noise.shared import rest_of
+from taumpi.workflow.context import Context
+
+BLOCK_SIZE = 500  # skies
+Truth: TypeAlias = tuple[float, ...] | None  # τ, and r if it is free. None stands for draws from the prior
+
+
+def held_out_noise(stored: StoredProducts, settings: Validation, pair: str) -> list[Matrix]:
+    """Return each map's held-out noise simulations, which are empty if its noise is to be drawn."""
+    members = ["held_out"] if settings.held_out else []
+    return [target.read(members).get("held_out", np.empty(0)) for target in stored.noise_targets(pair)]
+
+
+class ValidationSkies:
+    """New CMB skies with the noise of a pair's maps, or the joint noise of a combination's."""
+
+    def __init__(self, context: Context, settings: Validation, pair: str) -> None:
+        self.config = context.config
+        self.stored = context.stored
+        self.simulated_skies = context.simulated_skies
+        self.settings = settings
+        self.pair = pair
+        self.estimator = self.stored.estimator(pair)
+        self.held_out = held_out_noise(self.stored, settings, pair)
+
+        names = self.config.maps_of(pair)
+        drawn_maps = [place for place, simulations in enumerate(self.held_out) if not len(simulations)]
+        self.shared = context.pair_maps.shared_noise(pair, names) if drawn_maps else []
+        self.shared_roots = [square_root(part.covariance) for part in self.shared]
+        self.private_roots: dict[int, Matrix] = {}  # of the noise that is one map's alone, by the map's place
+        for place in drawn_maps:
+            if names[place] in context.pair_maps.distinct(pair):
+                covariance = self.stored.noise_matrix(names[place])
+                if self.shared:
+                    covariance = rest_of(covariance, self.shared, place)
+                self.private_roots[place] = square_root(covariance)
+
+    def _noise(self, sky_numbers: Vector, rng: np.random.Generator) -> list[Matrix]:
+        """Return each map's noise, (sky, pixel)."""
+
+        def draw(root: Matrix) -> Matrix:
+            return rng.standard_normal((len(sky_numbers), root.shape[1])) @ root.T
+
+        private_draws = {place: draw(root) for place, root in self.private_roots.items()}
+        shared_draws = [draw(root) for root in self.shared_roots]
+        noise = []
+        for place, simulations in enumerate(self.held_out):
+            if len(simulations):
+                noise.append(simulations[sky_numbers % len(simulations)])
+                continue
+            total = private_draws.get(place, np.zeros(1))
+            for part, drawn in zip(self.shared, shared_draws, strict=True):
+                total = total + part.amplitudes[place] * drawn
+            noise.append(total)
+        return noise
+
+    def _parameters(self, truth: Truth, count: int, rng: np.random.Generator) -> list[Vector]:
+        """Return each sky's τ, and its r if that is free."""
+        if truth is not None:
+            return [np.full(count, value) for value in truth]
+        grid = self.stored.fine_theory.tau
+        parameters = [rng.uniform(grid[0], grid[-1], count)]
+        if self.stored.plane:
+            parameters.append(rng.uniform(self.stored.plane.low, self.stored.plane.high, count))
+        return parameters
+
+    def draw(self, truth: Truth, start: int) -> tuple[list[Vector], dict[str, Array]]:
+        """Return the true parameters of the block of skies that begins at `start`, and their measurements."""
+        sky_numbers = np.arange(start, min(start + BLOCK_SIZE, self.settings.skies))
+        rng = generator(self.config.seed, "validate", self.pair, *(truth or [None]), start)
+        parameters = self._parameters(truth, len(sky_numbers), rng)
+        plane = self.stored.plane
+        cl = plane.interpolate(*parameters) if plane else self.stored.fine_theory.interpolate(parameters[0])
+        temperature, signal = draw_maps(cl, self.estimator.geometry, rng)
+        noise = [self.settings.noise_scale * of_map for of_map in self._noise(sky_numbers, rng)]
+        return parameters, self.simulated_skies.measure(self.pair, self.estimator, temperature, signal, noise)
