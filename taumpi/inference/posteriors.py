@@ -25,18 +25,22 @@ class Posteriors:
 
     @property
     def mean(self) -> Vector:
+        """The mean of each curve."""
         return np.trapezoid(self.density * self.tau, self.tau)
 
     @property
     def std(self) -> Vector:
+        """The standard deviation of each curve."""
         return np.sqrt(np.trapezoid(self.density * (self.tau - self.mean[:, None]) ** 2, self.tau))
 
     @property
     def peak(self) -> Vector:
+        """The τ at which each curve is highest."""
         return self.tau[self.density.argmax(axis=1)]
 
     @property
     def cumulative(self) -> Matrix:
+        """The probability below each τ, (curve, τ)."""
         return scipy.integrate.cumulative_trapezoid(self.density, self.tau, initial=0)
 
     @property

@@ -76,8 +76,10 @@ class Shift:
 
     @property
     def shift(self) -> float | None:
+        """The variant's mean τ less the main analysis's, if that has such a curve."""
         return self.curve.summary["mean"] - self.base.summary["mean"] if self.base else None
 
     @property
     def entry(self) -> dict[str, Any]:
+        """What --json gives."""
         return self.curve.entry | {"variant": self.variant, "shift": self.shift, "expected_scatter": self.scatter}

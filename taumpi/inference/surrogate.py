@@ -35,6 +35,7 @@ class Region:
 
     @classmethod
     def of(cls, samples: Matrix) -> "Region":
+        """Return the Gaussian with the mean and covariance of `samples` (sample, parameter)."""
         return cls(samples.mean(axis=0), np.linalg.cholesky(np.cov(samples.T)))
 
     def whiten(self, points: Array) -> Array:

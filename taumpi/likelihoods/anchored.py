@@ -111,7 +111,10 @@ class AnchoredMomento(Likelihood):
     def log_likelihoods(self, theories: Spectra) -> Vector:
         followed = {name: theories[name][:, 2 : self.band_limit + 1] for name in self._varied}
         count = len(followed[self._varied[0]])
-        valid = [row for row in range(count) if is_covariance({name: cl[row] for name, cl in followed.items()})]
+        valid = []
+        for row in range(count):
+            if is_covariance({name: cl[row] for name, cl in followed.items()}):
+                valid.append(row)
         values = np.full(count, -np.inf)
         for batch in slices(len(valid), BATCH):
             rows = valid[batch]

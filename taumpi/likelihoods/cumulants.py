@@ -10,7 +10,7 @@ from itertools import pairwise, product
 
 import numpy as np
 
-from taumpi.arrays import Array, Matrix, Vector
+from taumpi.arrays import Array, Matrix, Vector, block_matrix
 from taumpi.sky.harmonics import modes_of
 from taumpi.spectra.terms import Terms, pair_terms, slots_of
 
@@ -21,7 +21,8 @@ def trace_matrix(
     """Return K from the covariance of the modes by pair of slots, and the first row of each statistic."""
     terms = terms or pair_terms(int(max(ell)))
     slots = slots_of(spectra, terms)
-    covariance = np.array([np.hstack([blocks[first, second] for second in slots]) for first in slots])
+    whole = block_matrix(slots, slots, lambda first, second: blocks[first, second])
+    covariance = whole.reshape(len(slots), -1, len(whole))  # (slot, mode, every slot's modes)
     count = covariance.shape[1]
     rows: list[Matrix] = []
     columns: list[int] = []

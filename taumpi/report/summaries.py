@@ -42,6 +42,7 @@ def noise_table(trees: Mapping[str, Any]) -> Table:
 
 
 def spectra_title(pair: str) -> str:
+    """Return the title of a pair's `spectra_table`."""
     return f"{pair}: D_ℓ in µK², with errors predicted at the fiducial"
 
 
@@ -61,6 +62,7 @@ def spectra_table(tree: Mapping[str, Any]) -> Table:
 
 
 def share_title(combination: str) -> str:
+    """Return the title of a combination's `share_table`."""
     return f"{combination}: the Fisher error of τ from EE at the fiducial, and each pair's share of EE at ℓ = 2–7"
 
 

@@ -78,6 +78,7 @@ class ClassTheory:
 
     @cached_property
     def background(self) -> Background:
+        """The expansion and the baryons, which give a history its τ."""
         return Background.of(self.cosmology)
 
     @cached_property

@@ -97,6 +97,7 @@ class Background:
 
     @classmethod
     def of(cls, cosmology: Cosmology) -> Self:
+        """Return the background of a cosmology, from CAMB's H(z)."""
         import camb
 
         cosmology.z_re(0.06)  # this names a parameter that CAMB refuses

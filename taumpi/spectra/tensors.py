@@ -38,6 +38,7 @@ class Plane:
 
     @cached_property
     def r(self) -> Vector:
+        """The values of r at which ln L is evaluated."""
         return r_nodes(self.low, self.high)
 
     @cached_property

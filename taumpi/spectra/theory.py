@@ -107,6 +107,7 @@ class Cosmology:
         return redshift
 
     def redshifts(self, taus: Sequence[float]) -> Vector:
+        """Return the mid-point of reionization for each τ."""
         return np.array([self.z_re(tau) for tau in taus])
 
     def spectra(self, tau: float, *, lensed: bool) -> Array:
@@ -124,7 +125,8 @@ class Cosmology:
     def tensors(self, tau: float) -> Array:
         """Return the spectra of tensors alone, for r = 1."""
         parameters = self.with_r(1).parameters(tau, lensed=False)
-        parameters.WantScalars, parameters.WantTensors = False, True
+        parameters.WantScalars = False
+        parameters.WantTensors = True
         return _from_camb(parameters, "tensor", tau)
 
 
