@@ -13,13 +13,20 @@ from taumpi.likelihoods.flow import Architecture, MadePass
 from taumpi.old_names import keep_old_names
 
 
-def _quick_tanh(x: Matrix) -> None:
-    """Replace x by tanh x = 1 − 2/(e²ˣ + 1). Without AVX-512 that is quicker than np.tanh."""
-    x *= 2
-    np.exp(x, out=x)
-    x += 1
-    np.divide(2, x, out=x)
-    np.subtract(1, x, out=x)
+class _QuickPass(MadePass):
+    """The same pass with quicker forms of its two operations, which differ only in rounding."""
+
+    def _affine(self, matrix: Matrix, inputs: Matrix, out: Matrix) -> Matrix:
+        """One product does it, since the row of ones takes the bias."""
+        return np.matmul(matrix.T, inputs, out=out)
+
+    def _tanh(self, x: Matrix) -> None:
+        """Use tanh x = 1 − 2/(e²ˣ + 1). Without AVX-512 that is quicker than np.tanh."""
+        x *= 2
+        np.exp(x, out=x)
+        x += 1
+        np.divide(2, x, out=x)
+        np.subtract(1, x, out=x)
 
 
 class Gradient:
@@ -31,7 +38,7 @@ class Gradient:
         self._gradient = np.empty(len(self._mask), dtype)
         self._matrices = architecture.matrices(self._weights, dimensions)
         self._matrix_gradients = architecture.matrices(self._gradient, dimensions)
-        self._passes = [MadePass(architecture, dimensions, batch, dtype, _quick_tanh) for _ in self._matrices]
+        self._passes = [_QuickPass(architecture, dimensions, batch, dtype) for _ in self._matrices]
         self._normal = np.empty((dimensions, batch), dtype)
         self._results = [*(made.x for made in self._passes[1:]), self._normal]  # of each MADE
 

@@ -4,7 +4,7 @@ A flow is a chain of MADEs. Each MADE maps x to (x − μ)/σ, where μ_i and σ
 of the variables reverses between MADEs. All weights lie in one vector, which training.py optimises.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
@@ -86,31 +86,29 @@ class Architecture:
         return (weights * mask).astype(np.float32)
 
 
-def _tanh_in_place(x: Matrix) -> None:
-    np.tanh(x, out=x)
-
-
 class MadePass:
     """The pass of a batch through one MADE, with the arrays that it fills. It serves evaluation and training alike.
 
-    Arrays are (variable, sample). A layer's input ends in a row of ones, which takes the bias. `tanh` works in place.
+    Arrays are (variable, sample). A layer's input ends in a row of ones, which stands for the bias.
     """
 
-    def __init__(
-        self,
-        architecture: Architecture,
-        dimensions: int,
-        batch: int,
-        dtype: Any,
-        tanh: Callable[[Matrix], None] = _tanh_in_place,
-    ) -> None:
+    def __init__(self, architecture: Architecture, dimensions: int, batch: int, dtype: Any) -> None:
         self.inputs = np.ones((dimensions + 2, batch), dtype)
         self.x = self.inputs[:-2]
         self.context = self.inputs[-2]
         self.hidden = np.ones((architecture.layers, architecture.units + 1, batch), dtype)
         self.output = np.empty((2 * dimensions, batch), dtype)
         self.precision = np.empty((dimensions, batch), dtype)  # 1/σ
-        self._tanh = tanh
+
+    def _affine(self, matrix: Matrix, inputs: Matrix, out: Matrix) -> Matrix:
+        """Write Wᵀx + b into `out`, where b is the last row of `matrix`."""
+        np.matmul(matrix[:-1].T, inputs[:-1], out=out)
+        out += matrix[-1][:, None]
+        return out
+
+    def _tanh(self, x: Matrix) -> None:
+        """Replace x by tanh x."""
+        np.tanh(x, out=x)
 
     def forward(self, matrices: Sequence[Matrix], result: Matrix, kept: Array | None = None) -> Matrix:
         """Write (x − μ)/σ, with the variables reversed, into `result`, and return ln σ.
@@ -119,12 +117,12 @@ class MadePass:
         """
         previous = self.inputs
         for layer, hidden in enumerate(self.hidden):
-            units = np.matmul(matrices[layer].T, previous, out=hidden[:-1])
+            units = self._affine(matrices[layer], previous, out=hidden[:-1])
             self._tanh(units)
             if kept is not None:
                 units *= kept[layer]
             previous = hidden
-        mean, log_sigma = np.matmul(matrices[-1].T, previous, out=self.output).reshape(2, *self.x.shape)
+        mean, log_sigma = self._affine(matrices[-1], previous, out=self.output).reshape(2, *self.x.shape)
         np.exp(np.negative(log_sigma, out=self.precision), out=self.precision)
         residual = np.subtract(self.x, mean, out=mean)
         np.multiply(residual, self.precision, out=result[::-1])
