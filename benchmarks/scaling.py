@@ -26,7 +26,8 @@ def two_ranks():
 
 def modelled(factorise, block, fixed, terms):
     """Return the seconds on one rank and on all, as tau-simulate deals the work. The slowest rank sets the time."""
-    shares = split_in_order([1] * (PAIRS * POINTS * BLOCKS), RANKS)
+    is_new_tau = np.arange(PAIRS * POINTS * BLOCKS) % BLOCKS == 0
+    shares = split_in_order(np.where(is_new_tau, block + factorise, block), np.where(is_new_tau, 0, factorise), RANKS)
     slowest = max(len(share) * block + len({task // BLOCKS for task in share}) * factorise for share in shares)
     strips = PAIRS * terms["blocks"]
     forming = terms["once"] + max(sum(strips[strip] for strip in share) for share in split_longest_first(strips, RANKS))

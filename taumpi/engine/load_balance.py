@@ -1,18 +1,45 @@
-"""The two ways of dividing tasks among ranks. Each takes the tasks' costs, and returns each rank's task numbers."""
+"""Dividing tasks among ranks. Each function returns each rank's task numbers."""
 
+import math
+from bisect import bisect_right
 from collections.abc import Sequence
+from itertools import accumulate, pairwise
+
+BISECTIONS = 40  # of the deadline, which leave it exact to about 12 figures
 
 
-def split_in_order(costs: Sequence[float], ranks: int) -> list[list[int]]:
-    """Give each rank an unbroken run of tasks, of about equal cost. Neighbouring tasks can then share their set-up."""
-    shares: list[list[int]] = [[] for _ in range(ranks)]
-    total_cost = sum(costs)
-    cost_so_far = 0.0
-    for task, cost in enumerate(costs):
-        rank = int(ranks * cost_so_far / total_cost) if total_cost else 0
-        shares[min(rank, ranks - 1)].append(task)
-        cost_so_far += cost
-    return shares
+def split_evenly(count: int, ranks: int) -> list[list[int]]:
+    """Give each rank an unbroken run of tasks, as nearly of one length as can be."""
+    edges = [math.ceil(count * rank / ranks) for rank in range(ranks + 1)]
+    return [list(range(start, stop)) for start, stop in pairwise(edges)]
+
+
+def split_in_order(costs: Sequence[float], set_up_costs: Sequence[float], ranks: int) -> list[list[int]]:
+    """Give each rank an unbroken run of tasks, cut so that the last rank finishes as early as it can.
+
+    A rank that starts at a task also pays its set-up cost, for what it would otherwise have kept from the task before.
+    """
+    elapsed = [0.0, *accumulate(costs)]
+
+    def edges_for(deadline: float) -> list[int]:
+        """Let each rank in turn take as many tasks as it can finish by the deadline."""
+        edges = [0]
+        for _ in range(ranks):
+            start = edges[-1]
+            set_up = set_up_costs[start] if start < len(costs) else 0
+            stop = bisect_right(elapsed, elapsed[start] + deadline - set_up) - 1
+            edges.append(max(start, stop))
+        return edges
+
+    too_early = 0.0
+    late_enough = 2 * (elapsed[-1] + sum(set_up_costs))
+    for _ in range(BISECTIONS):
+        deadline = (too_early + late_enough) / 2
+        if edges_for(deadline)[-1] == len(costs):
+            late_enough = deadline
+        else:
+            too_early = deadline
+    return [list(range(start, stop)) for start, stop in pairwise(edges_for(late_enough))]
 
 
 def split_longest_first(costs: Sequence[float], ranks: int) -> list[list[int]]:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NoReturn, TypeVar
 
 from taumpi.engine.console import Console
 from taumpi.engine.launch import connect, threads_of_rank
-from taumpi.engine.load_balance import split_in_order, split_longest_first
+from taumpi.engine.load_balance import split_evenly, split_in_order, split_longest_first
 from taumpi.errors import UserError
 
 if TYPE_CHECKING:
@@ -112,19 +112,24 @@ class World:
             self._comm.Reduce(array, None, root=owner)
 
     def share(
-        self, tasks: Sequence[T], label: str, *, costs: Sequence[float] | None = None, in_order: bool = False
+        self,
+        tasks: Sequence[T],
+        label: str,
+        *,
+        costs: Sequence[float] | None = None,
+        set_up_costs: Sequence[float] | None = None,
     ) -> Iterator[T]:
         """Yield this rank's tasks, and at the end wait for the other ranks. The root shows the progress. Collective.
 
-        Every rank must give the same `costs`. With them the longest tasks are handed out first. Without them, or
-        `in_order`, each rank gets an unbroken run of tasks.
+        Every rank must give the same `costs`. Without them the tasks are taken to cost alike. With `set_up_costs` too,
+        neighbouring tasks share their set-up, and so stay together: see `split_in_order`.
         """
         if not tasks:
             return
         if costs is None:
-            shares = split_in_order([1] * len(tasks), self.size)
-        elif in_order:
-            shares = split_in_order(costs, self.size)
+            shares = split_evenly(len(tasks), self.size)
+        elif set_up_costs is not None:
+            shares = split_in_order(costs, set_up_costs, self.size)
         else:
             shares = split_longest_first(costs, self.size)
 

@@ -11,7 +11,7 @@ from typing import TypeAlias
 import numpy as np
 
 from taumpi.arrays import Array, Matrix, Vector, generator
-from taumpi.engine.load_balance import split_in_order
+from taumpi.engine.load_balance import split_evenly
 from taumpi.engine.ranks import World
 from taumpi.engine.targets import Target
 from taumpi.errors import UserError
@@ -56,7 +56,7 @@ class Sampler:
         """Return `evaluate(points)`, for which each rank does some of the batches."""
         batches = [points[start : start + self.batch] for start in range(0, len(points), self.batch)]
         rows: list[Vector] = []
-        for number in split_in_order([1] * len(batches), self.world.size)[self.world.rank]:
+        for number in split_evenly(len(batches), self.world.size)[self.world.rank]:
             rows.extend(evaluate(batches[number]))
         return np.array([row for of_one_rank in self.world.gather(rows) for row in of_one_rank])
 

@@ -4,30 +4,47 @@ import json
 import shutil
 import subprocess
 import sys
+from itertools import combinations_with_replacement
 
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from support import BIN, ENV, ROOT, copy_of, refused, run
 
-from taumpi.engine.load_balance import split_in_order, split_longest_first
+from taumpi.engine.load_balance import split_evenly, split_in_order, split_longest_first
 
-COSTS = st.lists(st.floats(0.1, 10), max_size=30)
+SECONDS = st.floats(0.1, 10)
 
 
-@given(COSTS, st.integers(1, 40), st.sampled_from([split_in_order, split_longest_first]))
-def test_every_task_is_dealt_once_and_no_rank_is_over_the_mean_by_more_than_a_task(costs, ranks, split):
-    shares = split(costs, ranks)
-    assert len(shares) == ranks
-    assert sorted(task for share in shares for task in share) == list(range(len(costs)))
-    longest = max(sum(costs[task] for task in share) for share in shares)
-    assert longest <= sum(costs) / ranks + max(costs, default=0) + 1e-9
+@given(st.lists(SECONDS, max_size=30), st.integers(1, 40))
+def test_every_task_is_dealt_once_and_no_rank_is_over_the_mean_by_more_than_a_task(costs, ranks):
+    for shares in (split_longest_first(costs, ranks), split_in_order(costs, [0] * len(costs), ranks)):
+        assert len(shares) == ranks
+        assert sorted(task for share in shares for task in share) == list(range(len(costs)))
+        longest = max(sum(costs[task] for task in share) for share in shares)
+        assert longest <= sum(costs) / ranks + max(costs, default=0) + 1e-9
 
 
 @given(st.integers(0, 100), st.integers(1, 40))
 def test_equal_tasks_are_split_into_unbroken_runs_of_equal_length(count, ranks):
-    shares = split_in_order([1] * count, ranks)
+    shares = split_evenly(count, ranks)
     assert [task for share in shares for task in share] == list(range(count))
     assert max(map(len, shares)) - min(map(len, shares)) <= 1
+
+
+@given(st.lists(SECONDS, min_size=1, max_size=9), SECONDS)
+def test_no_other_cut_ends_sooner_when_each_three_tasks_share_a_set_up(seconds, set_up):
+    def end(shares):
+        return max(
+            sum(seconds[task] for task in share) + set_up * len({task // 3 for task in share}) for share in shares
+        )
+
+    count = len(seconds)
+    cuts = combinations_with_replacement(range(count + 1), 2)
+    soonest = min(end([range(i), range(i, j), range(j, count)]) for i, j in cuts)
+    costs = [cost if task % 3 else cost + set_up for task, cost in enumerate(seconds)]
+    set_up_costs = [set_up if task % 3 else 0 for task in range(count)]
+    assert end(split_in_order(costs, set_up_costs, 3)) == pytest.approx(soonest)
 
 
 def test_real_ranks_share_tasks_by_their_cost(tmp_path):
@@ -35,16 +52,16 @@ def test_real_ranks_share_tasks_by_their_cost(tmp_path):
 import json
 from taumpi.engine.ranks import World
 world = World()
-costs = [1, 1, 4, 1, 1, 4]
-mine = ["".join(world.share("abcdef", "toy", costs=costs, in_order=in_order)) for in_order in (False, True)]
+costs = [3, 2, 5, 1, 2, 6]
+mine = ["".join(world.share("abcdef", "toy", costs=costs, set_up_costs=set_up)) for set_up in (None, [0] * 6)]
 every = world.gather(mine)
 if world.is_root:
     print(json.dumps(every))
 """
     shares = json.loads(run(tmp_path, "python", "-c", script, ranks=3).stdout)
     longest_first, in_order = zip(*shares, strict=True)
-    assert longest_first == ("c", "f", "abde")
-    assert in_order == ("abc", "de", "f")
+    assert longest_first == ("f", "ce", "abd")
+    assert in_order == ("ab", "cde", "f")
 
 
 def test_a_likelihood_made_on_two_ranks_carries_the_failure_of_its_check(small, tmp_path):

@@ -1,7 +1,7 @@
 """Simulate each pair's spectra, signal and noise, over the τ grid."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import lru_cache
 from itertools import product
 from typing import NamedTuple
@@ -113,23 +113,33 @@ class Simulate(Stage):
         )
         return BlockFile.start(target.path, target.stamp | {"tau": tau, "ell": ell}, shapes, edges, target.identity)
 
-    def _pending_blocks(self, files: Mapping[str, BlockFile]) -> tuple[list[_Block], list[float]]:
-        """Return the blocks that are still to be drawn, and the seconds of each with its share of a factorisation."""
-        blocks_per_tau = len(self._block_starts)
+    def _pending_blocks(self, files: Mapping[str, BlockFile]) -> list[_Block]:
+        """Return the blocks that are still to be drawn."""
         blocks = []
-        costs = []
         for pair, file in files.items():
-            seconds = self._seconds(pair)
-            for number in file.pending:
-                blocks.append(_Block(pair, file, number, *divmod(number, blocks_per_tau)))
-                costs.append(seconds.realisation * file.rows(number) + seconds.factorisation / blocks_per_tau)
-        return blocks, costs
+            blocks += [_Block(pair, file, number, *divmod(number, len(self._block_starts))) for number in file.pending]
+        return blocks
+
+    def _shared_out(self, blocks: list[_Block]) -> Iterator[_Block]:
+        """Yield this rank's blocks. It must factorise at each new τ, and also if it starts in the middle of one."""
+        seconds = {pair: self._seconds(pair) for pair in {block.pair for block in blocks}}
+        costs = []
+        set_up_costs = []
+        previous = None
+        for pair, file, number, point, _ in blocks:
+            drawing = seconds[pair].realisation * file.rows(number)
+            factorising = seconds[pair].factorisation
+            is_new_tau = (pair, point) != previous
+            costs.append(drawing + factorising if is_new_tau else drawing)
+            set_up_costs.append(0 if is_new_tau else factorising)
+            previous = pair, point
+        return self.world.share(blocks, "simulate", costs=costs, set_up_costs=set_up_costs)
 
     def build(self, stale: list[Target]) -> None:
         theory = self.world.on_root(lambda: self.stored.theory)
         laid_out = self.world.map(lambda target: self._lay_out(target, theory.tau), stale, "laying out")
         files = {target.key[0]: file for target, file in zip(stale, laid_out, strict=True)}
-        blocks, costs = self._pending_blocks(files)
+        blocks = self._pending_blocks(files)
         block_count = len(stale) * len(theory.tau) * len(self._block_starts)
         if len(blocks) < block_count:
             self.console.log(f"simulate: continuing, with {len(blocks)} of {block_count} blocks to go")
@@ -154,7 +164,7 @@ class Simulate(Stage):
                 return simulator(pair).factorise(theory.at(point), workspace(size), expansions(pair))
 
         with writing_behind() as write:
-            for pair, file, number, point, place in self.world.share(blocks, "simulate", costs=costs, in_order=True):
+            for pair, file, number, point, place in self._shared_out(blocks):
                 rng = generator(self.config.seed, "simulate", pair, theory.tau[point], place)
                 write(file, number, simulator(pair).draw(factor(pair, point), file.rows(number), rng))
         self.world.barrier()
