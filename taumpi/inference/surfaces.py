@@ -71,7 +71,8 @@ class Surfaces:
         """The mean, standard deviation and 95% upper limit of the first sky's r."""
         of_r = self.of_r
         upper = np.interp(0.95, of_r.cumulative[0], of_r.tau)
-        return {"r_mean": float(of_r.mean[0]), "r_std": float(of_r.std[0]), "r_upper_95": float(upper)}
+        values = float(of_r.mean[0]), float(of_r.std[0]), float(upper)
+        return dict(zip(R_KEYS, values, strict=True))
 
     def against(self, truth: Vector) -> Matrix:
         """Return each sky's peak and width in r, the rank of its true r, and that rank by the likelihood ratio.

@@ -10,7 +10,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from taumpi.arrays import Array, Matrix, Vector, generator
+from taumpi.arrays import Array, Matrix, Vector, generator, slices
 from taumpi.engine.load_balance import split_evenly
 from taumpi.engine.ranks import World
 from taumpi.engine.targets import Target
@@ -54,7 +54,7 @@ class Sampler:
 
     def evaluate_on_all_ranks(self, evaluate: Evaluate, points: Matrix) -> Matrix:
         """Return `evaluate(points)`, for which each rank does some of the batches."""
-        batches = [points[start : start + self.batch] for start in range(0, len(points), self.batch)]
+        batches = [points[batch] for batch in slices(len(points), self.batch)]
         rows: list[Vector] = []
         for number in split_evenly(len(batches), self.world.size)[self.world.rank]:
             rows.extend(evaluate(batches[number]))
