@@ -16,6 +16,7 @@ Mask: TypeAlias = NDArray[np.bool_]
 Spectra: TypeAlias = Mapping[str, Array]
 
 MIRRORED_ROWS = 128  # at a time, which stay in cache
+PANEL = 2400  # columns of a product at a time
 
 
 def generator(seed: int, *labels: object) -> np.random.Generator:
@@ -46,6 +47,24 @@ def mirrored(lower: Matrix) -> Matrix:
         lower[: rows.start, rows] = lower[rows, : rows.start].T
         lower[rows, rows] = np.tril(lower[rows, rows]) + np.tril(lower[rows, rows], -1).T
     return lower.T
+
+
+def sandwich(left: Matrix, power: Vector, right: Matrix) -> Matrix:
+    """Return left diag(power) rightᵀ over the columns that `power` has, with no large copy."""
+    is_square = left is right and (power >= 0).all()  # which is half the work
+    total = np.zeros((len(left), len(right)))
+    for panel in slices(len(power), PANEL):
+        if is_square:
+            root = left[:, panel] * np.sqrt(power[panel])
+            total += root @ root.T
+        else:
+            total += (left[:, panel] * power[panel]) @ right[:, panel].T
+    return total
+
+
+def extended(spectra: Array, lmax: int) -> Array:
+    """Return spectra (..., ℓ from 0) up to `lmax`. Those that end before it keep their last value."""
+    return spectra[..., np.minimum(np.arange(lmax + 1), spectra.shape[-1] - 1)]
 
 
 def dl_factor(ell: Array) -> Array:

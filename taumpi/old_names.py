@@ -18,7 +18,12 @@ MOVED = {
         "measured_noise": "taumpi.old_names:measured_noise",
     },
     "taumpi.inference.checks.noise_modes": {"sized": "taumpi.old_names:sized"},
-    "taumpi.inference.checks.setups": {"fiducial": "taumpi.old_names:fiducial", "drift": "taumpi.old_names:drift"},
+    "taumpi.inference.checks.setups": {
+        "MASK_SKIES": "taumpi.inference.checks.processing:MASK_SKIES",
+        "drift": "taumpi.old_names:drift",
+        "fiducial": "taumpi.old_names:fiducial",
+        "processing_mask": "taumpi.inference.checks.processing:processing_mask",
+    },
     "taumpi.inference.checks.simulations": {"held_out": "taumpi.old_names:held_out"},
     "taumpi.inference.checks.suite": {
         "OF_MAPS": "taumpi.old_names:OF_MAPS",
@@ -38,7 +43,7 @@ MOVED = {
     },
     "taumpi.spectra.estimator": {
         "IGNORED": "taumpi.spectra.weights:IGNORED",
-        "PANEL": "taumpi.spectra.weights:PANEL",
+        "PANEL": "taumpi.arrays:PANEL",
         "SLOTS": "taumpi.spectra.terms:SLOTS",
         "Unmixing": "taumpi.spectra.estimator:MultipoleUnmixing",
         "Weigher": "taumpi.spectra.weights:InverseCovarianceWeighting",

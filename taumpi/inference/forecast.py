@@ -10,6 +10,7 @@ from scipy.linalg import cho_factor, solve_triangular
 from taumpi.arrays import Matrix, Spectra, Vector
 from taumpi.errors import UserError
 from taumpi.likelihoods.joint_pixel import JointPixelLikelihood
+from taumpi.likelihoods.moments import mean_response, varied_spectra
 from taumpi.likelihoods.pixel import SINGULAR
 from taumpi.sky.harmonics import mode_ells
 from taumpi.spectra.estimator import Estimator
@@ -23,12 +24,21 @@ def _inverse(fisher: Matrix) -> Matrix:
 
 
 def of_spectra(estimator: Estimator, slopes: Sequence[Spectra], spectra: Sequence[str], ell: Vector) -> Matrix:
-    """Return the parameters' covariance from cross-spectra: the inverse of ∂Cᵀ Cov(Ĉ)⁻¹ ∂C."""
-    index = estimator.unmixing.index(spectra, ell)
-    columns = []
-    for slope in slopes:
-        columns.append(np.concatenate([slope[name][ell] for name in spectra]))
-    change = np.transpose(columns)
+    """Return the parameters' covariance from cross-spectra: the inverse of ∂⟨Ĉ⟩ᵀ Cov(Ĉ)⁻¹ ∂⟨Ĉ⟩."""
+    unmixing = estimator.unmixing
+    ell = unmixing.without_gaps(spectra, ell)
+    if not len(ell):
+        raise UserError("the filters have removed all its multipoles. Raise its lmax.")
+    index = unmixing.index(spectra, ell)
+
+    def stacked(names: Sequence[str], multipoles: Vector) -> Matrix:
+        return np.transpose([np.concatenate([slope[name][multipoles] for name in names]) for slope in slopes])
+
+    change = stacked(spectra, ell)
+    if unmixing.is_gap.any():  # what is left of a gap's multipole shows in its neighbours
+        varied = varied_spectra(spectra, with_bb=True)
+        every_ell = np.arange(2, estimator.modes.band_limit + 1)
+        change = mean_response(estimator.modes, unmixing, varied)[index] @ stacked(varied, every_ell)
     return _inverse(change.T @ np.linalg.solve(estimator.covariance[np.ix_(index, index)], change))
 
 

@@ -6,29 +6,54 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from taumpi.arrays import Matrix, Spectra, Vector
+from taumpi.arrays import Array, Matrix, Spectra, Vector, extended
 from taumpi.inference.criteria import coverages, judge
 from taumpi.inference.posteriors import ONE_SIGMA, posteriors
 from taumpi.sky import harmonics as sky
-from taumpi.sky.mock import draw_modes
+from taumpi.sky.mock import correlated_modes, draw_modes
 from taumpi.spectra.weights import Geometry
 
 
+def _with_strays(modes: Array, theory: Spectra, lmax: int, rng: np.random.Generator) -> Array:
+    """Continue the skies' modes (sky, 3, mode) up to `lmax`. The lower ones do not depend on how far that is."""
+    known = modes.shape[-1]
+    ell = sky.mode_ells(lmax)[known:]
+    spectra = {name: extended(cl, lmax).astype(np.float32) for name, cl in theory.items()}
+    normals = rng.standard_normal((len(ell), len(modes), 3), np.float32).T
+    return np.concatenate([modes, correlated_modes(spectra, ell, normals)], axis=-1, dtype=np.float32)
+
+
+def observe_skies(
+    theory: Spectra, geometry: Geometry, letters: Sequence[str], rng: np.random.Generator
+) -> tuple[Matrix, list[Matrix]]:
+    """Draw skies with spectra shaped (sky, ℓ). Return their T, and Q then U as each map sees them, all (sky, pixel)."""
+    observations = [geometry.observation(letter) for letter in letters]
+    modes = draw_modes(theory, geometry.band_limit, rng)
+    temperature = geometry.observation("").observe(modes[:, :1])
+    highest = max(observation.highest_ell for observation in observations)
+    if highest > geometry.band_limit:
+        modes = _with_strays(modes, theory, highest, rng)
+
+    seen = {}
+    for observation in dict.fromkeys(observations):
+        reaching = modes[..., : sky.mode_count(observation.highest_ell)]
+        seen[observation] = observation.observe(reaching[:, 1:])
+        if observation.leak is not None:
+            seen[observation] += reaching[:, 0] @ observation.leak.T
+    return temperature, [seen[observation] for observation in observations]
+
+
 def draw_maps(theory: Spectra, geometry: Geometry, rng: np.random.Generator) -> tuple[Matrix, Matrix]:
-    """Return T, and Q then U, on the masks (sky, pixel), for spectra shaped (sky, ℓ)."""
-    ell = sky.mode_ells(geometry.band_limit)
-    nside = sky.nside_of(len(geometry.temperature_mask))
-    alm = sky.complex_alm(draw_modes(theory, geometry.band_limit, rng) * geometry.window[[0, 1, 1]][:, ell])
-    temperature = sky.synthesise(alm[:, :1], nside)[:, 0, geometry.temperature_mask]
-    return temperature, sky.synthesise(alm[:, 1:], nside)[..., geometry.polarisation_mask].reshape(len(alm), -1)
+    """Return T, and the Q then U of map A, on the masks (sky, pixel), for spectra shaped (sky, ℓ)."""
+    temperature, (polarisation,) = observe_skies(theory, geometry, "A", rng)
+    return temperature, polarisation
 
 
 def draw_noise(spectrum: Vector, geometry: Geometry, count: int, rng: np.random.Generator) -> Matrix:
     """Return isotropic noise of this N_ℓ as Q then U on the mask (sky, pixel). The draws do not depend on the mask."""
     ell = sky.mode_ells(geometry.band_limit)
-    mask = geometry.polarisation_mask
-    modes = rng.standard_normal((count, 2, len(ell))) * (np.sqrt(spectrum) * geometry.window[1])[ell]
-    return sky.synthesise(sky.complex_alm(modes), sky.nside_of(len(mask)))[..., mask].reshape(count, -1)
+    modes = rng.standard_normal((count, 2, len(ell))) * np.sqrt(spectrum)[ell]
+    return geometry.observation("A").unfiltered().observe(modes)
 
 
 def summarise(tau: Vector, log_likelihood: Matrix, truth: Vector) -> Matrix:

@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from taumpi.arrays import Array, Matrix, Spectra, Vector, slices
-from taumpi.likelihoods.base import Likelihood, is_covariance, select
+from taumpi.likelihoods.base import Likelihood, gaps_in, is_covariance, select
 from taumpi.likelihoods.momento import path_rule
 from taumpi.likelihoods.moments import MomentTensor, bands_to, build_tensor, mean_response, varied_spectra
 from taumpi.spectra.estimator import Modes, MultipoleUnmixing
@@ -191,6 +191,7 @@ def build_anchored(
         spectra=spectra,
         lmin=int(ell[0]),
         lmax=int(ell[-1]),
+        gaps=gaps_in(ell),
         quadrature=quadrature,
         fiducial=fiducial,
         anchor=fiducial,

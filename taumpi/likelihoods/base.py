@@ -19,18 +19,20 @@ from taumpi.spectra.theory import TheoryGrid, nodes_of
 
 @dataclass(frozen=True, kw_only=True)
 class Likelihood(ABC):
-    """The likelihood of the `spectra` measured at `lmin` ≤ ℓ ≤ `lmax`."""
+    """The likelihood of the `spectra` measured at `lmin` ≤ ℓ ≤ `lmax`, but for any `gaps`."""
 
     method: ClassVar[str]  # as a config names it
     assumes: ClassVar[frozenset[Assumption]] = frozenset({Assumption.NO_LEAK_FROM_BELOW})  # which the checks test
     spectra: list[str]
     lmin: int
     lmax: int
+    gaps: Vector | None = None  # the multipoles between them that a filter has removed
 
     @property
     def ell(self) -> Vector:
         """The multipoles that are used."""
-        return np.arange(self.lmin, self.lmax + 1)
+        ell = np.arange(self.lmin, self.lmax + 1)
+        return ell if self.gaps is None else np.setdiff1d(ell, self.gaps)
 
     @property
     def requirements(self) -> dict[str, int]:
@@ -79,6 +81,12 @@ class Likelihood(ABC):
             if name not in theory or theory[name].ndim != 1 or len(theory[name]) <= self.lmax:
                 raise UserError(f'this likelihood needs cls["{name.lower()}"]: C_ℓ in µK² for ℓ = 0 to {self.lmax}.')
         return theory
+
+
+def gaps_in(ell: Vector) -> Vector | None:
+    """Return the multipoles that are missing between the first of `ell` and the last, or None if there are none."""
+    gaps = np.setdiff1d(np.arange(ell[0], ell[-1]), ell)
+    return gaps if len(gaps) else None
 
 
 def select(skies: Spectra, spectra: list[str], ell: Vector) -> Array:

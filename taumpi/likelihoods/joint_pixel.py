@@ -1,6 +1,6 @@
 """The exact Gaussian likelihood of maps in which BB, or TT and TE, vary beside EE.
 
-Nearly every mode then varies, so it stays in pixel space. With x the mean of the maps, T first if it is used, and
+Nearly every mode then varies, so it stays in pixel space. With x the joined maps, T first if it is used, and
 C = N + Y C_ℓ Yᵀ,  −2 ln L = xᵀC⁻¹x + tr(C⁻¹R) + ln |C|.  R is the white noise that regularises N, which the data are
 given in expectation, as in pixel.py.
 
@@ -21,9 +21,11 @@ from taumpi.arrays import Array, Matrix, Spectra, Vector, add_to_diagonal
 from taumpi.errors import UserError
 from taumpi.likelihoods.assumptions import Assumption
 from taumpi.likelihoods.base import Likelihood, is_covariance, through_nodes
-from taumpi.likelihoods.pixel import SINGULAR, MeanMap
+from taumpi.likelihoods.joined_maps import MeanMap, joined_maps, stacked_harmonics
+from taumpi.likelihoods.pixel import SINGULAR
 from taumpi.noise.shared import SharedNoise
 from taumpi.sky import harmonics as sky
+from taumpi.sky.observation import Observation
 from taumpi.spectra.tensors import Plane
 from taumpi.spectra.theory import TheoryGrid
 from taumpi.spectra.weights import IGNORED, IGNORED_T, Geometry
@@ -44,6 +46,11 @@ class JointPixelLikelihood(Likelihood):
     mean: MeanMap
     observed: Vector  # x
     grid: TheoryGrid | None = None
+    observations: list[Observation] | None = None  # of T, and then of each map in x. By default, the geometry's
+
+    @cached_property
+    def _observations(self) -> list[Observation]:
+        return self.observations or [self.geometry.observation(""), self.geometry.observation("A")]
 
     @property
     def has_temperature(self) -> bool:
@@ -62,11 +69,11 @@ class JointPixelLikelihood(Likelihood):
     @cached_property
     def harmonics(self) -> tuple[Matrix, Matrix, Matrix]:
         """Y of T, E and B. T's has no pixels if it is not used."""
-        geometry = self.geometry
-        e_modes, b_modes = sky.polarised_harmonics(geometry.polarisation_mask, geometry.window[1])
+        of_temperature, *of_maps = self._observations
+        e_modes, b_modes = stacked_harmonics(of_maps)
         if not self.has_temperature:
             return e_modes[:0], e_modes, b_modes
-        return sky.harmonics("T", geometry.temperature_mask, geometry.window[0]), e_modes, b_modes
+        return of_temperature.harmonics("T"), e_modes, b_modes
 
     def _signal(self, theory: Spectra, below_lmin: Mapping[str, float]) -> Matrix:
         """Return Y C Yᵀ, where the multipoles below lmin have the C_ℓ in `below_lmin`."""
@@ -83,7 +90,7 @@ class JointPixelLikelihood(Likelihood):
         split = len(total) - len(self.mean.noise)  # the number of temperature pixels
         total[split:, split:] += self.mean.noise
         if split:
-            unwanted = sky.monopole_and_dipole(self.geometry.temperature_mask)
+            unwanted = self._observations[0].monopole_and_dipole()
             white = self.geometry.temperature_regularisation**2
             total[:split, :split] += add_to_diagonal(IGNORED_T * unwanted @ unwanted.T, white)
         return total
@@ -178,9 +185,10 @@ def without_maps(
     `noise` is each map's whole covariance, and `shared` the parts of it that several maps hold.
     """
     try:
-        mean = MeanMap.of(noise, shared, geometry.polarisation_regularisation**2)
+        mean, of_maps = joined_maps(geometry, noise, shared, fiducial)
     except np.linalg.LinAlgError:
         raise UserError(SINGULAR) from None
+    observations = [observation.without_strays() for observation in (geometry.observation(""), *of_maps)]
     return JointPixelLikelihood(
         spectra=spectra,
         lmin=int(ell[0]),
@@ -189,4 +197,5 @@ def without_maps(
         fiducial=dict(fiducial),
         mean=mean,
         observed=np.empty(0),
+        observations=observations if geometry.observations else None,
     )

@@ -15,7 +15,7 @@ from scipy.linalg.lapack import dposv
 
 from taumpi.arrays import Array, Matrix, Spectra, Vector
 from taumpi.likelihoods.assumptions import Assumption
-from taumpi.likelihoods.base import Likelihood, is_covariance, select
+from taumpi.likelihoods.base import Likelihood, gaps_in, is_covariance, select
 from taumpi.likelihoods.moments import MomentTensor, build_tensor, varied_spectra
 from taumpi.likelihoods.packed import PackedTensor
 from taumpi.spectra.estimator import Modes, MultipoleUnmixing
@@ -88,8 +88,8 @@ class Momento(Likelihood):
 
     def integrate(self, theory: Spectra) -> tuple[Vector, float]:
         """Return the slope and offset of ln L at `theory`, which is C_ℓ from ℓ = 0."""
-        window = slice(self.lmin, self.lmax + 1)
-        change = {name: theory[name][window] - cl[window] for name, cl in self.fiducial.items()}
+        ell = self.ell
+        change = {name: theory[name][ell] - cl[ell] for name, cl in self.fiducial.items()}
         shift = np.concatenate([change[name] for name in self.spectra])
         polynomial, ratio = self._along(change)
         a, weights = path_rule(self.quadrature, ratio)
@@ -122,10 +122,12 @@ class Momento(Likelihood):
 
     def cut_to(self, ell: Vector, theory: TheoryGrid) -> Self:
         """Return the likelihood of a range within this one's, as build_momento would, and far sooner."""
-        kept = slice(ell[0] - self.lmin, ell[-1] + 1 - self.lmin)
+        first = int(np.searchsorted(self.ell, ell[0]))
+        kept = slice(first, first + len(ell))
         observed = self.observed.reshape(len(self.spectra), -1)[:, kept].ravel()
         tensor = self.tensor.cut_to(kept)
-        return replace(self, lmin=int(ell[0]), lmax=int(ell[-1]), observed=observed, tensor=tensor).over(theory)
+        cut = replace(self, lmin=int(ell[0]), lmax=int(ell[-1]), gaps=gaps_in(ell), observed=observed, tensor=tensor)
+        return cut.over(theory)
 
 
 def build_momento(
@@ -143,6 +145,7 @@ def build_momento(
         spectra=spectra,
         lmin=int(ell[0]),
         lmax=int(ell[-1]),
+        gaps=gaps_in(ell),
         quadrature=quadrature,
         fiducial={name: theory.fiducial[name] for name in varied_spectra(spectra)},
         tensor=build_tensor(modes, unmixing, theory.fiducial, spectra, ell),

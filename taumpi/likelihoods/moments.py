@@ -130,7 +130,7 @@ def mean_response(modes: Modes, unmixing: MultipoleUnmixing, varied: Sequence[st
                 total += weights[:, None] * block_sums(products) / 2
         return total
 
-    return np.linalg.solve(unmixing.fisher, block_matrix(unmixing.spectra, varied, response_of_y))
+    return unmixing.solve(block_matrix(unmixing.spectra, varied, response_of_y))
 
 
 def build_tensor(
@@ -153,10 +153,9 @@ def build_tensor(
     sources = {name: polarised if name in polarised else [name] for name in spectra}
     needed = list(dict.fromkeys(chain.from_iterable(sources.values())))
     of_y = tensor_of_y(modes, unmixing, fiducial, needed, layers)
-    inverse_fisher = np.linalg.inv(unmixing.fisher)
 
     def unmix(name: str, source: str) -> Matrix:
-        return inverse_fisher[np.ix_(unmixing.index([name], ell), unmixing.index([source], unmixing.ell))]
+        return unmixing.inverse[np.ix_(unmixing.index([name], ell), unmixing.index([source], unmixing.ell))]
 
     constant = np.zeros((len(spectra), len(ell), len(spectra), len(ell)))
     linear = np.zeros((*constant.shape, len(varied), len(bands)))

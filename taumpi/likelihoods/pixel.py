@@ -11,6 +11,7 @@ Multipoles below lmin get no weight, in E or in B.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -20,11 +21,12 @@ from scipy.linalg import cho_factor, cho_solve
 from scipy.linalg.blas import dsymm
 from scipy.linalg.lapack import dpotrf, dpotri
 
-from taumpi.arrays import Matrix, Spectra, Vector, add_to_diagonal, block_matrix
+from taumpi.arrays import Matrix, Spectra, Vector, add_to_diagonal
 from taumpi.errors import UserError
 from taumpi.likelihoods.assumptions import Assumption
 from taumpi.likelihoods.base import Likelihood, is_covariance, through_nodes
-from taumpi.noise.shared import SharedNoise, covariance_between
+from taumpi.likelihoods.joined_maps import MeanMap, joined_maps, stacked_harmonics
+from taumpi.noise.shared import SharedNoise
 from taumpi.sky import harmonics as sky
 from taumpi.spectra.theory import TheoryGrid
 from taumpi.spectra.weights import IGNORED, Geometry
@@ -102,14 +104,16 @@ def build_pixel(
 ) -> PixelLikelihood:
     """Return the likelihood of the maps' `pixels`.
 
-    `noise` is each map's whole covariance, and `shared` the parts of it that several maps hold.
+    `noise` is each map's whole covariance, and `shared` the parts of it that several maps hold. The maps are those
+    that `geometry` knows as A, B and so on.
     """
     try:
-        mean = MeanMap.of(noise, shared, geometry.polarisation_regularisation**2)
-        whole = _reduce(geometry, mean, theory, pixels, np.arange(ell[0], geometry.band_limit + 1)).over(theory)
+        mean, observations = joined_maps(geometry, noise, shared, theory.fiducial)
+        reduce = partial(_reduce, geometry, mean, stacked_harmonics(observations), theory, pixels)
+        whole = reduce(np.arange(ell[0], geometry.band_limit + 1)).over(theory)
         if ell[-1] == geometry.band_limit:
             return whole
-        part = _reduce(geometry, mean, theory, pixels, ell)
+        part = reduce(ell)
     except np.linalg.LinAlgError:
         raise UserError(SINGULAR) from None
     data = {"pixels": pixels[None]}
@@ -117,52 +121,11 @@ def build_pixel(
     return replace(part, projection=np.empty(0), whole=whole, rest=rest)
 
 
-@dataclass(frozen=True)
-class MeanMap:
-    """The inverse-noise-weighted mean of the maps, x₀ + Σ share_i (x_i − x₀), holds all that they say of the sky."""
-
-    share: Matrix  # (pixel, the pixels of each map but the first)
-    noise: Matrix
-
-    @classmethod
-    def of(cls, noise: Sequence[Matrix], shared: Sequence[SharedNoise], white: float) -> "MeanMap":
-        """Return the mean of maps with this `noise`, to whose diagonal the variance `white` is added."""
-
-        def covariance(i: int, j: int) -> Matrix | float:
-            if i == j:
-                return add_to_diagonal(np.array(noise[i]), white)
-            return covariance_between(shared, i, j)
-
-        others = range(1, len(noise))
-        of_first = covariance(0, 0)
-        if not shared and all(np.array_equal(noise[0], noise[i]) for i in others):
-            equal_share = np.eye(len(noise[0])) / len(noise)
-            return cls(np.tile(equal_share, len(others)), np.asarray(of_first) / len(noise))
-        with_first = [of_first - covariance(i, 0) for i in others]  # Cov(x₀ − x_i, x₀)
-
-        def between_differences(i: int, j: int) -> Matrix:
-            return np.asarray(with_first[i - 1] - covariance(0, j) + covariance(i, j))
-
-        of_differences = block_matrix(others, others, between_differences)
-        share = cho_solve(cho_factor(of_differences.T, overwrite_a=True), np.vstack(with_first)).T
-        return cls(share, of_first - share @ np.vstack(with_first))
-
-    def __call__(self, pixels: Matrix) -> Matrix:
-        """Return the mean (sky, pixel) from the pixels of each map in turn."""
-        first, others = np.split(pixels, [len(self.share)], axis=1)
-        differences = others - np.tile(first, others.shape[1] // first.shape[1])
-        return first + differences @ self.share.T
-
-    def of_each_map(self, weights: Matrix) -> Matrix:
-        """Turn rows of weights of the mean's pixels into weights of the pixels of each map in turn."""
-        of_others = weights @ self.share
-        of_first = weights - of_others.reshape(len(weights), -1, weights.shape[1]).sum(axis=1)
-        return np.hstack([of_first, of_others])
-
-
-def _reduce(geometry: Geometry, mean: MeanMap, theory: TheoryGrid, pixels: Vector, ell: Vector) -> PixelLikelihood:
+def _reduce(
+    geometry: Geometry, mean: MeanMap, harmonics: Sequence[Matrix], theory: TheoryGrid, pixels: Vector, ell: Vector
+) -> PixelLikelihood:
     """Return the likelihood of EE at `ell`, with the multipoles above them at the fiducial."""
-    e_modes, b_modes = sky.polarised_harmonics(geometry.polarisation_mask, geometry.window[1])
+    e_modes, b_modes = harmonics
     varied = e_modes[:, sky.mode_count(ell[0] - 1) : sky.mode_count(ell[-1])]
     fixed_ee = theory.fiducial["EE"].copy()
     fixed_bb = theory.fiducial["BB"].copy()

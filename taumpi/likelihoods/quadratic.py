@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from taumpi.arrays import Array, Matrix, Spectra, Vector
 from taumpi.likelihoods.assumptions import Assumption
-from taumpi.likelihoods.base import Likelihood, is_covariance, select, through_nodes
+from taumpi.likelihoods.base import Likelihood, gaps_in, is_covariance, select, through_nodes
 from taumpi.likelihoods.cumulants import first_cumulant, higher_cumulants, second_cumulant, trace_matrix
 from taumpi.likelihoods.momento import path_rule
 from taumpi.likelihoods.moments import varied_spectra
@@ -151,6 +151,7 @@ def without_data(
         spectra=spectra,
         lmin=int(ell[0]),
         lmax=int(ell[-1]),
+        gaps=gaps_in(ell),
         quadrature=quadrature,
         fiducial=dict(fiducial),
         modes=Modes(response, noise, modes.band_limit),

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from taumpi.arrays import Array, Matrix, Spectra, Vector
 from taumpi.likelihoods.assumptions import Assumption
-from taumpi.likelihoods.base import Likelihood, is_covariance
+from taumpi.likelihoods.base import Likelihood, gaps_in, is_covariance
 from taumpi.likelihoods.tailed_cubic import TailedCubic, fit_curves
 from taumpi.spectra.theory import TheoryGrid
 
@@ -81,6 +81,7 @@ def build_simlow(
         spectra=["EE"],
         lmin=int(ell[0]),
         lmax=int(ell[-1]),
+        gaps=gaps_in(ell),
         theory=theory,
         densities=densities,
         ks_distance=ks_distance,

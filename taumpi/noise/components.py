@@ -6,6 +6,7 @@ tr(M⁻¹P M⁻¹N̂), equals its `expected` one, tr(M⁻¹P M⁻¹M). White noi
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg.blas import dsyrk
@@ -13,9 +14,9 @@ from scipy.linalg.lapack import dlauum, dpotrf, dpotri, dtrtri
 
 from taumpi.arrays import Array, Mask, Matrix, Vector, add_to_diagonal, mirrored
 from taumpi.errors import UserError
-from taumpi.noise.models import turned
 from taumpi.sky import harmonics as sky
 from taumpi.sky.cut_sky import CutSky
+from taumpi.sky.observation import Observation
 
 
 def _factor(covariance: Matrix, white: float) -> Matrix:
@@ -48,6 +49,23 @@ class Components:
     matrices: Sequence[Matrix]
     harmonics: Matrix  # Y of E (pixel, mode), windowed
     cut_sky: CutSky | None = None  # the same as an operator, which is far quicker
+    filtered_b: Matrix | None = None  # Y of B, if a filter makes it more than E's turned by 45°
+
+    @classmethod
+    def seen_through(cls, observation: Observation, matrices: Sequence[Matrix] = ()) -> "Components":
+        """Return the components of noise that has gone through a map's operator, as the sky has."""
+        if not observation.is_filtered:
+            return cls.on(observation.mask, observation.window, matrices)
+        e_modes, b_modes = observation.polarised_harmonics()
+        return cls(matrices, e_modes, filtered_b=b_modes)
+
+    @cached_property
+    def _fields(self) -> tuple[Matrix, Matrix]:
+        """Y of E and of B."""
+        if self.filtered_b is not None:
+            return self.harmonics, self.filtered_b
+        q, u = np.split(self.harmonics, 2)
+        return self.harmonics, np.concatenate([-u, q])
 
     @classmethod
     def on(cls, mask: Mask, window: Vector, matrices: Sequence[Matrix] = ()) -> "Components":
@@ -73,25 +91,22 @@ class Components:
     def _isotropic(self, spectra: Matrix) -> Matrix:
         if self.cut_sky:
             return self.cut_sky.covariance(spectra)
-        from_e, from_b = (sky.isotropic_covariance(self.harmonics, cl) for cl in spectra)
-        return from_e + turned(from_b)
+        from_e, from_b = map(sky.isotropic_covariance, self._fields, spectra)
+        return from_e + from_b
 
     def _isotropic_traces(self, kernel: Matrix) -> Array:
         if self.cut_sky:
             return self.cut_sky.traces(kernel)[:, 2:]
-        modes = [np.einsum("pm,pm->m", k @ self.harmonics, self.harmonics) for k in (kernel, turned(kernel))]
+        modes = [np.einsum("pm,pm->m", kernel @ harmonics, harmonics) for harmonics in self._fields]
         return sky.sum_over_m(np.array(modes))
 
     def up_to(self, lmax: int) -> Matrix:
         """Return Y of E then B with ℓ ≤ lmax."""
-        e_modes = self.harmonics[:, : sky.mode_count(lmax)]
-        q, u = np.split(e_modes, 2)
-        return np.hstack([e_modes, np.concatenate([-u, q])])
+        return np.hstack([harmonics[:, : sky.mode_count(lmax)] for harmonics in self._fields])
 
     def modes(self, maps: Matrix) -> Array:
         """Return Yᵀx of E and of B, (2, mode, map), for maps (pixel, map)."""
-        q, u = np.split(maps, 2)
-        return np.array([self.harmonics.T @ maps, self.harmonics.T @ np.concatenate([u, -q])])
+        return np.array([harmonics.T @ maps for harmonics in self._fields])
 
     def seen(self, weighted: Matrix) -> Vector:
         """Return each component's power in M⁻¹X, where N̂ = X Xᵀ."""
@@ -114,13 +129,7 @@ class Components:
 
     def applied(self, maps: Matrix) -> Array:
         """Return P x for each component, (component, pixel, map)."""
-        e_modes, b_modes = self.modes(maps)
-        of_matrices = [(matrix @ maps)[None] for matrix in self.matrices]
-        of_e = self._maps_by_multipole(e_modes)
-        q, u = np.split(self._maps_by_multipole(b_modes), 2, axis=1)
-        of_b = np.concatenate([-u, q], axis=1)  # a B mode is the E mode turned by 45°
-        return np.concatenate([*of_matrices, of_e, of_b])
-
-    def _maps_by_multipole(self, modes: Matrix) -> Array:
-        """Return the maps (ℓ, pixel, map) that each multipole of some E modes (mode, map) makes."""
-        return np.array([self.harmonics[:, sky.modes_of(ell)] @ modes[sky.modes_of(ell)] for ell in self.ell])
+        products = [matrix @ maps for matrix in self.matrices]
+        for harmonics, modes in zip(self._fields, self.modes(maps), strict=True):
+            products += [harmonics[:, sky.modes_of(ell)] @ modes[sky.modes_of(ell)] for ell in self.ell]
+        return np.array(products)

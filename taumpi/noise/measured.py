@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from taumpi.arrays import Mask, Matrix, Vector
+from taumpi.arrays import Mask, Matrix, Vector, add_to_diagonal
 from taumpi.errors import UserError
 from taumpi.noise.components import Components, regularised_inverse
 from taumpi.sky.harmonics import sum_over_m
@@ -66,9 +66,14 @@ class MeasuredNoise:
     share: float  # of the difference's power that is this map's
 
 
-def measure_noise(first: Vector, second: Vector, mask: Mask, window: Vector, ignored: Matrix) -> list[MeasuredNoise]:
-    """Return each map's noise. Maps are Q then U on the mask; the templates `ignored` (map, pixel) get no weight."""
-    components = Components.on(mask, window)
+def measure_noise(
+    first: Vector, second: Vector, mask: Mask, window: Vector, ignored: Matrix, components: Components | None = None
+) -> list[MeasuredNoise]:
+    """Return each map's noise. Maps are Q then U on the mask; the templates `ignored` (map, pixel) get no weight.
+
+    The noise is isotropic and has the window, unless other `components` are given.
+    """
+    components = components or Components.on(mask, window)
     difference = first - second
     if len(ignored):
         difference = difference - np.linalg.lstsq(ignored.T, difference, 1e-6)[0] @ ignored
@@ -93,3 +98,10 @@ def measure_noise(first: Vector, second: Vector, mask: Mask, window: Vector, ign
     covariance = components.covariance(theta)
     spectra = components.spectra(theta)
     return [MeasuredNoise(part * covariance, part * spectra, part) for part in (share, 1 - share)]
+
+
+def misfit(difference: Vector, covariance: Matrix, ignored: Matrix) -> float:
+    """Return −2 ln L of the maps' difference, under a covariance that has been measured from it."""
+    white = 1e-3 * np.mean(difference**2)
+    log_determinant = np.linalg.slogdet(add_to_diagonal(covariance.copy(), white)).logabsdet
+    return float(difference @ regularised_inverse(covariance, white, ignored) @ difference + log_determinant)

@@ -4,21 +4,34 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from taumpi.arrays import Matrix, Vector
-from taumpi.noise.models import positive_part
+from taumpi.noise.models import positive_part, square_root
 
 
 @dataclass(frozen=True)
 class SharedNoise:
-    """Map i holds `amplitudes[i]` times one realisation of `covariance`."""
+    """Map i holds `amplitudes[i]` times one realisation of `covariance`.
+
+    Maps that see the sky differently see this noise differently too. Then `covariance` is empty, and the realisation
+    in map i is `roots[i]` times unit normals that all the maps share.
+    """
 
     covariance: Matrix
     amplitudes: Vector
+    roots: Sequence[Matrix] | None = None  # (pixel, normal)
+
+    def between(self, first: int, second: int) -> Matrix:
+        """Return the covariance that it gives the maps at two places."""
+        covariance = self.covariance if self.roots is None else self.roots[first] @ self.roots[second].T
+        return self.amplitudes[first] * self.amplitudes[second] * covariance
+
+    def root_of_each_map(self) -> Sequence[Matrix]:
+        """Return each map's root (pixel, normal), before its amplitude."""
+        return self.roots or [square_root(self.covariance)] * len(self.amplitudes)
 
 
 def covariance_between(shared: Sequence[SharedNoise], first: int, second: int) -> Matrix | float:
     """Return the covariance that the shared parts give two maps, or 0 if they share none."""
-    factors = [part.amplitudes[first] * part.amplitudes[second] for part in shared]
-    return sum(factor * part.covariance for factor, part in zip(factors, shared, strict=True) if factor)
+    return sum(part.between(first, second) for part in shared if part.amplitudes[first] * part.amplitudes[second])
 
 
 def rest_of(covariance: Matrix, shared: Sequence[SharedNoise], which: int) -> Matrix:

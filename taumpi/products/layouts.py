@@ -11,9 +11,10 @@ from taumpi.inference.histories import Histories
 from taumpi.inference.surfaces import Surfaces
 from taumpi.likelihoods import compression, delfi, flow, marginals, moments, tailed_cubic
 from taumpi.likelihoods.anchored import AnchoredMomento
+from taumpi.likelihoods.joined_maps import MeanMap
 from taumpi.likelihoods.joint_pixel import JointPixelLikelihood
 from taumpi.likelihoods.momento import Momento
-from taumpi.likelihoods.pixel import MeanMap, PixelLikelihood
+from taumpi.likelihoods.pixel import PixelLikelihood
 from taumpi.likelihoods.quadratic import QuadraticMomento
 from taumpi.likelihoods.simlow import SimLow
 from taumpi.noise.fit import NoiseFit
@@ -21,6 +22,7 @@ from taumpi.noise.learnt import LearntNoise
 from taumpi.noise.measured import MeasuredNoise
 from taumpi.noise.models import Covariance, IsotropicNoise
 from taumpi.products.layout import Layout
+from taumpi.sky.observation import Observation
 from taumpi.spectra import combination, estimator, simulation, weights
 from taumpi.spectra.theory import TheoryGrid
 
@@ -32,6 +34,7 @@ LEARNT_NOISE = Layout(LearntNoise, f"{_FIT} spectra")
 ISOTROPIC_NOISE = Layout(IsotropicNoise, "spectrum mask window")
 MEASURED_NOISE = Layout(MeasuredNoise, "covariance spectra share")
 
+OBSERVATION = Layout(Observation, "mask window polarised transfer response beam leak offsets")
 _MASKS = "temperature_mask polarisation_mask"
 GEOMETRY = Layout(weights.Geometry, f"{_MASKS} window temperature_regularisation polarisation_regularisation")
 _MODES = Layout(estimator.Modes, "response noise band_limit")
@@ -49,7 +52,7 @@ SURFACES = Layout(Surfaces, "tau r log_likelihood")
 CHAIN = Layout(Chain, "names sampled values log_posterior")
 HISTORIES = Layout(Histories, "prior z band early_from_tau", chain=CHAIN, other=CHAIN)
 
-RANGE = "spectra lmin lmax"  # every likelihood has these
+RANGE = "spectra lmin lmax gaps"  # every likelihood has these
 CUBIC = Layout(tailed_cubic.TailedCubic, "centre width low high coefficients")
 SIMLOW = Layout(SimLow, f"{RANGE} theory ks_distance abscissa floor misfit grid", densities=CUBIC, curves=CUBIC)
 _PATH = "quadrature fiducial observed"
@@ -60,7 +63,14 @@ QUADRATIC_MOMENTO = Layout(QuadraticMomento, f"{RANGE} {_PATH} grid_polynomial",
 _PIXEL = f"{RANGE} projection information regularisation observed grid nodes rest"
 PIXEL = Layout(PixelLikelihood, _PIXEL, whole=Layout(PixelLikelihood, _PIXEL))
 _MEAN_MAP = Layout(MeanMap, "share noise")
-JOINT_PIXEL = Layout(JointPixelLikelihood, f"{RANGE} fiducial observed", geometry=GEOMETRY, mean=_MEAN_MAP, grid=THEORY)
+JOINT_PIXEL = Layout(
+    JointPixelLikelihood,
+    f"{RANGE} fiducial observed",
+    geometry=GEOMETRY,
+    mean=_MEAN_MAP,
+    grid=THEORY,
+    observations=[OBSERVATION],
+)
 _FLOW = Layout(flow.Flow, "weights", architecture=Layout(flow.Architecture, "mades layers units"))
 NETWORK = Layout(delfi.Network, "history loss diverged cpu_seconds", flow=_FLOW)
 COMPRESSION = Layout(compression.Compression, "matrix nodes values")

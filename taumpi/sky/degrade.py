@@ -8,7 +8,7 @@ import numpy as np
 
 from taumpi.arrays import Array, Matrix, Vector, slices
 from taumpi.errors import UserError
-from taumpi.sky.harmonics import alm_ells, analyse, grid, nside_of, synthesise
+from taumpi.sky.harmonics import alm_ells, analyse, grid, monopole_and_dipole, nside_of, synthesise
 from taumpi.sky.masks import to_nested, to_ring
 
 CHUNK = 1 << 20  # pixels handled at once, which bounds the temporary arrays
@@ -84,6 +84,14 @@ def _rotator(coordinates: str) -> Any:
     return Rotator(coord=[{"ecliptic": "E", "equatorial": "C"}[coordinates], "G"])
 
 
+def rotated(alm: Array, coordinates: str, *, back: bool = False) -> Array:
+    """Return a_ℓm (..., lm) turned from these `coordinates` to Galactic ones, or `back` from Galactic ones to these."""
+    if coordinates == "galactic":
+        return alm
+    rotator = _rotator(coordinates).get_inverse() if back else _rotator(coordinates)
+    return np.reshape([rotator.rotate_alm(one) for one in alm.reshape(-1, alm.shape[-1])], alm.shape)
+
+
 def sample_weights(weight_at: Callable[[Matrix], Vector], nside: int, coordinates: str) -> Vector:
     """Evaluate a function of Galactic direction on the pixels of a map in `coordinates`."""
     weights = np.empty(12 * nside**2, np.float32)
@@ -102,9 +110,21 @@ class Degrader:
     coordinates: str = "galactic"
     weights: Vector | None = None  # the processing mask on the input's pixels
 
-    def __call__(self, maps: Array) -> Array:
-        """Degrade T (1, pixel) or Q, U (2, pixel), RING and without NaN. `maps` is overwritten."""
-        lmax = self.transfer.shape[1] - 1
+    @property
+    def lmax(self) -> int:
+        """The highest ℓ that is kept."""
+        return self.transfer.shape[1] - 1
+
+    def _iterations(self, input_nside: int) -> int:
+        """The quadrature error falls as (ℓ/Nside)², so only coarse inputs need refining."""
+        return 3 if input_nside < 8 * self.lmax else 0
+
+    def _times_transfer(self, alm: Array) -> Array:
+        polarised = alm.shape[-2] == 2
+        return alm * self.transfer[int(polarised)][alm_ells(self.lmax)]
+
+    def harmonics(self, maps: Array) -> Array:
+        """Return the Galactic a_ℓm that are sampled, for maps as `__call__` takes them."""
         polarised = len(maps) == 2
         if not polarised:
             maps -= maps.mean(dtype=float)  # HEALPix quadrature leaks a large monopole
@@ -112,8 +132,28 @@ class Degrader:
             if not polarised:
                 remove_dipole(maps[0], self.weights)
             maps *= self.weights
-        # The quadrature error falls as (ℓ/Nside)², so only coarse inputs need refining.
-        alm = analyse(maps, lmax, iterations=3 if nside_of(maps.shape[-1]) < 8 * lmax else 0)
-        if self.coordinates != "galactic":
-            alm = np.array([_rotator(self.coordinates).rotate_alm(component) for component in alm])
-        return synthesise(alm * self.transfer[int(polarised)][alm_ells(lmax)], self.nside)
+        alm = analyse(maps, self.lmax, iterations=self._iterations(nside_of(maps.shape[-1])))
+        return self._times_transfer(rotated(alm, self.coordinates))
+
+    def __call__(self, maps: Array) -> Array:
+        """Degrade T (1, pixel) or Q, U (2, pixel), RING and without NaN. `maps` is overwritten."""
+        return synthesise(self.harmonics(maps), self.nside)
+
+    def transposed(self, maps: Array, input_nside: int) -> Array:
+        """Apply the transpose of degrading to maps (map, Stokes, pixel). Each step of `__call__` comes in reverse."""
+        alm = analyse(maps, self.lmax) * maps.shape[-1] / (4 * np.pi)
+        alm = rotated(self._times_transfer(alm), self.coordinates, back=True)
+        residual = alm
+        for _ in range(self._iterations(input_nside)):
+            residual = residual - analyse(synthesise(residual, input_nside), self.lmax)
+            alm = alm + residual
+        inputs = synthesise(alm, input_nside) * 4 * np.pi / (12 * input_nside**2)
+
+        polarised = maps.shape[-2] == 2
+        if self.weights is not None:
+            inputs *= self.weights
+            if not polarised:
+                basis = monopole_and_dipole(np.ones(len(self.weights), bool))
+                weighted = basis.T * self.weights
+                inputs -= inputs @ basis @ np.linalg.solve(weighted @ basis, weighted)
+        return inputs if polarised else inputs - inputs.mean(axis=-1, keepdims=True)

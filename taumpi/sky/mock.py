@@ -16,8 +16,14 @@ SYNCHROTRON_P = 9.0
 
 def draw_modes(theory: Spectra, lmax: int, rng: np.random.Generator) -> Array:
     """Return the real modes (..., 3, mode) of T, E and B for spectra shaped (..., ℓ)."""
-    tt, te, ee, bb = (theory[name][..., sky.mode_ells(lmax)] for name in ("TT", "TE", "EE", "BB"))
-    first, second, third = rng.standard_normal((3, *tt.shape))
+    ell = sky.mode_ells(lmax)
+    return correlated_modes(theory, ell, rng.standard_normal((3, *theory["TT"].shape[:-1], len(ell))))
+
+
+def correlated_modes(theory: Spectra, ell: Vector, normals: Array) -> Array:
+    """Turn unit normals (3, ..., mode) into modes (..., 3, mode) of T, E and B, which have these multipoles."""
+    tt, te, ee, bb = (theory[name][..., ell] for name in ("TT", "TE", "EE", "BB"))
+    first, second, third = normals
     t = np.sqrt(tt) * first
     e = te / np.sqrt(tt) * first + np.sqrt(ee - te**2 / tt) * second
     b = np.sqrt(bb) * third

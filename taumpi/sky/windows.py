@@ -9,6 +9,8 @@ import scipy
 from taumpi.arrays import Array, Vector
 from taumpi.sky.harmonics import grid
 
+LEAST_RESTORED = 1e-3
+
 
 def cosine_window(nside: int, lmax: int, taper: Sequence[int] | None = None) -> Array:
     """Return 1 up to ℓ = Nside, falling as half a cosine to 0 at 3 Nside; or between the two multipoles of `taper`."""
@@ -22,6 +24,11 @@ def gaussian_window(fwhm_arcmin: float, lmax: int) -> Array:
     ell = np.arange(lmax + 1)
     variance = np.radians(fwhm_arcmin / 60) ** 2 / (8 * np.log(2))
     return np.exp(-variance / 2 * np.array([ell * (ell + 1), np.maximum(ell * (ell + 1) - 4, 0)]))
+
+
+def reciprocal(window: Array) -> Array:
+    """Return 1 over a window, and 0 where it has left too little to restore."""
+    return np.divide(1, window, out=np.zeros(window.shape), where=window > LEAST_RESTORED)
 
 
 def _separations(nside: int, split: int) -> tuple[Vector, Vector]:

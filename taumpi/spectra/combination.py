@@ -16,7 +16,7 @@ from scipy.linalg import block_diag
 
 from taumpi.arrays import Array, Matrix, Spectra, Vector
 from taumpi.noise.shared import SharedNoise
-from taumpi.spectra.estimator import Estimator, Modes, MultipoleUnmixing, in_slots, slots_in
+from taumpi.spectra.estimator import Estimator, Modes, MultipoleUnmixing, in_slots, slots_in, with_strays
 from taumpi.spectra.terms import T_SLOT, covariance_of_y, in_order, map_of, pair_terms
 from taumpi.spectra.weights import MapWeights
 
@@ -28,8 +28,10 @@ def _fisher_width(slope: Vector, covariance: Matrix) -> float:
 
     Pairs have one TT, and fewer independent TE than pairs, so their covariance may be singular.
     """
+    is_estimated = covariance.diagonal() > 0
+    covariance = covariance[np.ix_(is_estimated, is_estimated)]
     scale = np.sqrt(covariance.diagonal())
-    scaled_slope = np.resize(slope, len(scale)) / scale
+    scaled_slope = np.resize(slope, len(is_estimated))[is_estimated] / scale
     inverse = np.linalg.pinv(covariance / np.outer(scale, scale), 1e-10, hermitian=True)
     return float(scaled_slope @ inverse @ scaled_slope) ** -0.5
 
@@ -44,7 +46,10 @@ class Mixture:
     covariance: Matrix  # of all the pairs' Ĉ, at the fiducial
 
     def combine(self, measured: Sequence[Spectra], fiducial: Spectra) -> dict[str, Array]:
-        """Return Ĉ from each pair's, which start at ℓ = 2. What any pair lacks stays NaN, and mixes in as fiducial."""
+        """Return Ĉ from each pair's, which start at ℓ = 2.
+
+        What any pair's table lacks stays NaN, and mixes in as fiducial. One pair's gap is filled by the others.
+        """
         unmixing = self.unmixings[0]
 
         def as_vector(spectra: Spectra) -> Vector:
@@ -53,7 +58,9 @@ class Mixture:
         expected = np.concatenate([fiducial[name][unmixing.ell] for name in unmixing.spectra])
         excess = np.array([as_vector(of_pair) for of_pair in measured]) - expected
         combined = expected + self.mixing @ np.nan_to_num(excess).ravel()
-        return unmixing.split(np.where(np.isnan(excess).any(axis=0), np.nan, combined))
+        is_gap = np.array([of_pair.is_gap for of_pair in self.unmixings])
+        is_unknown = (np.isnan(excess) & ~is_gap).any(axis=0) | is_gap.all(axis=0)
+        return unmixing.split(np.where(is_unknown, np.nan, combined))
 
     def _index(self, spectra: Sequence[str], ell: Vector) -> tuple[Vector, Vector]:
         """Return the places of some statistics in one pair's vector, and in that of all the pairs."""
@@ -90,23 +97,33 @@ def _with_shared_noise(
     """Add WᵀNW between the slots of different maps, and make it afresh within a map that is among the `copies`."""
     noise = {slots: block for slots, block in modes.noise.items() if map_of(slots.partition(",")[0]) not in copies}
     for part in shared:
-        scaled_weights = {}
-        for slot in slots_in(modes):
-            amplitude = 0 if slot == T_SLOT else part.amplitudes[LETTERS.index(map_of(slot))]
-            if amplitude:
-                scaled_weights[slot] = amplitude * weights[slot]
-        noise_times_weights = {slot: part.covariance @ matrix for slot, matrix in scaled_weights.items()}
-        for first, second in combinations_with_replacement(scaled_weights, 2):
+        places = {slot: LETTERS.index(map_of(slot)) for slot in slots_in(modes) if slot != T_SLOT}
+        left = {}
+        right = {}
+        for slot, place in places.items():
+            if part.amplitudes[place]:
+                scaled = part.amplitudes[place] * weights[slot]
+                left[slot] = scaled if part.roots is None else part.roots[place].T @ scaled
+                right[slot] = part.covariance @ scaled if part.roots is None else left[slot]
+        for first, second in combinations_with_replacement(left, 2):
             if map_of(first) != map_of(second) or map_of(first) in copies:
                 slots = f"{first},{second}"
-                noise[slots] = noise.get(slots, 0) + scaled_weights[first].T @ noise_times_weights[second]
+                noise[slots] = noise.get(slots, 0) + left[first].T @ right[second]
     return replace(modes, noise=noise)
 
 
 def _best_weights(covariance: Matrix, response: Vector) -> Vector:
-    """Return w ∝ Cov⁻¹ f. Statistics that are one and the same, as every pair's TT is, get equal weights."""
-    scale = np.sqrt(covariance.diagonal())
-    weights = np.linalg.pinv(covariance / np.outer(scale, scale), 1e-8, hermitian=True) @ (response / scale) / scale
+    """Return w ∝ Cov⁻¹ f. Statistics that are one and the same, as every pair's TT is, get equal weights.
+
+    A pair that has a gap here has no response, and gets no weight.
+    """
+    weights = np.zeros(len(response))
+    used = response != 0
+    if not used.any():
+        return weights
+    scale = np.sqrt(covariance.diagonal()[used])
+    inverse = np.linalg.pinv(covariance[np.ix_(used, used)] / np.outer(scale, scale), 1e-8, hermitian=True)
+    weights[used] = inverse @ (response[used] / scale) / scale
     return weights * response.mean() / (weights @ response)
 
 
@@ -151,15 +168,18 @@ def build_combination(
     A map among the `copies` is an earlier one cleaned in another way. All its noise is taken from `shared`, since two
     separate fits to nearly the same noise need not make a valid joint covariance.
     """
-    geometry = pairs[0].geometry
+    observations = {"": pairs[0].geometry.observation("")}
     weights_of_maps = {"": MapWeights.taken_from(pairs[0], "")}
     unmixings = []
     for pair, letters_of_pair in zip(pairs, letters, strict=True):
         for letter_in_pair, letter in zip("AB", letters_of_pair, strict=True):
             weights_of_maps[letter] = MapWeights.taken_from(pair, letter_in_pair)
+            observations[letter] = pair.geometry.observation(letter_in_pair)
         unmixings.append(_relettered(pair.unmixing, letters_of_pair))
+    geometry = replace(pairs[0].geometry, observations=observations)
     weights, modes = in_slots(weights_of_maps, geometry.band_limit)
     modes = _with_shared_noise(modes, weights, shared, copies)
+    modes = with_strays(modes, weights, geometry, fiducial, also_within=copies)
 
     of_y = _joint_covariance_of_y(modes, unmixings, fiducial)
     fishers = np.array([unmixing.fisher for unmixing in unmixings])
@@ -176,7 +196,7 @@ def build_combination(
         rest=(w * rests).sum(axis=0),
         products=_products(unmixings, w),
     )
-    mixing = np.linalg.solve(combined.fisher, np.hstack(list(weighted_fishers)))
-    inverse_fishers = block_diag(*np.linalg.inv(fishers))
+    mixing = combined.solve(np.hstack(list(weighted_fishers)))
+    inverse_fishers = block_diag(*(unmixing.inverse for unmixing in unmixings))
     mixture = Mixture(list(letters), unmixings, mixing, inverse_fishers @ of_y @ inverse_fishers.T)
     return Estimator(geometry, weights, modes, combined, mixing @ mixture.covariance @ mixing.T), mixture

@@ -1,23 +1,25 @@
 """The quadratic cross-spectrum estimator of two maps, A and B, in harmonic space.
 
-With Y the windowed harmonics on the mask and C̃ a map's fiducial covariance with T and P decoupled, the
+With Y a map's operator from sky/observation.py and C̃ its fiducial covariance with T and P decoupled, the
 estimator needs only the weighted modes a = Wᵀx, W = C̃⁻¹Y. Then y_ℓ = ½ Σ_m aᴬ aᴮ and Ĉ = F⁻¹(y − y_rest).
 The modes are Gaussian, with covariance R C Rᵀ + WᵀNW where R = WᵀY, so every moment of Ĉ follows.
 weights.py makes W, and terms.py has the slots that hold the modes, and the moments of y.
 """
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations_with_replacement
 
 import numpy as np
 
-from taumpi.arrays import Array, Matrix, Spectra, Vector, block_matrix
+from taumpi.arrays import Array, Mask, Matrix, Spectra, Vector, block_matrix, sandwich
 from taumpi.errors import UserError
 from taumpi.noise.models import Covariance
 from taumpi.old_names import keep_old_names
 from taumpi.sky import harmonics as sky
+from taumpi.sky.observation import stray_covariance
+from taumpi.spectra.gaps import find_gaps
 from taumpi.spectra.terms import (
     T_SLOT,
     TERMS,
@@ -26,14 +28,16 @@ from taumpi.spectra.terms import (
     Terms,
     block_sums,
     covariance_of_y,
+    field_of,
     in_order,
+    map_of,
     mean_of_y,
     pair_terms,
     sky_spectrum,
     slot_of,
     slots_of,
 )
-from taumpi.spectra.weights import Geometry, InverseCovarianceWeighting, MapWeights, sandwich
+from taumpi.spectra.weights import Geometry, InverseCovarianceWeighting, MapWeights
 
 MAX_CONDITION = 1e8  # of the Fisher matrix, once its diagonal is 1
 
@@ -81,7 +85,8 @@ def slots_in(modes: Modes) -> list[str]:
 class MultipoleUnmixing:
     """The step Ĉ = F⁻¹(y − y_rest), which undoes the mask's mixing of multipoles and of E with B.
 
-    Its vectors run over `spectra`, and within each over ℓ = 2 to lmax.
+    Its vectors run over `spectra`, and within each over ℓ = 2 to lmax. At a gap, F has a row and a column of zeros,
+    and Ĉ is NaN.
     """
 
     spectra: list[str]
@@ -108,6 +113,31 @@ class MultipoleUnmixing:
         """The estimated multipoles."""
         return np.arange(2, self.lmax + 1)
 
+    @cached_property
+    def is_gap(self) -> Mask:
+        """Which statistics are not estimated, because a filter has removed them."""
+        return self.fisher.diagonal() == 0
+
+    def without_gaps(self, spectra: Sequence[str], ell: Vector) -> Vector:
+        """Return those of some multipoles at which none of these spectra has a gap."""
+        return ell[~self.is_gap[self.index(spectra, ell)].reshape(len(spectra), -1).any(axis=0)]
+
+    def solve(self, y: Array) -> Array:
+        """Return F⁻¹y, which is 0 at the gaps. The statistics run along the first axis."""
+        estimated = ~self.is_gap
+        solution = np.zeros(y.shape)
+        solution[estimated] = np.linalg.solve(self.fisher[np.ix_(estimated, estimated)], y[estimated])
+        return solution
+
+    @cached_property
+    def inverse(self) -> Matrix:
+        """F⁻¹."""
+        return self.solve(np.eye(len(self.fisher)))
+
+    def with_gaps(self, vectors: Array) -> dict[str, Array]:
+        """Split vectors as `split` does, with NaN at the gaps."""
+        return self.split(np.where(self.is_gap, np.nan, vectors))
+
     def index(self, spectra: Sequence[str], ell: Vector) -> Vector:
         """Return the places of some spectra and multipoles in the vector."""
         return np.concatenate([self.spectra.index(name) * (self.lmax - 1) + ell - 2 for name in spectra])
@@ -126,7 +156,7 @@ class MultipoleUnmixing:
             )
             sums.append(sum(products))
         y = np.concatenate(sums) / 2
-        return self.split(np.linalg.solve(self.fisher, y - self.rest[:, None]).T)
+        return self.with_gaps(self.solve(y - self.rest[:, None]).T)
 
 
 def _sum_of_products(first: Matrix, second: Matrix) -> Matrix:
@@ -148,7 +178,7 @@ class Estimator:
     def weigh(self, which: str, temperature: Matrix | None, polarisation: Matrix | None) -> dict[str, Matrix]:
         """Return the weighted modes (mode, sky), by slot, of map "A", "B" and so on.
 
-        Its pixels are (sky, pixel) in µK on the masks, and `polarisation` is Q then U.
+        Its pixels are (sky, pixel) in µK on its masks, and `polarisation` is Q then U.
         """
         pixels_by_slot = {T_SLOT: temperature, slot_of("E", which): polarisation, slot_of("B", which): polarisation}
         return {
@@ -173,6 +203,28 @@ def in_slots(parts: Mapping[str, MapWeights], band_limit: int) -> tuple[dict[str
     return weights, Modes(response, noise, band_limit)
 
 
+def with_strays(
+    modes: Modes,
+    weights: Mapping[str, Matrix],
+    geometry: Geometry,
+    fiducial: Spectra,
+    also_within: Collection[str] = (),
+) -> Modes:
+    """Add the strays' covariance between the slots of different maps, and `also_within` the maps of some letters."""
+    noise = dict(modes.noise)
+    for first, second in combinations_with_replacement([slot for slot in slots_in(modes) if slot != T_SLOT], 2):
+        if map_of(first) == map_of(second) and map_of(first) not in also_within:
+            continue
+        earlier, later = sorted([first, second], key=map_of)
+        observations = geometry.observation(map_of(earlier)), geometry.observation(map_of(later))
+        strays = stray_covariance(*observations, fiducial)
+        if np.ndim(strays):
+            block = weights[earlier].T @ (strays @ weights[later])
+            slots = f"{first},{second}"
+            noise[slots] = noise.get(slots, 0) + (block if earlier == first else block.T)
+    return replace(modes, noise=noise)
+
+
 def build_estimator(
     geometry: Geometry,
     noise: Sequence[Covariance],
@@ -184,7 +236,7 @@ def build_estimator(
 ) -> Estimator:
     """Set up the estimator of `spectra` up to `lmax`, with weights for the `fiducial` C_ℓ.
 
-    `noise` holds A's and B's covariance in µK², Q then U on the mask, unless only TT is wanted.
+    `noise` holds A's and B's covariance in µK², Q then U on each one's mask, unless only TT is wanted.
     """
     weighting = InverseCovarianceWeighting(geometry, fiducial, spectra, lmax, project_below)
     slots = slots_of(spectra)
@@ -193,7 +245,7 @@ def build_estimator(
         parts[""] = weighting.temperature()
     if slots != [T_SLOT]:
         for letter, covariance in zip("AB", noise, strict=True):
-            parts[letter] = weighting.polarisation(covariance)
+            parts[letter] = weighting.polarisation(covariance, letter)
     return pair_estimator(weighting, parts)
 
 
@@ -201,9 +253,14 @@ def pair_estimator(weigher: InverseCovarianceWeighting, parts: Mapping[str, MapW
     """Return the estimator of a pair, from the weights that `weigher` has made: under "A" and "B", and "" for T."""
     spectra = list(weigher.spectra)
     weights, modes = in_slots(parts, weigher.geometry.band_limit)
-    fisher = _fisher(modes, spectra, sky.mode_count(weigher.lmax))
-    _check_invertible(fisher)
+    modes = with_strays(modes, weights, weigher.geometry, weigher.fiducial)
     blocks = modes.covariance(weigher.fiducial)
+    fisher = _fisher(modes, spectra, sky.mode_count(weigher.lmax))
+    if weigher.geometry.is_filtered:
+        fisher = _with_gaps(fisher, covariance_of_y(blocks, spectra), weigher)
+    else:
+        _check_invertible(fisher)
+
     estimated_at_fiducial = np.concatenate([weigher.fiducial[name][2 : weigher.lmax + 1] for name in spectra])
     rest = mean_of_y(blocks, spectra) - fisher @ estimated_at_fiducial
     unmixing = MultipoleUnmixing(spectra, weigher.lmax, fisher, rest)
@@ -217,7 +274,7 @@ def covariance_at(modes: Modes, unmixing: MultipoleUnmixing, theory: Spectra) ->
 
 def unmixed_covariance(blocks: Blocks, unmixing: MultipoleUnmixing) -> Matrix:
     """Return Cov(Ĉ) = F⁻¹ Cov(y) F⁻ᵀ, from the covariance of the modes."""
-    inverse = np.linalg.inv(unmixing.fisher)
+    inverse = unmixing.inverse
     return inverse @ covariance_of_y(blocks, unmixing.spectra, unmixing.terms) @ inverse.T
 
 
@@ -234,6 +291,30 @@ def _fisher(modes: Modes, spectra: Sequence[str], count: int) -> Matrix:
         return block_sums(total) / 2
 
     return block_matrix(spectra, spectra, block)
+
+
+def _with_gaps(fisher: Matrix, of_y: Matrix, weigher: InverseCovarianceWeighting) -> Matrix:
+    """Return F with zeros in the row and column of each statistic that the filters have removed."""
+    ell = np.arange(2, weigher.lmax + 1)
+
+    def kept_in(slot: str) -> Vector:
+        observation = weigher.geometry.observation(map_of(slot))
+        return observation.kept[observation.fields.index(field_of(slot)), ell]
+
+    def typical_power(slot: str) -> Vector:
+        """B is measured against E's power, so that a filter which treats them alike leaves the same gaps in both."""
+        return weigher.fiducial["TT" if slot == T_SLOT else "EE"][ell]
+
+    kept = []
+    power = []
+    for name in weigher.spectra:
+        kept.append(np.mean([np.sqrt(kept_in(first) * kept_in(second)) for first, second in TERMS[name]], axis=0))
+        first, second = TERMS[name][0]
+        power.append(np.sqrt(typical_power(first) * typical_power(second)))
+    is_gap = find_gaps(fisher, of_y, np.concatenate(kept), np.concatenate(power))
+    if is_gap.all():
+        raise UserError("the filters and masks leave nothing of any multipole up to spectra.lmax that both maps see.")
+    return np.where(is_gap[:, None] | is_gap, 0, fisher)
 
 
 def _check_invertible(fisher: Matrix) -> None:

@@ -170,7 +170,7 @@ class Simulator:
         for rows in slices(count, ROWS):
             for place, first, second, summing in self._sums:
                 y[place, rows] += (modes[first][rows] * modes[second][rows]) @ summing
-        return self.unmixing.split((np.hstack(list(y)) - self.unmixing.rest) @ self._inverse_fisher.T)
+        return self.unmixing.with_gaps((np.hstack(list(y)) - self.unmixing.rest) @ self.unmixing.inverse.T)
 
     @cached_property
     def _sums(self) -> list[tuple[int, str, str, Matrix]]:
@@ -183,10 +183,6 @@ class Simulator:
                 summing = belongs * np.outer(scale[first] * scale[second], weights / 2)
                 sums.append((place, first, second, summing.astype(np.float32)))
         return sums
-
-    @cached_property
-    def _inverse_fisher(self) -> Matrix:
-        return np.linalg.inv(self.unmixing.fisher)
 
     def draw_modes(self, factor: Matrix, count: int, rng: np.random.Generator) -> dict[str, Matrix]:
         """Return their weighted modes (mode, realisation), by slot."""

@@ -1,42 +1,65 @@
 """A map's inverse-covariance weights, W = C̃⁻¹Y, with their response R = WᵀY to the sky and WᵀNW to the noise."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import combinations_with_replacement
 from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
-from taumpi.arrays import Array, Mask, Matrix, Spectra, Vector, add_to_diagonal, slices
+from taumpi.arrays import Array, Mask, Matrix, Spectra, add_to_diagonal, sandwich
 from taumpi.errors import UserError
 from taumpi.noise.models import Covariance, IsotropicNoise
 from taumpi.sky import harmonics as sky
-from taumpi.sky.cut_sky import CutSky
+from taumpi.sky.observation import Observation, stray_covariance
 from taumpi.spectra.terms import field_of, in_order, map_of, slots_of
 
 if TYPE_CHECKING:
     from taumpi.spectra.estimator import Estimator
 
-PANEL = 2400  # sky modes at a time
 IGNORED = 100.0  # µK², the variance of a polarised mode that gets no weight
 IGNORED_T = 1e7  # µK², the same for temperature
 
 
 @dataclass(frozen=True)
 class Geometry:
-    """What both maps share: masks, windows (2, ℓ) for T and P, and the white noise added to weights, in µK."""
+    """How the maps see the sky, and the white noise that is added to their weights, in µK.
+
+    The masks, and the windows (2, ℓ) for T and P, serve every map that has no operator of its own in `observations`.
+    """
 
     temperature_mask: Mask
     polarisation_mask: Mask
     window: Array
     temperature_regularisation: float
     polarisation_regularisation: float
+    observations: Mapping[str, Observation] | None = None  # of Q and U by the map's letter, and of T under ""
 
     @property
     def band_limit(self) -> int:
         """The highest ℓ that a map holds."""
         return self.window.shape[1] - 1
+
+    @cached_property
+    def _common(self) -> Observation:
+        return Observation(self.polarisation_mask, self.window[1])
+
+    def observation(self, letter: str) -> Observation:
+        """Return the operator of the Q and U of the map with this letter. With "", return that of T."""
+        if self.observations and letter in self.observations:
+            return self.observations[letter]
+        return self._common if letter else Observation(self.temperature_mask, self.window[0], polarised=False)
+
+    @property
+    def is_filtered(self) -> bool:
+        """Whether any map has lost some of the sky."""
+        return any(observation.is_filtered for observation in (self.observations or {}).values())
+
+    def are_alike(self, letters: Sequence[str]) -> bool:
+        """Say whether these maps all see the sky in one way."""
+        return all(self.observation(letter).is_like(self.observation(letters[0])) for letter in letters[1:])
 
 
 @dataclass(frozen=True)
@@ -45,7 +68,7 @@ class MapWeights:
 
     weights: dict[str, Matrix]  # W (pixel, mode)
     response: dict[str, Matrix]  # R (mode, sky mode)
-    noise: dict[str, Matrix]  # WᵀNW, under "E,E", "E,B" and "B,B"
+    noise: dict[str, Matrix]  # WᵀNW, under "E,E", "E,B" and "B,B". The map's strays count as noise
 
     @classmethod
     def taken_from(cls, estimator: "Estimator", letter: str) -> "MapWeights":
@@ -81,35 +104,32 @@ class InverseCovarianceWeighting:
 
     def temperature(self) -> MapWeights:
         """Return the T weights: C̃⁻¹Y in the limit of infinite variance in the monopole and dipole."""
-        mask = self.geometry.temperature_mask
-        window = self.geometry.window[0]
-        cut_sky = CutSky(mask, window, polarised=False)
-        unwanted = sky.monopole_and_dipole(mask)
-        signal = cut_sky.covariance(self._fiducial_of("TT"))
-        harmonics = sky.harmonics("T", mask, window[: self.lmax + 1])
+        observation = self.geometry.observation("")
+        unwanted = observation.monopole_and_dipole()
+        signal = observation.covariance(self._fiducial_of("TT"))
+        harmonics = observation.harmonics("T", self.lmax)
         white = self.geometry.temperature_regularisation
         weights, weighted_unwanted = _solved(signal, white, [harmonics, unwanted.copy()], "temperature")
         weights -= weighted_unwanted @ np.linalg.solve(unwanted.T @ weighted_unwanted, unwanted.T @ weights)
         if self.project_below > 2:
-            low = sky.harmonics("T", mask, window[: self.project_below])
+            low = observation.harmonics("T", self.project_below - 1)
             count = low.shape[1]
             _project_out(weights[:, count:], low, weights[:, :count], IGNORED_T)
-        return MapWeights({"T": weights}, {"T": cut_sky.modes(weights.T)}, {})
+        return MapWeights({"T": weights}, {"T": observation.modes(weights.T)}, {})
 
-    def _signal_and_noise(self, cut_sky: CutSky, noise: Covariance) -> Matrix:
+    def _signal_and_noise(self, observation: Observation, noise: Covariance) -> Matrix:
+        fiducial = self._fiducial_of("EE", "BB")
         if isinstance(noise, IsotropicNoise):
-            return cut_sky.covariance(self._fiducial_of("EE", "BB") + noise.spectrum[: cut_sky.lmax + 1])
-        total = cut_sky.covariance(self._fiducial_of("EE", "BB"))
+            return observation.covariance(fiducial + noise.spectrum[: observation.band_limit + 1])
+        total = observation.covariance(fiducial)
         total += noise
         return total
 
-    def _polarised_weights(self, cut_sky: CutSky, noise: Covariance) -> dict[str, Matrix]:
-        mask = self.geometry.polarisation_mask
-        window = self.geometry.window[1]
+    def _polarised_weights(self, observation: Observation, noise: Covariance) -> dict[str, Matrix]:
         fields = [field_of(slot) for slot in slots_of(self.spectra) if map_of(slot) == "A"]
-        harmonics = [sky.harmonics(field, mask, window[: self.lmax + 1]) for field in fields]
-        low = np.hstack(sky.polarised_harmonics(mask, window[: self.project_below]))
-        covariance = self._signal_and_noise(cut_sky, noise)
+        harmonics = [observation.harmonics(field, self.lmax) for field in fields]
+        low = np.hstack(observation.polarised_harmonics(self.project_below - 1))
+        covariance = self._signal_and_noise(observation, noise)
         white = self.geometry.polarisation_regularisation
         *of_fields, weighted_low = _solved(covariance, white, [*harmonics, low.copy()], "polarisation")
         if self.project_below > 2:
@@ -117,14 +137,17 @@ class InverseCovarianceWeighting:
                 _project_out(weights[:, sky.mode_count(self.project_below - 1) :], low, weighted_low, IGNORED)
         return dict(zip(fields, of_fields, strict=True))
 
-    def polarisation(self, noise: Covariance) -> MapWeights:
-        """Return the E and B weights of a map with this noise covariance, in µK² for Q then U on the mask."""
-        cut_sky = CutSky(self.geometry.polarisation_mask, self.geometry.window[1])
-        weights = self._polarised_weights(cut_sky, noise)
-        response = {field: cut_sky.modes(matrix.T) for field, matrix in weights.items()}
+    def polarisation(self, noise: Covariance, letter: str = "A") -> MapWeights:
+        """Return the E and B weights of the map of this letter, whose noise is in µK² for Q then U on its mask."""
+        observation = self.geometry.observation(letter)
+        if observation.is_filtered:  # then even isotropic noise does not reach the map as the sky does
+            noise = np.asarray(noise) + stray_covariance(observation, observation, self.fiducial)
+        weights = self._polarised_weights(observation, noise)
+        response = {field: observation.modes(matrix.T) for field, matrix in weights.items()}
+
         projected_noise = {}
         if isinstance(noise, IsotropicNoise):  # WᵀNW = R N_ℓ Rᵀ
-            power = np.tile(noise.spectrum[sky.mode_ells(cut_sky.lmax)], 2)
+            power = np.tile(noise.spectrum[sky.mode_ells(observation.band_limit)], 2)
             for first, second in combinations_with_replacement(weights, 2):
                 projected_noise[f"{first},{second}"] = sandwich(response[first], power, response[second])
         else:
@@ -150,16 +173,3 @@ def _project_out(weights: Matrix, modes: Matrix, weighted_modes: Matrix, varianc
     """
     information = add_to_diagonal(modes.T @ weighted_modes, 1 / variance)
     weights -= weighted_modes @ np.linalg.solve(information, modes.T @ weights)
-
-
-def sandwich(left: Matrix, power: Vector, right: Matrix) -> Matrix:
-    """Return left diag(power) rightᵀ over the columns that `power` has, with no large copy."""
-    is_square = left is right and (power >= 0).all()  # which is half the work
-    total = np.zeros((len(left), len(right)))
-    for panel in slices(len(power), PANEL):
-        if is_square:
-            root = left[:, panel] * np.sqrt(power[panel])
-            total += root @ root.T
-        else:
-            total += (left[:, panel] * power[panel]) @ right[:, panel].T
-    return total
