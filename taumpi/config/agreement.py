@@ -23,6 +23,9 @@ def problems(config: Config) -> Iterator[str]:
     """Yield a message for each conflict between keys. Take only the first: later tests rely on earlier ones."""
     yield from _multipole_problems(config)
     yield from _theory_problems(config)
+    for name, template in config.templates.items():
+        if template.window and not template.prepared:
+            yield f"templates.{name}.window describes a template that is prepared. One that is not has a `beam`."
     for name in config.maps:
         yield from _map_problems(config, name)
     for name in config.pairs:
@@ -79,6 +82,8 @@ def _map_problems(config: Config, name: str) -> Iterator[str]:
         yield f"{key}.cleaning needs templates in clean_with."
     if noise and noise.from_maps and config.partner(name) is None:
         yield f"{key}.noise.from_maps needs a pair that joins this map's file with another map's."
+    if noise and noise.before_filter and settings.observation_matrix is None:
+        yield f"{key}.noise.before_filter sends the noise through an observation_matrix, and the map has none."
     cleaning_enters_noise = noise and settings.clean_with and (settings.marginalise or noise.raw)
     if cleaning_enters_noise and settings.file is None:
         yield f"{key}.file is required, since its cleaning enters its noise."

@@ -91,12 +91,14 @@ class DatasetConfig(Section):
         return wholes
 
     def partner(self, name: str) -> str | None:
-        """Return the other map of the first pair of files that holds this map."""
+        """Return the other map of the first pair of files that holds this map. One with its response is preferred."""
+        others = []
         for pair in self.pairs.values():
-            others = [other for other in pair.maps if other != name]
-            if name in pair.maps and others and not pair.measured:
-                return others[0]
-        return None
+            if name in pair.maps and not pair.measured:
+                others += [other for other in pair.maps if other != name]
+        response = self.maps[name].response
+        alike = [other for other in others if other in self.maps and self.maps[other].response == response]
+        return next(iter(alike or others), None)
 
     def source(self, kind: str, name: str) -> Map | Template:
         """Return the table of one of the "maps" or of the "templates"."""

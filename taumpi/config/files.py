@@ -169,6 +169,28 @@ class WindowSpec(Section):
         return self
 
 
+class TransferFile(Section):
+    """A transfer function: the amplitude that is left of each multipole of T, E and B."""
+
+    shorthand = "path"
+
+    path: Location
+    columns: list[str] | None = None  # names for all the columns, in place of the header's
+    squared: bool | None = None
+
+
+class ObservationMatrixFile(Section):
+    """A filter on a map's own pixels. Its frame and convention are by default those of the map's file."""
+
+    shorthand = "path"
+
+    path: Location
+    ordering: Ordering | None = None
+    check_ordering: bool = True
+    convention: Convention | None = None
+    coordinates: Coordinates | None = None
+
+
 class MapFiles(MapFormat):
     """The maps that a glob matches."""
 

@@ -20,6 +20,8 @@ def as_toml(value: Any, key: str = "") -> Any:
         return {name: as_toml(item, f"{key}.{name}".lstrip(".")) for name, item in kept.items()}
     if isinstance(value, PathLike):
         return fspath(value)
+    if hasattr(value, "tocsr"):  # a sparse matrix
+        return InMemoryArray(value)
     is_list = isinstance(value, list | tuple | range)
     members = value if is_list and value else [value]
     if any(hasattr(member, "unit") for member in members):

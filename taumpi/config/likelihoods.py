@@ -45,6 +45,10 @@ class LikelihoodSettings(Section):
         """Return the settings as they must be if the theory has r."""
         return self
 
+    def with_coupled_multipoles(self) -> Self:
+        """Return the settings as they must be if an observation matrix mixes the multipoles of its maps."""
+        return self
+
     def default_lmax(self, estimated: int) -> int:
         """Return the lmax that it has without that key, if the spectra are `estimated` up to this ℓ."""
         return min(USUAL_LMAX, estimated)

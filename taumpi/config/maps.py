@@ -4,7 +4,7 @@ from typing import Literal
 
 from pydantic import Field
 
-from taumpi.config.files import MapFile, WindowSpec
+from taumpi.config.files import MapFile, MaskSpec, ObservationMatrixFile, TransferFile, WindowSpec
 from taumpi.config.noise import Noise, TemplateNoise
 from taumpi.config.section import Number, Section
 
@@ -15,6 +15,7 @@ class Source(Section):
     file: MapFile | None = None
     prepared: bool = False
     beam: WindowSpec | None = None
+    window: WindowSpec | None = None  # in place of sky.window
 
 
 class Template(Source):
@@ -22,6 +23,7 @@ class Template(Source):
 
     file: MapFile
     noise: TemplateNoise | None = None
+    filtered: bool = False  # it has lost what the maps that it cleans have lost
 
 
 class Coefficients(Section):
@@ -32,14 +34,32 @@ class Coefficients(Section):
 
 
 class Map(Source):
-    """A CMB map, with its cleaning and its noise."""
+    """A CMB map: how it sees the sky, its cleaning and its noise."""
 
+    mask: MaskSpec | None = None  # in place of sky.polarisation_mask
+    transfer: TransferFile | None = None
+    observation_matrix: ObservationMatrixFile | None = None
     clean_with: list[str] = Field(default_factory=list)
     coefficients: Coefficients = Coefficients()
     cleaning: Literal["plain", "weighted"] | None = None
     marginalise: bool = False
     noise: Noise | None = None
     part_of: str | None = None
+
+    @property
+    def response(self) -> list[Section | None]:
+        """The keys that set what the map holds of the sky, before it is masked."""
+        return [self.window, self.transfer, self.observation_matrix]
+
+    @property
+    def has_own_view(self) -> bool:
+        """Whether it sees the sky otherwise than [sky] describes."""
+        return any(key is not None for key in (self.mask, *self.response))
+
+    @property
+    def may_have_edges(self) -> bool:
+        """Whether it is degraded with its unobserved sky set to zero, and not filled."""
+        return not self.prepared and (self.observation_matrix is not None or self.mask is not None)
 
     @property
     def is_weighted(self) -> bool:

@@ -72,9 +72,10 @@ class Noise(NoiseModel, NoiseSimulations):
     """A map's noise: given, fitted to simulations, or measured from the maps."""
 
     forms = (*TemplateNoise.forms, "from_maps")
-    added_later = ("from_maps", "raw")
+    added_later = ("from_maps", "raw", "before_filter")
     from_maps: bool = False
     raw: bool = False
+    before_filter: bool = False
     model: Literal["learnt", "paper"] = "learnt"
     hold_out: Whole = 100
     base: NoiseModel = NoiseModel(white_uk_arcmin=50.0)
@@ -84,9 +85,10 @@ class Noise(NoiseModel, NoiseSimulations):
 
     @model_validator(mode="after")
     def _fit_needs_simulations(self) -> Self:
-        unused = self.model_fields_set - {*self.forms, "raw", "scale"}
-        if self.raw and not self.is_given:
-            raise ValueError("raw describes a given covariance, spectrum or white_uk_arcmin")
+        unused = self.model_fields_set - {*self.forms, "raw", "before_filter", "scale"}
+        for key in ("raw", "before_filter"):
+            if getattr(self, key) and not self.is_given:
+                raise ValueError(f"{key} describes a given covariance, spectrum or white_uk_arcmin")
         if self.simulations is None and unused:
             raise ValueError(f"{min(unused)} belongs to the fit of simulations, and none are given")
         return self

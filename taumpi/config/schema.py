@@ -40,6 +40,15 @@ class Config(DatasetConfig):
             self.likelihoods.update({name: settings.with_free_r() for name, settings in self.likelihoods.items()})
         return self
 
+    @model_validator(mode="after")
+    def _observation_matrices(self) -> Self:
+        with_matrix = {name for name, settings in self.maps.items() if settings.observation_matrix}
+        filtered_pairs = {name for name, pair in self.pairs.items() if with_matrix & set(pair.maps)}
+        for name, settings in self.likelihoods.items():
+            if any(filtered_pairs & set(self.members(pair)) for pair in settings.pairs or self.pairs):
+                self.likelihoods[name] = settings.with_coupled_multipoles()
+        return self
+
     @property
     def varied(self) -> dict[str, Variant]:
         """The variants, each with its whole config. The reader fills this in."""

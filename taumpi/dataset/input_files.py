@@ -5,7 +5,19 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from taumpi.config.files import MapFile, MapFiles, MaskSpec, MatrixFile, TableFile, WindowSpec
+import numpy as np
+
+from taumpi.arrays import Mask
+from taumpi.config.files import (
+    MapFile,
+    MapFiles,
+    MaskSpec,
+    MatrixFile,
+    ObservationMatrixFile,
+    TableFile,
+    TransferFile,
+    WindowSpec,
+)
 from taumpi.config.schema import Config
 from taumpi.config.section import Section
 from taumpi.dataset.sky import AnalysisSky
@@ -17,10 +29,11 @@ from taumpi.files.headers import Reading
 from taumpi.files.in_memory import File, InMemoryArray
 from taumpi.files.maps import open_map, open_variance
 from taumpi.files.masks import MaskReader
+from taumpi.files.observation_matrices import ObservationMatrixReader
 from taumpi.files.spectra import read_measured, read_noise_spectrum
-from taumpi.files.windows import WindowReader
+from taumpi.files.windows import TransferReader, WindowReader
 
-FILE_SPECS = (MapFile, MapFiles, MaskSpec, MatrixFile, TableFile, WindowSpec)
+FILE_SPECS = (MapFile, MapFiles, MaskSpec, MatrixFile, ObservationMatrixFile, TableFile, TransferFile, WindowSpec)
 
 
 def _specs_in(value: Any, key: str = "") -> Iterator[tuple[str, Any]]:
@@ -64,6 +77,16 @@ class InputFiles:
                 lines.append(f"{name}: {self._reading(key, spec)}")
         return list(dict.fromkeys(lines))
 
+    def _mask_of_covariance(self, key: str) -> Mask:
+        """Return the pixels on which the covariance under this key may be given."""
+        for name, settings in self.config.maps.items():
+            cleans_it = any(key.startswith(f"templates.{template}.noise.") for template in settings.clean_with)
+            if key.startswith(f"maps.{name}.noise.") or cleans_it:
+                if settings.observation_matrix and settings.noise and settings.noise.before_filter and not cleans_it:
+                    return np.ones(12 * ObservationMatrixReader(settings.observation_matrix).nside ** 2, bool)
+                return self.sky.of(name).mask("polarisation")
+        return self.sky.mask("polarisation")
+
     def _reading(self, key: str, spec: Any) -> Reading:
         role = key.rpartition(".")[2]
         if isinstance(spec, MapFiles):
@@ -75,7 +98,11 @@ class InputFiles:
         if isinstance(spec, MaskSpec):
             return MaskReader(spec, polarised=role != "temperature_mask").reading
         if isinstance(spec, MatrixFile):
-            return CovarianceReader(spec, self.sky.mask("polarisation")).reading
+            return CovarianceReader(spec, self._mask_of_covariance(key)).reading
+        if isinstance(spec, ObservationMatrixFile):
+            return ObservationMatrixReader(spec).reading
+        if isinstance(spec, TransferFile):
+            return TransferReader(spec).reading
         if isinstance(spec, WindowSpec):
             return WindowReader(spec).reading
         reading = Reading(spec.path)

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from taumpi.arrays import Spectra
 from taumpi.config.schema import Config
 from taumpi.dataset.stored import StoredProducts
 from taumpi.dataset.templates import Templates
@@ -16,7 +17,7 @@ from taumpi.engine.plan import Plan
 from taumpi.engine.targets import Target
 from taumpi.inference.checks.combination import Likeness, likenesses
 from taumpi.noise.shared import SharedNoise, rest_of
-from taumpi.products.kinds import MAP, TEMPLATE_NOISE
+from taumpi.products.kinds import MAP, SEEN_TEMPLATE_NOISE, TEMPLATE_NOISE
 from taumpi.spectra.combination import LETTERS
 from taumpi.spectra.estimator import Estimator
 
@@ -73,13 +74,24 @@ class PairMaps:
                 linking[with_noise[0]] = uses
         return linking
 
+    def _see_it_as_it_is(self, uses: dict[str, str]) -> bool:
+        """Say whether the maps that a template cleans all see it with the mask and window of [sky], and unfiltered."""
+        own_views = [self.config.maps[name].has_own_view for name in uses]
+        own_windows = [self.config.templates[template].window for template in uses.values()]
+        return not any(own_views) and not any(own_windows)
+
     def shared_noise_targets(self, pair: str) -> list[Target]:
         """Return what `shared_noise` reads, besides the maps' own noise."""
         templates = self._linking_templates(pair)
         linked_maps = self._sharing_a_file(pair)
         for uses in templates.values():
             linked_maps += uses
-        template_targets = [self.plan(TEMPLATE_NOISE, name) for name in templates]
+        template_targets = []
+        for template, uses in templates.items():
+            if self._see_it_as_it_is(uses):
+                template_targets.append(self.plan(TEMPLATE_NOISE, template))
+            else:
+                template_targets += [self.plan(SEEN_TEMPLATE_NOISE, name, template) for name in uses]
         return template_targets + [self.plan(MAP, name) for name in dict.fromkeys(linked_maps)]
 
     def shared_noise(self, pair: str, maps: Sequence[str]) -> list[SharedNoise]:
@@ -88,8 +100,12 @@ class PairMaps:
         of_templates = []
         for template, uses in self._linking_templates(pair).items():
             amplitudes = np.array([-coefficients(name)[uses[name]] if name in uses else 0 for name in maps])
-            covariance = self.plan(TEMPLATE_NOISE, template).read()["covariance"]
-            of_templates.append(SharedNoise(covariance, amplitudes))
+            if self._see_it_as_it_is(uses):
+                of_templates.append(SharedNoise(self.plan(TEMPLATE_NOISE, template).read()["covariance"], amplitudes))
+            else:
+                roots = {name: self.plan(SEEN_TEMPLATE_NOISE, name, template).read()["root"] for name in uses}
+                nothing = np.empty((0, 0))
+                of_templates.append(SharedNoise(nothing, amplitudes, [roots.get(name, nothing) for name in maps]))
         of_files = []
         for group in self.by_file(pair):
             if len(set(group) & set(maps)) > 1:
@@ -99,11 +115,11 @@ class PairMaps:
                 of_files.append(SharedNoise(covariance, gains / gains[first]))
         return of_templates + of_files
 
-    def likenesses(self, pair: str, estimator: Estimator) -> list[Likeness]:
+    def likenesses(self, pair: str, estimator: Estimator, fiducial: Spectra) -> list[Likeness]:
         """Measure how alike each two of the distinct maps are. Measured tables have no maps to compare."""
         if self.config.is_measured(pair):
             return []
         maps = self.distinct(pair)
         pixels = {name: np.asarray(self.stored.pixels(name).polarisation) for name in maps}
         noise = {name: self.stored.noise_matrix(name) for name in maps}
-        return likenesses(estimator, pixels, noise, self.letters(pair), self.shared_noise(pair, maps))
+        return likenesses(estimator, pixels, noise, self.letters(pair), self.shared_noise(pair, maps), fiducial)

@@ -12,6 +12,7 @@ from taumpi.dataset.pair_maps import PairMaps
 from taumpi.dataset.stored import StoredProducts
 from taumpi.engine.targets import Target
 from taumpi.inference.surfaces import Surfaces, scanner_over
+from taumpi.inference.validation import observe_skies
 from taumpi.likelihoods.base import Likelihood
 from taumpi.spectra.estimator import Estimator
 
@@ -32,16 +33,22 @@ class SimulatedSkies:
     stored: StoredProducts
     pair_maps: PairMaps
 
+    def observe(
+        self, pair: str, estimator: Estimator, theory: Spectra, rng: np.random.Generator
+    ) -> tuple[Matrix, list[Matrix]]:
+        """Draw skies with spectra shaped (sky, ℓ). Return their T, and their Q then U as each map sees them."""
+        return observe_skies(theory, estimator.geometry, list(self.pair_maps.letters(pair).values()), rng)
+
     def measure(
-        self, pair: str, estimator: Estimator, temperature: Matrix, signal: Matrix, noise: Sequence[Matrix]
+        self, pair: str, estimator: Estimator, temperature: Matrix, signal: Sequence[Matrix], noise: Sequence[Matrix]
     ) -> dict[str, Array]:
         """Return the spectra and pixels that a likelihood's `scan` takes.
 
-        The arrays are (sky, pixel), in µK on the masks. `signal` is the CMB's Q then U. `noise` has one array for each
-        map, or none if only temperature is analysed.
+        The arrays are (sky, pixel), in µK on the masks. `signal` has each map's CMB, as Q then U. `noise` has one array
+        for each map too, or none if only temperature is analysed.
         """
         letters = self.pair_maps.letters(pair)
-        observed = [signal + map_noise for map_noise in noise] if noise else [signal] * len(letters)
+        observed = list(map(np.add, signal, noise)) if noise else signal
         maps = dict(zip(letters, observed, strict=True))
         modes = estimator.weigh("", temperature, None)
         for name, letter in letters.items():

@@ -42,12 +42,13 @@ class Sizes:
     templates: Templates
     maps: int = 2
     dense_maps: int = 2  # those whose noise is a matrix
+    names: tuple[str, ...] = ()  # of the maps. By default they are all the config's
 
     def of(self, pair: str) -> Self:
         """Return the sizes for one pair or combination."""
         names = self.config.maps_of(pair)
         dense = [name for name in names if self.config.maps[name].marginalise or not self.templates.is_isotropic(name)]
-        return replace(self, maps=len(names), dense_maps=len(dense))
+        return replace(self, maps=len(names), dense_maps=len(dense), names=tuple(names))
 
     @property
     def taus(self) -> int:
@@ -83,10 +84,22 @@ class Sizes:
 
     @property
     def pixels(self) -> float:
-        """The length of the longer data vector: Q and U on their mask, or T on its own."""
-        geometry = self.sky.geometry
-        polarised = 2 * geometry.polarisation_mask.sum() if self.config.needs_polarisation else 0
-        return float(max(polarised, geometry.temperature_mask.sum()))
+        """The length of the longest data vector: a map's Q and U on their mask, or T on its own."""
+        with_own_mask = [name for name in self.names or self.config.maps if self.config.maps[name].mask]
+        skies = [self.sky.of(name) for name in with_own_mask]
+        if len(with_own_mask) < len(self.names or self.config.maps) or not skies:
+            skies.append(self.sky)
+        lengths = []
+        for sky in skies:
+            lengths.append(sky.geometry.temperature_mask.sum())
+            lengths.append(2 * sky.geometry.polarisation_mask.sum() if self.config.needs_polarisation else 0)
+        return float(max(lengths))
+
+    @property
+    def joined_pixels(self) -> float:
+        """The length of the Q and U that a pixel likelihood works on: the maps' mean, or else all of them."""
+        views = [[self.config.maps[name].mask, *self.config.maps[name].response] for name in self.names]
+        return self.pixels * (1 if all(view == views[0] for view in views) else self.maps)
 
     @property
     def simulation_bytes(self) -> float:

@@ -6,15 +6,19 @@ from typing import Any
 import numpy as np
 
 from taumpi.arrays import Array, Mask, Matrix, Vector
+from taumpi.config.files import WindowSpec
+from taumpi.config.maps import Map, Source
 from taumpi.config.noise import NoiseModel
 from taumpi.config.schema import Config
-from taumpi.engine.fingerprints import Inputs
+from taumpi.engine.fingerprints import Inputs, digest
 from taumpi.errors import UserError, error_prefix
 from taumpi.files.covariances import read_covariance
+from taumpi.files.map_files import open_pixels
 from taumpi.files.masks import read_mask
+from taumpi.files.observation_matrices import ObservationMatrixReader
 from taumpi.files.spectra import read_noise_spectrum
 from taumpi.files.units import PLAUSIBLE_RMS, require_plausible_rms
-from taumpi.files.windows import read_window
+from taumpi.files.windows import TransferReader, read_window
 from taumpi.noise.models import IsotropicNoise, from_spectrum, white_spectrum
 from taumpi.sky.masks import galactic_mask
 from taumpi.sky.windows import pixel_window
@@ -24,6 +28,8 @@ from taumpi.tracing import traced_property, untraced
 FIELD_NAMES = {"T": "temperature", "P": "polarisation"}
 STOKES = {"T": "T", "P": "QU"}  # the parameters of each field
 WINDOW_KEYS = ("nside", "lmax", "window", "pixel_window")  # those of [sky] that fix the window
+OWN_KEYS = {"polarisation_mask": "mask", "window": "window"}  # those of [sky] that a map may replace, and by which
+MOST_RISE = 0.02  # of a window above its lowest value so far, which ripples in a measured one may reach
 MAX_UNSET_SHARE = 0.5  # an analysis pixel is bad if more than this share of it is unset
 SIGMA_PER_MAD = 1.48  # a Gaussian's σ over its median absolute deviation
 
@@ -32,35 +38,123 @@ def simulations_on_mask(maps: Matrix, mask: Mask, key: str) -> Matrix:
     """Return simulations (simulation, 2, pixel) as rows of Q then U on the mask. `key` names their map in messages."""
     rows = maps[..., mask].reshape(len(maps), 2 * mask.sum()).astype(float)
     if np.isnan(rows).any():
-        raise UserError(f"{key}.noise: a simulation has unset pixels inside sky.polarisation_mask. Mask them.")
+        raise UserError(f"{key}.noise: a simulation has unset pixels inside the polarisation mask. Mask them.")
     return rows
 
 
 @dataclass
 class AnalysisSky:
-    """The pixels and the smoothing that all the maps of an analysis share, as its [sky] table describes them."""
+    """The pixels and the smoothing of the analysis, as its [sky] table describes them.
+
+    `of` gives the same for one map, whose own mask and window take the place of the table's.
+    """
 
     config: Config
     inputs: Inputs
+    map_name: str | None = None
+
+    def __post_init__(self) -> None:
+        self._of_maps: dict[str, AnalysisSky] = {}
+
+    def of(self, map_name: str) -> "AnalysisSky":
+        """Return the sky as one map has it."""
+        if map_name not in self._of_maps:
+            self._of_maps[map_name] = AnalysisSky(self.config, self.inputs, map_name)
+        return self._of_maps[map_name]
+
+    def _setting(self, key: str) -> tuple[str, Any]:
+        """Return the dotted key that stands for a key of [sky], and its value."""
+        if self.map_name is not None and key in OWN_KEYS:
+            own = getattr(self.config.maps[self.map_name], OWN_KEYS[key])
+            if own is not None:
+                return f"maps.{self.map_name}.{OWN_KEYS[key]}", own
+        return f"sky.{key}", getattr(self.config.sky, key)
+
+    def key(self, key: str) -> str:
+        """Return the dotted key that stands for a key of [sky], for a message."""
+        return self._setting(key)[0]
 
     def settings(self, *keys: str) -> dict[str, Any]:
         """Return some keys of [sky], for a recipe."""
-        return {key: getattr(self.config.sky, key) for key in keys}
+        return {key: self._setting(key)[1] for key in keys}
 
     def mask(self, use: str) -> Mask:
         """Return the mask for "temperature", "polarisation" or "cleaning"."""
-        spec = getattr(self.config.sky, f"{use}_mask")
+        key, spec = self._setting(f"{use}_mask")
         self.inputs.describe(spec)  # a missing file is reported under its key
-        with error_prefix(f"sky.{use}_mask"):
+        with error_prefix(key):
             return read_mask(spec, self.config.sky.nside, polarised=use != "temperature")
+
+    def _read_window(self, key: str, spec: WindowSpec) -> Array:
+        self.inputs.describe(spec)
+        with error_prefix(key):
+            return read_window(spec, self.config.sky.nside, self.config.sky.lmax)
+
+    def window_from(self, key: str, spec: WindowSpec) -> Array:
+        """Return the smoothing (2, ℓ) for T and P that a window describes, with any pixel window."""
+        sky = self.config.sky
+        window = self._read_window(key, spec)
+        return window * pixel_window(sky.nside, sky.lmax) if sky.pixel_window else window
 
     @traced_property
     def window(self) -> Array:
-        """The smoothing of the analysis maps, (2, ℓ) for T and P, with the pixel window if that is asked for."""
-        sky = self.config.sky
-        with error_prefix("sky.window"):
-            window = read_window(sky.window, sky.nside, sky.lmax)
-        return window * pixel_window(sky.nside, sky.lmax) if sky.pixel_window else window
+        """The smoothing of the analysis maps, (2, ℓ) for T and P."""
+        return self.window_from(*self._setting("window"))
+
+    def refuse_rising_window(self) -> None:
+        """Stop if the window rises with ℓ. Degrading applies a window to the data, so it cannot describe their loss."""
+        key, spec = self._setting("window")
+        if spec.path is None:
+            return
+        window = self._read_window(key, spec)[:, 2:]
+        if (window - np.minimum.accumulate(np.abs(window), axis=1)).max() > MOST_RISE:
+            raise UserError(
+                f"{key} rises with ℓ, as a transfer function does. Maps that are not prepared are smoothed to the "
+                f"window, so it says nothing of what they have lost. Give that as maps.{self.map_name}.transfer."
+            )
+
+    def transfer(self, lmax: int) -> Array | None:
+        """Return the map's transfer function of T, E and B, (3, ℓ), or None if it has none."""
+        assert self.map_name is not None
+        spec = self.config.maps[self.map_name].transfer
+        if spec is None:
+            return None
+        self.inputs.describe(spec)
+        with error_prefix(f"maps.{self.map_name}.transfer"):
+            return TransferReader(spec).read(lmax)
+
+    def _temperature_view(self) -> tuple[Any, ...]:
+        """Return all that the map does to T. The less that is, the earlier this sorts."""
+        assert self.map_name is not None
+        settings = self.config.maps[self.map_name]
+        transfer = self.transfer(self.config.sky.lmax)
+        loss = 0.0 if transfer is None else float(np.sum((1 - transfer[0]) ** 2))
+        matrix = digest(self.inputs.describe(settings.observation_matrix)) if settings.observation_matrix else ""
+        return matrix, loss, settings.mask is not None, (-self.window[0]).tolist()
+
+    def see_temperature_alike(self, first: str, second: str) -> bool:
+        """Say whether two maps hold the same of the sky's T."""
+        own_views = [self.config.maps[name].has_own_view for name in (first, second)]
+        return not any(own_views) or self.of(first)._temperature_view() == self.of(second)._temperature_view()
+
+    def temperature_maps(self, pair: str) -> list[str]:
+        """Return the two maps whose T a pair takes. If its own see T differently, the less altered stands for both.
+
+        T is so far above its noise that one map measures it as well as two.
+        """
+        names = self.config.maps_of(pair)
+        if self.see_temperature_alike(*names):
+            return names
+        return [min(names, key=lambda name: self.of(name)._temperature_view())] * 2
+
+    @property
+    @untraced()
+    def uses_temperature(self) -> bool:
+        """Whether the map's T is analysed."""
+        if not self.config.needs_temperature or self.map_name is None:
+            return self.config.needs_temperature
+        pairs = [pair for pair in self.config.pairs if self.map_name in self.config.maps_of(pair)]
+        return not pairs or any(self.map_name in self.temperature_maps(pair) for pair in pairs)
 
     @property
     def fields(self) -> list[str]:
@@ -75,29 +169,66 @@ class AnalysisSky:
         regularisation = self.config.sky.regularisation_uk
         return Geometry(masks[0], masks[-1], self.window, regularisation.temperature, regularisation.polarisation)
 
-    def noise_spectrum(self, model: NoiseModel) -> Vector | None:
-        """Return N_ℓ in µK² from ℓ = 0, or None if the noise is not given as isotropic."""
+    def file_smoothing(self, source: Source) -> dict[str, Any]:
+        """Return what smooths the sky in a source's file: its beam, and the Nside of its pixel window."""
+        nside = None
+        matrix = source.observation_matrix if isinstance(source, Map) else None
+        if self.config.sky.pixel_window and source.file and source.file.pixel_window:
+            self.inputs.describe(source.file)
+            nside = open_pixels(source.file.path, source.file).nside
+        elif self.config.sky.pixel_window and matrix and not source.file:
+            self.inputs.describe(matrix)
+            nside = ObservationMatrixReader(matrix).nside
+        return {"beam": source.beam, "nside": nside}
+
+    def smoothing(self, beam: WindowSpec | None, nside: int | None, lmax: int | None = None) -> Array:
+        """Return a beam times the pixel window of an Nside, (2, ℓ) for T and P, by default up to the band limit."""
+        sky = self.config.sky
+        lmax = lmax or sky.lmax
+        smoothing = np.ones((2, lmax + 1))
+        if beam:
+            smoothing *= read_window(beam, sky.nside, min(lmax, sky.lmax), lmax)
+        if nside:
+            smoothing *= pixel_window(nside, lmax)
+        return smoothing
+
+    def smoothing_of_white_level(self, model: NoiseModel, source: Source | None) -> dict[str, Any] | None:
+        """Return the `file_smoothing` whose removal raises a stated white level, which is that of the file."""
+        if source is None or model.white_uk_arcmin is None or source.prepared:
+            return None
+        has_matrix = isinstance(source, Map) and source.observation_matrix is not None
+        return self.file_smoothing(source) if source.beam or has_matrix else None
+
+    def noise_spectrum(self, model: NoiseModel, source: Source | None = None) -> Vector | None:
+        """Return N_ℓ in µK² from ℓ = 0, before the window, or None if the noise is not given as isotropic.
+
+        `source` is the map or template whose noise it is.
+        """
         lmax = self.config.sky.lmax
         scale = model.scale or 1
         if model.spectrum:
             return scale * read_noise_spectrum(model.spectrum, lmax)
-        if model.white_uk_arcmin is not None:
-            return scale * white_spectrum(model.white_uk_arcmin, lmax)
-        return None
+        if model.white_uk_arcmin is None:
+            return None
+        spectrum = scale * white_spectrum(model.white_uk_arcmin, lmax)
+        removed = self.smoothing_of_white_level(model, source)
+        if removed:
+            spectrum[2:] /= np.maximum(self.smoothing(**removed)[1, 2:] ** 2, 1e-30)
+        return spectrum
 
-    def checked_spectrum(self, model: NoiseModel, mask: Mask) -> Vector:
+    def checked_spectrum(self, model: NoiseModel, mask: Mask, source: Source | None = None) -> Vector:
         """Return the N_ℓ of noise that is given as isotropic. One whose unit must be wrong is refused."""
-        spectrum = self.noise_spectrum(model)
+        spectrum = self.noise_spectrum(model, source)
         assert spectrum is not None
         if model.spectrum and model.spectrum.check_unit:
             rms = np.sqrt(IsotropicNoise(spectrum, mask, self.window[1]).diagonal()[0])
             require_plausible_rms(f"the pixel noise from {model.spectrum.path}", rms, PLAUSIBLE_RMS["maps", "P"])
         return spectrum
 
-    def noise(self, model: NoiseModel, mask: Mask) -> Matrix:
+    def noise(self, model: NoiseModel, mask: Mask, source: Source | None = None) -> Matrix:
         """Return the covariance of given noise in µK², Q then U on the mask."""
         if model.covariance is None:
-            return from_spectrum(self.checked_spectrum(model, mask), mask, self.window[1])
+            return from_spectrum(self.checked_spectrum(model, mask, source), mask, self.window[1])
         with untraced():  # it only decides whether the matrix is refused
             regularisation = self.config.sky.regularisation_uk.polarisation
         covariance = read_covariance(model.covariance, mask, regularisation)
@@ -107,7 +238,7 @@ class AnalysisSky:
     def refuse_wrong_unit(self, path: object, kind: str, field: str, maps: Matrix, unset_share: Vector) -> None:
         """Stop if the rms of `maps` (component, pixel), in µK, cannot be that of a field of this kind of data."""
         high_latitudes = galactic_mask(self.config.sky.nside, 0.5) & (unset_share <= MAX_UNSET_SHARE)
-        if not high_latitudes.any() or (field == "T" and not self.config.needs_temperature):
+        if not high_latitudes.any() or (field == "T" and not self.uses_temperature):
             return
         values = maps[:, high_latitudes]
         rms = SIGMA_PER_MAD * float(np.median(np.abs(values - np.median(values))))
@@ -118,12 +249,13 @@ class AnalysisSky:
     def refuse_bad_pixels(self, subject: object, field: str, unset_share: Vector) -> None:
         """Stop if the analysis mask keeps a pixel that has too little data. Each later user of the data asks again."""
         is_bad = unset_share > MAX_UNSET_SHARE
-        if field not in self.fields or not is_bad.any():
+        if field not in self.fields or not is_bad.any() or (field == "T" and not self.uses_temperature):
             return
         name = FIELD_NAMES[field]
         count = (self.mask(name) & is_bad).sum()
         if count:
+            key = self.key(f"{name}_mask")
             raise UserError(
-                f"{subject} has unset or NaN data in {count} of the pixels that sky.{name}_mask keeps. Mask them.\n"
+                f"{subject} has unset or NaN data in {count} of the pixels that {key} keeps. Mask them.\n"
                 "Exact zeros count as unset, unless the file has zero_is_unset = false."
             )

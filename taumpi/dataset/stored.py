@@ -1,13 +1,14 @@
 """Earlier stages' products, as the objects that later ones work with."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from taumpi.arrays import Array, Matrix, Vector
 from taumpi.config.schema import Config
+from taumpi.dataset.observations import Observations
 from taumpi.dataset.sky import FIELD_NAMES, AnalysisSky
 from taumpi.engine.plan import Plan
 from taumpi.engine.targets import Target
@@ -23,7 +24,7 @@ from taumpi.spectra.estimator import Estimator
 from taumpi.spectra.simulation import Simulator
 from taumpi.spectra.tensors import Plane
 from taumpi.spectra.theory import TheoryGrid
-from taumpi.tracing import traced_property
+from taumpi.tracing import traced_property, untraced
 
 
 class MapPixels(NamedTuple):
@@ -40,6 +41,7 @@ class StoredProducts:
     config: Config
     plan: Plan
     sky: AnalysisSky
+    observations: Observations
 
     @traced_property
     def theory(self) -> TheoryGrid:
@@ -75,7 +77,10 @@ class StoredProducts:
 
     def estimator(self, pair: str) -> Estimator:
         """Return the estimator of a pair or combination."""
-        return layouts.ESTIMATOR.unpack(self.plan(ESTIMATOR, pair).read())
+        estimator = layouts.ESTIMATOR.unpack(self.plan(ESTIMATOR, pair).read())
+        with untraced():  # the operators are stored apart, and the estimator's fingerprint holds theirs
+            observations = self.observations.by_letter(pair)
+        return replace(estimator, geometry=replace(estimator.geometry, observations=observations))
 
     def simulator(self, pair: str) -> Simulator:
         """Return the simulator of a pair's spectra."""
@@ -130,17 +135,28 @@ class StoredProducts:
 
     def temperature(self, pair: str) -> Vector:
         """Return the mean of a pair's T maps, on the mask."""
-        maps = [np.asarray(self.pixels(name).temperature)[0] for name in self.config.maps_of(pair)]
-        return np.mean(maps, axis=0)
+        names = [name for member in self.config.members(pair) for name in self.sky.temperature_maps(member)]
+        return np.mean([np.asarray(self.pixels(name).temperature)[0] for name in dict.fromkeys(names)], axis=0)
+
+    def pixels_of_pair(self, pair: str) -> list[MapPixels]:
+        """Return a pair's two maps as its estimator takes them, each with the T that stands for its own."""
+        names = self.config.maps_of(pair)
+        maps = {name: self.pixels(name) for name in names}
+        of_temperature = self.sky.temperature_maps(pair) if self.config.needs_temperature else names
+        return [
+            MapPixels(maps[source].temperature, maps[name].polarisation)
+            for name, source in zip(names, of_temperature, strict=True)
+        ]
 
     def pixels(self, name: str) -> MapPixels:
         """Return a cleaned map on the masks. One that lacks a field or has bad pixels there is refused."""
         tree = self.plan(MAP, name).read()
-        geometry = self.sky.geometry
+        sky = self.sky.of(name)
+        geometry = sky.geometry
         with error_prefix(f"maps.{name}.file"):
             self._refuse_unusable_map(name, tree)
         temperature = None
-        if self.config.needs_temperature:
+        if sky.uses_temperature:
             temperature = tree["T"][None, geometry.temperature_mask]
         polarisation = None
         if self.config.needs_polarisation:
@@ -152,13 +168,16 @@ class StoredProducts:
     def _refuse_unusable_map(self, name: str, tree: Tree) -> None:
         file = self.config.maps[name].file
         path = file.path if file else name
-        for field in self.sky.fields:
+        sky = self.sky.of(name)
+        for field in sky.fields:
             field_name = FIELD_NAMES[field]
+            if field == "T" and not sky.uses_temperature:
+                continue
             if field_name not in tree:
                 asked = f"spectra.estimate = {self.config.spectra.estimate}"
                 raise UserError(f"{path} has no {field_name}, which {asked} needs.")
-            self.sky.refuse_bad_pixels(path, field, tree[field_name]["unset_share"])
-        if self.config.needs_temperature and file and file.check_unit:
+            sky.refuse_bad_pixels(path, field, tree[field_name]["unset_share"])
+        if sky.uses_temperature and file and file.check_unit:
             # The map may have been prepared for an analysis that had no use for its T.
             temperature = tree["temperature"]
             self.sky.refuse_wrong_unit(path, "maps", "T", temperature["uncleaned"], temperature["unset_share"])

@@ -1,34 +1,52 @@
-"""The foreground templates that clean a map: their coefficients, their pixels and their noise."""
+"""The foreground templates that clean a map: their products, coefficients and pixels, and how their noise is given."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import product
+from typing import Any
 
 import numpy as np
 
-from taumpi.arrays import Mask, Matrix, Vector, generator
+from taumpi.arrays import Array, Mask, Matrix
 from taumpi.config.noise import TemplateNoise
 from taumpi.config.schema import Config
-from taumpi.dataset.sky import AnalysisSky, simulations_on_mask
+from taumpi.dataset.sky import AnalysisSky
 from taumpi.engine.fingerprints import digest
 from taumpi.engine.plan import Plan
 from taumpi.engine.targets import Target
-from taumpi.errors import UserError, error_prefix
-from taumpi.noise.components import Components
-from taumpi.noise.learnt import fit_components
-from taumpi.noise.models import square_root
+from taumpi.errors import UserError
 from taumpi.products.kinds import DEGRADED, MAP, SIMULATED
-
-NOISE_SAMPLES = 200  # of a template's noise are enough for a term that enters times α²
 
 
 @dataclass
 class Templates:
-    """The config's templates. Pixels and noise are in µK, Q then U on a mask."""
+    """The config's templates. Pixels and noise are in µK, Q then U on the mask of a map that they clean."""
 
     config: Config
     plan: Plan
     sky: AnalysisSky
+
+    def is_observed_by(self, name: str, map_name: str) -> bool:
+        """Say whether a template must go through a map's operator, to hold the sky as that map does."""
+        template = self.config.templates[name]
+        settings = self.config.maps[map_name]
+        differs = any(key is not None for key in (template.window, *settings.response)) or settings.may_have_edges
+        return differs and not template.filtered
+
+    def kind(self, name: str, map_name: str) -> str:
+        """Return the kind under which a template, or its simulations, are prepared for one map."""
+        template = self.config.templates[name]
+        settings = self.config.maps[map_name]
+        is_degraded_as_the_map = not template.prepared and (settings.window is not None or settings.may_have_edges)
+        return f"templates/{map_name}" if self.is_observed_by(name, map_name) or is_degraded_as_the_map else "templates"
+
+    def degraded(self, name: str, map_name: str) -> Target:
+        """Return a template at the analysis resolution, as one map sees it."""
+        return self.plan(DEGRADED, self.kind(name, map_name), name)
+
+    def simulated(self, name: str, map_name: str) -> Target | None:
+        """Return a template's prepared noise simulations as one map sees them, if it has any."""
+        return self.plan.find(SIMULATED, self.kind(name, map_name), name)
 
     def identity(self, kind: str, name: str) -> str:
         """Return a digest that two "maps", or two "templates", have in common if they are the same data."""
@@ -46,6 +64,12 @@ class Templates:
             if self.identity("templates", first) == self.identity("templates", second)
         ]
 
+    def shared_simulation_targets(self, pair: str) -> list[Target]:
+        """Return the noise simulations of the templates that clean both maps of a pair, as each map sees them."""
+        names = self.shared_names(pair)
+        of_first, of_second = (self.simulation_targets(names, map_name) for map_name in self.config.maps_of(pair))
+        return of_first if of_first == of_second else of_first + of_second
+
     def shared_names(self, pair: str) -> list[str]:
         """Return every name under which a template cleans both maps of a pair."""
         return [name for both_names in self.shared(pair) for name in both_names]
@@ -60,8 +84,10 @@ class Templates:
         settings = self.config.maps[map_name]
         if settings.noise is None:
             return True
-        templates = settings.clean_with if settings.noise.raw else []
-        added = [self.config.templates[name].noise for name in templates if self.has_noise(name)]
+        templates = [name for name in settings.clean_with if self.has_noise(name)] if settings.noise.raw else []
+        if settings.noise.before_filter or any(self.is_observed_by(name, map_name) for name in templates):
+            return False
+        added = [self.config.templates[name].noise for name in templates]
         return all(noise and noise.is_given and not noise.covariance for noise in (settings.noise, *added))
 
     def given_noise(self, names: Iterable[str]) -> dict[str, TemplateNoise]:
@@ -69,9 +95,17 @@ class Templates:
         noises = {name: self.config.templates[name].noise for name in names}
         return {name: noise for name, noise in noises.items() if noise and noise.is_given}
 
-    def simulation_targets(self, names: Iterable[str]) -> list[Target]:
-        """Return the prepared noise simulations of those templates that have any."""
-        return self.plan.find_each(SIMULATED, [("templates", name) for name in names])
+    def noise_settings(self, names: Iterable[str]) -> dict[str, Any]:
+        """Return `given_noise` for a recipe. A white level comes with the smoothing that is removed from it."""
+        settings: dict[str, Any] = {}
+        for name, noise in self.given_noise(names).items():
+            removed = self.sky.smoothing_of_white_level(noise, self.config.templates[name])
+            settings[name] = [noise, removed] if removed else noise
+        return settings
+
+    def simulation_targets(self, names: Iterable[str], map_name: str) -> list[Target]:
+        """Return the prepared noise simulations of those templates that have any, as one map sees them."""
+        return self.plan.find_each(SIMULATED, [(self.kind(name, map_name), name) for name in names])
 
     def draws_held_out_noise(self, map_name: str) -> bool:
         """Say whether a map's held-out simulations hold template noise that is drawn from the seed."""
@@ -96,47 +130,12 @@ class Templates:
         rows = []
         if settings.marginalise:
             for name in settings.clean_with:
-                tree = self.plan(DEGRADED, "templates", name).read()
+                tree = self.degraded(name, map_name).read()
                 if "P" in tree and tree["P"]["maps"][:, mask].any():
                     rows.append(tree["P"]["maps"][:, mask].ravel())
         return np.array(rows).reshape(-1, 2 * mask.sum())
 
-    def _simulations(self, name: str, mask: Mask) -> Matrix | None:
-        target = self.plan.find(SIMULATED, "templates", name)
-        if target is None:
-            return None
-        return simulations_on_mask(target.read(["QU"])["QU"][:NOISE_SAMPLES], mask, f"templates.{name}")
-
-    def spectrum(self, name: str, mask: Mask) -> Vector:
-        """Return the N_ℓ of a template whose noise is given as isotropic."""
-        with error_prefix(f"templates.{name}.noise"):
-            return self.sky.checked_spectrum(self.given_noise([name])[name], mask)
-
-    def covariance(self, name: str, mask: Mask) -> Matrix | None:
-        """Return a template's noise covariance, if that is described. Of simulations, only the spectra are fitted."""
-        given = self.given_noise([name])
-        if given:
-            with error_prefix(f"templates.{name}.noise"):
-                return self.sky.noise(given[name], mask)
-        samples = self._simulations(name, mask)
-        if samples is None:
-            return None
-        root = samples.T / np.sqrt(len(samples))  # of the samples' covariance
-        if not samples.any():
-            return root @ root.T
-        white_variance = 1e-3 * np.mean(samples**2)
-        return fit_components(Components.on(mask, self.sky.window[1]), root, len(samples), white_variance)[1]
-
-    def draws(self, name: str, covariance: Matrix, count: int) -> Matrix:
-        """Return Gaussian realisations (realisation, pixel) of a template's noise, from the template's own stream."""
-        root = square_root(covariance)
-        rng = generator(self.config.seed, "template noise", name)
-        return rng.standard_normal((count, root.shape[1])) @ root.T
-
-    def samples(self, name: str, mask: Mask) -> Matrix | None:
-        """Return realisations (realisation, pixel) of a template's noise, if the config describes it."""
-        simulations = self._simulations(name, mask)
-        if simulations is not None:
-            return simulations
-        covariance = self.covariance(name, mask)
-        return None if covariance is None else self.draws(name, covariance, NOISE_SAMPLES)
+    def window(self, name: str) -> Array:
+        """Return the smoothing (2, ℓ) that a prepared template has, and in which any template's noise is given."""
+        own = self.config.templates[name].window
+        return self.sky.window_from(f"templates.{name}.window", own) if own else self.sky.window

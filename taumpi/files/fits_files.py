@@ -75,7 +75,8 @@ class Extension:
 
     def column_header(self, place: int) -> Header:
         """Return the header with one column's unit in front."""
-        return self.header.with_first(("TUNIT", self.header.get(f"TUNIT{place + 1}")))
+        first_number = 0 if self.header.get("TUNIT0") else 1  # TOAST counts these cards from 0
+        return self.header.with_first(("TUNIT", self.header.get(f"TUNIT{place + first_number}")))
 
     def data(self, limit: int, what: str) -> Any:
         """Return an image, or the list of a table's columns."""

@@ -7,19 +7,22 @@ from pathlib import Path
 from typing import TypeAlias
 
 import numpy as np
+import scipy
 
 from taumpi.arrays import Array
 
 
 class InMemoryArray:
-    """An array that a config in Python gives in place of a file. Masked values become NaN."""
+    """An array that a config in Python gives in place of a file. Masked values become NaN. A sparse one is a .npz."""
 
     def __init__(self, array: Array) -> None:
-        values = np.asarray(array)
-        if np.ma.is_masked(array):
-            values = np.where(np.ma.getmask(array), np.nan, values)
         file = io.BytesIO()
-        np.save(file, values)
+        if hasattr(array, "tocsr"):
+            scipy.sparse.save_npz(file, array.tocsr(), compressed=False)
+        elif np.ma.is_masked(array):
+            np.save(file, np.where(np.ma.getmask(array), np.nan, np.asarray(array)))
+        else:
+            np.save(file, np.asarray(array))
         self.npy = file.getvalue()
         self.name = "the array"
         self._digest = hashlib.sha256(self.npy).hexdigest()

@@ -89,9 +89,9 @@ class MapReader:
         self._stored_columns = settle_storage(self.file, [*columns, *hits])
         self.frame = self.file.settle(keywords.FRAME, columns, spec.coordinates, "galactic")
         polarised = [column for role, column in self.columns.items() if role != "T"]
-        self._is_iau = False
+        self.is_iau = False
         if polarised:
-            self._is_iau = self.file.settle(keywords.CONVENTION, polarised, spec.convention, "cosmo") == "iau"
+            self.is_iau = self.file.settle(keywords.CONVENTION, polarised, spec.convention, "cosmo") == "iau"
 
     def _choose_columns(self, roles: tuple[str, ...], wanted: Sequence[str]) -> dict[str, Column]:
         available = _columns_by_role(self.file, self.spec, roles)
@@ -136,7 +136,7 @@ class MapReader:
         """Return T under "T" and the rest under "P", each as (column, pixel)."""
         maps, hits = np.split(read_pixels(self.file, self._stored_columns), [len(self.columns)])
         for role, values, factor in zip(self.columns, maps, self._factors, strict=True):
-            values *= -factor if self._is_iau and role in ("U", "QU") else factor
+            values *= -factor if self.is_iau and role in ("U", "QU") else factor
         if (hits > 0).any():  # a model has a column of hits that is all zero
             maps[:, hits[0] == 0] = np.nan
         temperature, rest = np.split(maps, [1 if "T" in self.columns else 0])

@@ -63,12 +63,15 @@ class MaskReader:
         return weights
 
 
-def _in_other_frame(weights: Vector, frame: str, nside: int, coordinates: str) -> Vector:
-    """Return weights, given in one `frame`, at the pixels of a map in other `coordinates`, of `nside` or finer."""
+def on_other_pixels(weights: Vector, frame: str, nside: int, coordinates: str) -> Vector:
+    """Return weights, given in one `frame`, on the pixels of a map of this Nside and these `coordinates`."""
+    if frame == coordinates:
+        return regrade(weights, nside)
     source = grid(nside_of(len(weights)))
     rotation = rotation_to_galactic(frame)
     finer_nside = max(nside, min(2 * source.nside(), 1024))
-    return sample_weights(lambda vectors: weights[source.vec2pix(vectors @ rotation)], finer_nside, coordinates)
+    sampled = sample_weights(lambda vectors: weights[source.vec2pix(vectors @ rotation)], finer_nside, coordinates)
+    return regrade(sampled, nside)
 
 
 def read_weights(spec: MaskSpec, nside: int, coordinates: str, *, polarised: bool) -> Vector:
@@ -80,10 +83,7 @@ def read_weights(spec: MaskSpec, nside: int, coordinates: str, *, polarised: boo
             raise UserError(f"galactic_fsky = {fsky} is an empty mask at Nside {nside}.")
         return cut
     reader = MaskReader(spec, polarised=polarised)
-    weights = reader.read()
-    if reader.frame != coordinates:
-        weights = _in_other_frame(weights, reader.frame, nside, coordinates)
-    return regrade(weights, nside).astype(np.float32)
+    return on_other_pixels(reader.read(), reader.frame, nside, coordinates).astype(np.float32)
 
 
 def read_mask(spec: MaskSpec, nside: int, *, polarised: bool) -> Mask:

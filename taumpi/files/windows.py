@@ -1,11 +1,11 @@
-"""Windows and beams from the config: a shape, or a file."""
+"""Windows, beams and transfer functions from the config: a shape, or a file."""
 
 import re
 
 import numpy as np
 
-from taumpi.arrays import Array, Matrix
-from taumpi.config.files import WindowSpec
+from taumpi.arrays import Array, Matrix, extended
+from taumpi.config.files import TransferFile, WindowSpec
 from taumpi.errors import UserError
 from taumpi.files.column_names import is_nameless
 from taumpi.files.headers import Reading, mark_unset
@@ -16,8 +16,10 @@ from taumpi.sky.windows import cosine_window, gaussian_window
 FIELDS = {
     "T": "t|i|tt|[bw]l?t|temp|temperature|intensity|spin0",
     "E": "e|p|ee|[bw]l?[ep]|pol|polari[sz]ation|grad|gradient|spin2",
-    "other": "b|bb|te|tb|eb|curl",
+    "B": "b|bb|curl",
+    "other": "te|tb|eb",
 }
+LEAST_TRANSFER = 1e-6  # stands for 0, so that no weighted mode is left without variance
 # A label or a remark which speaks of the window's square.
 SQUARE = r"squared?\b|\b[bw]_?\{?\\?(l|ell|ℓ)\}?\|?(\^|\*\*)?[2²]"
 
@@ -35,7 +37,7 @@ def _field_of(name: str) -> str | None:
 class WindowReader:
     """Reads a window's file. Its columns are chosen when it is made, and `read` takes their values."""
 
-    def __init__(self, spec: WindowSpec) -> None:
+    def __init__(self, spec: WindowSpec | TransferFile) -> None:
         assert spec.path is not None
         self.path = spec.path
         self.reading = Reading(spec.path)
@@ -50,7 +52,7 @@ class WindowReader:
         names = ["" if is_nameless(name) and name != "ℓ" else name for name in names]
         self._ell, places = self._multipoles(columns, names)
         chosen = self._choose(columns, names, places)
-        for field, place in zip("TE", chosen, strict=True):
+        for field, place in zip("TEB", chosen, strict=False):
             self.reading.note("columns", f"{field} = {names[place] or f'no. {place + 1}'}")
         self._window = columns[chosen]
         if spec.squared is None:
@@ -101,12 +103,16 @@ class WindowReader:
             raise self.reading.ask(problem, 'columns = ["ell", "T", "E"]')
         return [(of_t or of_e)[0], (of_e or of_t)[0]]
 
-    def read(self, lmax: int) -> Array:
-        """Return the T and P windows, (2, ℓ) from 0 to `lmax`."""
+    def _amplitudes(self) -> Array:
+        """Return the chosen columns from ℓ = 0 to the file's end."""
         in_order = self._window[:, np.argsort(self._ell)]
-        window = np.pad(in_order, ((0, 0), (int(self._ell.min()), 0)), constant_values=1)[:, : lmax + 1]
-        if self._is_squared:
-            window = np.sqrt(np.maximum(window, 0))
+        amplitudes = np.pad(in_order, ((0, 0), (int(self._ell.min()), 0)), constant_values=1)
+        return np.sqrt(np.maximum(amplitudes, 0)) if self._is_squared else amplitudes
+
+    def read(self, lmax: int, wanted: int | None = None) -> Array:
+        """Return the T and P windows, (2, ℓ) from 0 to `lmax`, or to a higher ℓ that is `wanted` but may be lacking."""
+        amplitudes = self._amplitudes()
+        window = amplitudes[:, : lmax + 1]
         if not np.isfinite(window).all() or window.shape[1] < 3 or not 0.3 < window[:, 2].min() <= window.max() < 1.5:
             raise UserError(
                 f"{self.path} is not a window: it should start near 1 at low ℓ, in columns for T and then E."
@@ -115,13 +121,47 @@ class WindowReader:
             raise UserError(
                 f"{self.path} ends at ℓ = {window.shape[1] - 1}, short of {lmax}. Extend it, or lower sky.band_limit."
             )
-        return np.pad(window, ((0, 0), (0, lmax + 1 - window.shape[1])))
+        padded = np.pad(amplitudes, ((0, 0), (0, max(lmax + 1 - amplitudes.shape[1], 0))))
+        return extended(np.nan_to_num(padded), wanted or lmax)
 
 
-def read_window(spec: WindowSpec, nside: int, lmax: int) -> Array:
-    """Return the T and P windows, (2, ℓ)."""
+class TransferReader(WindowReader):
+    """Reads a transfer function, which is written as a window is and may also have a column for B."""
+
+    def _choose(self, columns: Matrix, names: list[str], places: list[int]) -> list[int]:
+        """Return the columns for T, E and B. Without its own, B has E's."""
+        of_t, of_e = super()._choose(columns, names, places)
+        if not any(names[place] for place in places):
+            of_b = places[2:]
+        else:
+            of_b = [place for place in places if _field_of(names[place]) == "B"]
+        if len(of_b) > 1:
+            raise self.reading.ask("has several columns that may be B's", 'columns = ["ell", "T", "E", "B"]')
+        self._leaves_temperature = _field_of(names[of_t]) == "E"
+        if self._leaves_temperature:
+            self.reading.note("", "T is left as it is")
+        return [of_t, of_e, *(of_b or [of_e])]
+
+    def read(self, lmax: int, wanted: int | None = None) -> Array:
+        """Return the amplitudes of T, E and B, (3, ℓ) from 0 to `lmax`. Beyond the file's end they are 1."""
+        stated = self._amplitudes()[:, 2 : lmax + 1]
+        if not stated.size or not np.isfinite(stated).all() or not 0 <= stated.min() <= stated.max() < 1.5:
+            raise UserError(
+                f"{self.path} is not a transfer function. From ℓ = 2 it must hold the amplitude that is left of each "
+                "multipole, between 0 and about 1."
+            )
+        transfer = np.ones((3, lmax + 1))
+        transfer[:, 2 : 2 + stated.shape[1]] = np.maximum(stated, LEAST_TRANSFER)
+        if self._leaves_temperature:
+            transfer[0] = 1
+        return transfer
+
+
+def read_window(spec: WindowSpec, nside: int, lmax: int, wanted: int | None = None) -> Array:
+    """Return the T and P windows, (2, ℓ) up to `lmax`, or to a higher ℓ that is `wanted` and that a file may lack."""
     if spec.path is not None:
-        return WindowReader(spec).read(lmax)
+        return WindowReader(spec).read(lmax, wanted)
+    lmax = wanted or lmax
     if spec.fwhm_arcmin is not None:
         return gaussian_window(spec.fwhm_arcmin, lmax)
     return cosine_window(nside, lmax, spec.taper) if spec.shape == "cosine" else np.ones((2, lmax + 1))

@@ -6,14 +6,17 @@ from taumpi.products.kind import Product
 THEORY = Product("theory", "theory.h5", of_data=False, revision=2)
 FINE_THEORY = Product("theory", "theory-fine.h5", of_data=False, revision=2)  # on a grid that resolves any posterior
 TENSORS = Product("tensors", "theory-tensors.h5", of_data=False, revision=2)  # for r = 1, on the fine grid
-DEGRADED = Product("degraded", "maps/degraded/{}/{}.h5")  # by "maps" or "templates", and name; not yet cleaned
+OBSERVATION = Product("observation", "maps/observations/{}/{}.h5")  # of a map with its own view, by "T" or "P"
+# By kind and name, and not yet cleaned. The kind is "maps", "templates", or "templates/MAP" for what one map sees.
+DEGRADED = Product("degraded", "maps/degraded/{}/{}.h5")
 SIMULATED = Product("simulated", "maps/simulations/{}/{}.h5", revision=2)  # the noise simulations of either, if any
 MAP = Product("map", "maps/{}.h5")
 NOISE = Product("noise", "noise/{}.h5", revision=2)
 TEMPLATE_NOISE = Product("template noise", "noise/templates/{}.h5")  # where the maps of a combination share it
+SEEN_TEMPLATE_NOISE = Product("seen template noise", "noise/templates/{}/{}.h5")  # the same, by map, if views differ
 ESTIMATOR = Product("estimator", "pairs/{}/estimator.h5", revision=2)
 SPECTRA = Product("spectra", "pairs/{}/spectra.h5")
-CHECKS = Product("checks", "checks/{}.h5", revision=2)
+CHECKS = Product("checks", "checks/{}.h5", revision=3)
 SIMULATIONS = Product("simulations", "pairs/{}/simulations.h5")
 LIKELIHOOD = Product("likelihood", "pairs/{}/{}.h5", revision=2)
 COMPARISON = Product("comparison", "comparisons/tau/{}/{}.h5")  # a likelihood's τ on the skies that all share

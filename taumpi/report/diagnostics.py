@@ -11,6 +11,7 @@ from taumpi.likelihoods.delfi import Network
 from taumpi.likelihoods.simlow import SimLow
 from taumpi.report.figure import Figure, legend, panels
 from taumpi.sky.harmonics import grid, nside_of
+from taumpi.sky.observation import Observation
 from taumpi.spectra.theory import TheoryGrid
 
 
@@ -34,6 +35,22 @@ def masks(by_name: Mapping[str, Mask], *, mock: bool) -> Figure:
     for axis, (name, mask) in zip(axes, by_name.items(), strict=True):
         title = f"{name}: sky fraction {mask.mean():.2f}"
         _draw_map(axis, np.where(mask, 0.7, np.nan), title, cmap="Blues", vmin=0, vmax=1)
+    return figure
+
+
+def views(by_map: Mapping[str, Observation], lmax: int, *, mock: bool) -> Figure:
+    """Show each map's mask beside the share of E's and B's power that its filter and transfer function keep."""
+    figure, axes = panels(2 * len(by_map), columns=2, size=(4.4, 2.3), mock=mock)
+    ell = np.arange(2, lmax + 1)
+    for (name, observation), left, right in zip(by_map.items(), axes[::2], axes[1::2], strict=True):
+        mask = observation.mask
+        title = f"{name}: sky fraction {mask.mean():.2f}"
+        _draw_map(left, np.where(mask, 0.7, np.nan), title, cmap="Blues", vmin=0, vmax=1)
+        for field, kept, style in zip(observation.fields, observation.kept, ("o-", "x--"), strict=True):
+            right.plot(ell, kept[ell], style, ms=3, lw=1, label=field)
+        right.set(title=name, xlabel="ℓ", ylabel="share of power kept", ylim=(0, max(1.08, right.get_ylim()[1])))
+        right.locator_params(axis="x", integer=True)
+    legend(axes[1], loc="lower right")
     return figure
 
 

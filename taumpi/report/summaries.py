@@ -10,6 +10,7 @@ from taumpi.inference.chain import Chain
 from taumpi.inference.checks.verdicts import Check, Trust
 from taumpi.products.layouts import noise_in
 from taumpi.report.tables import Table
+from taumpi.sky.observation import Observation
 
 SMALLEST_PTE = 1e-9  # that is shown; beyond it the tails are guesses
 
@@ -26,6 +27,17 @@ def cleaning_table(trees: Mapping[str, Any]) -> Table:
                 if coefficient or error:
                     rows.append([name, field, template, coefficient, error or "fixed"])
     return Table({"map": "", "field": "", "template": "", "coefficient": ".5f", "error": ".5f"}, rows)
+
+
+def kept_table(by_map: Mapping[str, Observation], lmax: int) -> Table:
+    """Return a row for each ℓ, with the share of E's and of B's power that each map keeps."""
+    columns = {"ℓ": ""}
+    values = [np.arange(2, lmax + 1)]
+    for name, observation in by_map.items():
+        for field, kept in zip(observation.fields, observation.kept, strict=True):
+            columns[f"{name}: {field}"] = ".3f"
+            values.append(kept[2 : lmax + 1])
+    return Table(columns, [list(row) for row in zip(*values, strict=True)])
 
 
 def noise_table(trees: Mapping[str, Any]) -> Table:
@@ -69,7 +81,8 @@ def share_title(combination: str) -> str:
 def share_table(tree: Mapping[str, Any]) -> Table:
     """Return what each pair of a combination contributes, and what the combination achieves."""
     errors = tree["tau_error"]
-    shares = tree["shares"]["EE"][:, :6].mean(axis=1)
+    shares = tree["shares"]["EE"][:, :6].sum(axis=1)
+    shares /= shares.sum() or 1  # no pair has a share of a gap
     rows = [[pair, error, share] for pair, error, share in zip(tree["pairs"], errors["pairs"], shares, strict=True)]
     rows += [["their weighted sum", errors["combined"], ""], ["every pair's EE kept", errors["all_statistics"], ""]]
     return Table({"from": "", "σ(τ)": ".6f", "share": ".2f"}, rows)

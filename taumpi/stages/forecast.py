@@ -36,6 +36,7 @@ class Forecast(Stage):
         self.sky = context.sky
         self.sizes = context.sizes
         self.pair_maps = context.pair_maps
+        self.observations = context.observations
 
     @makes(FORECAST)
     def forecast(self, pair: str, name: str) -> Recipe:
@@ -52,9 +53,8 @@ class Forecast(Stage):
         if "TT" in likelihood.spectra:
             settings |= self.sky.settings("temperature_mask")
         settings["maps"] = self.pair_maps.by_file(pair)
-        return Recipe(
-            settings, [*parents, *self.stored.noise_targets(pair), *self.pair_maps.shared_noise_targets(pair)]
-        )
+        parents += [*self.stored.noise_targets(pair), *self.pair_maps.shared_noise_targets(pair)]
+        return Recipe(settings, parents + self.observations.targets_of_pair(pair))
 
     def _forecast_targets(self) -> list[Target]:
         targets = []
@@ -81,7 +81,7 @@ class Forecast(Stage):
         if settings.method != "pixel":
             return Cost(tasks=0, seconds=0.1, disk=1e4)
         sizes = self.sizes.of(pair)
-        pixels = sizes.pixels + (self.sky.geometry.temperature_mask.sum() if "TT" in settings.spectra else 0)
+        pixels = sizes.joined_pixels + (self.sky.geometry.temperature_mask.sum() if "TT" in settings.spectra else 0)
         fields = len(set(settings.spectra) - {"TE"})
         modes = fields * sizes.sky_modes / 2
         operations = pixels**2 * (5 * (sizes.maps - 1) * sizes.pixels + sizes.sky_modes + (2 + sizes.maps) * modes)
@@ -106,7 +106,8 @@ class Forecast(Stage):
         noise = self.stored.weighting_matrices(maps)
         shared = self.pair_maps.shared_noise(pair, maps)
         fiducial = self.stored.fine_theory.fiducial
-        likelihood = without_maps(self.sky.geometry, noise, fiducial, spectra=spectra, ell=ell, shared=shared)
+        geometry = self.observations.geometry(pair, maps)
+        likelihood = without_maps(geometry, noise, fiducial, spectra=spectra, ell=ell, shared=shared)
         covariance, of_posterior = forecast.of_maps(likelihood, self._slopes())
         excess = np.sqrt(of_posterior.diagonal() / covariance.diagonal()).max() - 1
         warnings = []

@@ -36,7 +36,7 @@ class MomentoSettings(LikelihoodSettings):
     takes = ("TT", "TE", "EE", "BB")
     mode: Literal["linear", "quadratic"] = "linear"
     quadrature: Literal["gauss", "romberg"] = "gauss"
-    anchored: bool | None = None  # by default, with BB or with r
+    anchored: bool | None = None  # by default, with BB, with r or with an observation matrix
 
     @property
     def kind(self) -> str:
@@ -49,6 +49,9 @@ class MomentoSettings(LikelihoodSettings):
         if self.anchored is None and self.mode == "linear":
             return self.model_copy(update={"anchored": True})
         return self
+
+    def with_coupled_multipoles(self) -> Self:
+        return self.with_free_r()
 
     def problems(self, config: DatasetConfig) -> Iterator[str]:
         if self.mode == "quadratic" and self.anchored:
@@ -78,7 +81,7 @@ class BuildMomento(LikelihoodStage):
 
     def seconds_to_evaluate(self, target: Target) -> float:
         settings = self.settings(target)
-        share_of_usual_range = len(self.multipoles(target)) / 28
+        share_of_usual_range = len(self.asked_multipoles(target)) / 28
         if settings.kind == QUADRATIC:
             return 0.01 * (3 * share_of_usual_range) ** 5 * len(settings.spectra) ** 3
         return 2e-4 + 5e-4 * (len(settings.spectra) * share_of_usual_range**2) ** 2
@@ -113,7 +116,7 @@ class BuildMomento(LikelihoodStage):
     def cost(self, target: Target) -> Cost:
         settings = self.settings(target)
         sizes = self.sizes.of(target.key[0])
-        ell = self.multipoles(target).tolist()
+        ell = self.asked_multipoles(target).tolist()
         spectra = len(settings.spectra)
         if self._cut_from(target):
             tensor_bytes = 8.0 * len(ell) ** 4 * spectra**2

@@ -66,6 +66,7 @@ class BuildPixel(LikelihoodStage):
         super().__init__(context)
         self.sky = context.sky
         self.pair_maps = context.pair_maps
+        self.observations = context.observations
 
     @makes(LIKELIHOOD)
     def recipe(self, pair: str, name: str) -> Recipe | None:
@@ -80,7 +81,8 @@ class BuildPixel(LikelihoodStage):
 
     def reads(self, pair: str) -> list[Target]:
         maps = self.stored.map_targets(pair) if self.config.needs_temperature else []
-        return [*maps, *self.stored.noise_targets(pair), *self.pair_maps.shared_noise_targets(pair)]
+        noise = [*self.stored.noise_targets(pair), *self.pair_maps.shared_noise_targets(pair)]
+        return [*maps, *noise, *self.observations.targets_of_pair(pair)]
 
     def as_one_sky(self, target: Target) -> dict[str, Array]:
         sky = super().as_one_sky(target)
@@ -90,7 +92,8 @@ class BuildPixel(LikelihoodStage):
 
     def _joint_pixels(self, target: Target) -> float:
         has_temperature = "TT" in self.settings(target).spectra
-        return self.sizes.pixels + (self.sky.geometry.temperature_mask.sum() if has_temperature else 0)
+        polarised = self.sizes.of(target.key[0]).joined_pixels
+        return polarised + (self.sky.geometry.temperature_mask.sum() if has_temperature else 0)
 
     def seconds_to_scan(self, target: Target) -> float:
         nodes = min(GRID_NODES, self.sizes.taus)
@@ -110,7 +113,7 @@ class BuildPixel(LikelihoodStage):
         return pixels**2 * (2 * pixels + self.sizes.sky_modes) / FLOPS
 
     def cost(self, target: Target) -> Cost:
-        pixels = self.sizes.pixels
+        pixels = self.sizes.of(target.key[0]).pixels
         sky_modes = self.sizes.sky_modes
         maps = len(self.pair_maps.distinct(target.key[0]))
         noise_bytes = 8 * maps * pixels**2
@@ -133,7 +136,7 @@ class BuildPixel(LikelihoodStage):
         maps = self.pair_maps.distinct(pair)
         noise = self.stored.weighting_matrices(maps)
         shared = self.pair_maps.shared_noise(pair, maps)
-        geometry = self.sky.geometry
+        geometry = self.observations.geometry(pair, maps)
         theory = self.stored.fine_theory
         if settings.is_joint:
             joint = without_maps(

@@ -52,7 +52,7 @@ class FitSimLow(LikelihoodStage):
     layouts: ClassVar = {"simlow": SIMLOW}
 
     def cost(self, target: Target) -> Cost:
-        multipoles = len(self.multipoles(target))
+        multipoles = len(self.asked_multipoles(target))
         bytes_per_multipole = self.sizes.simulation_bytes / self.sizes.estimates
         seconds_per_multipole = 0.01
         if not self.narrowing.wider(*target.key):
@@ -66,7 +66,7 @@ class FitSimLow(LikelihoodStage):
         )
 
     def seconds_to_scan(self, target: Target) -> float:
-        return super().seconds_to_scan(target) + 0.01 * len(self.multipoles(target))
+        return super().seconds_to_scan(target) + 0.01 * len(self.asked_multipoles(target))
 
     def _simulated(self, target: Target) -> Array:
         """Return the simulated EE, (τ, realisation, ℓ)."""
@@ -76,7 +76,8 @@ class FitSimLow(LikelihoodStage):
         wider = self.narrowing.wider(*target.key)
         if wider:
             fit = SIMLOW.unpack(wider.read())
-            return CUBIC.pack(fit.densities[ell - fit.lmin]) | {"ks_distance": fit.ks_distance[ell - fit.lmin]}
+            row = fit.ell.tolist().index(ell)
+            return CUBIC.pack(fit.densities[row]) | {"ks_distance": fit.ks_distance[row]}
         densities, ks_distance = fit_density(self._simulated(target)[:, :, ell - 2])
         return CUBIC.pack(densities) | {"ks_distance": ks_distance}
 
@@ -114,8 +115,9 @@ class FitSimLow(LikelihoodStage):
         costs = []
         for target in stale:
             cost = self.cost(target)
-            tasks += [(target, ell) for ell in self.multipoles(target)]
-            costs += [cost.seconds / cost.tasks] * cost.tasks
+            multipoles = self.multipoles(target)
+            tasks += [(target, ell) for ell in multipoles]
+            costs += [cost.seconds / cost.tasks] * len(multipoles)
         for target, ell in self.world.share(tasks, "simlow", costs=costs):
             target.checkpoints.keep(ell, self._fit_multipole, target, ell)
         for target in self.world.share(stale, "joining"):

@@ -5,11 +5,13 @@ from typing import TypeVar
 
 from taumpi.config.schema import Config
 from taumpi.dataset.input_files import InputFiles
+from taumpi.dataset.observations import Observations
 from taumpi.dataset.pair_maps import PairMaps
 from taumpi.dataset.simulated_skies import SimulatedSkies
 from taumpi.dataset.sizes import Sizes
 from taumpi.dataset.sky import AnalysisSky
 from taumpi.dataset.stored import StoredProducts
+from taumpi.dataset.template_noise import NoiseOfTemplates
 from taumpi.dataset.templates import Templates
 from taumpi.engine.plan import MAIN, Plan
 from taumpi.engine.ranks import World
@@ -50,8 +52,10 @@ class Context:
         self.sky = AnalysisSky(config, plan.inputs)
         self.input_files = InputFiles(config, plan.inputs, self.sky)
         self.templates = Templates(config, plan, self.sky)
+        self.observations = Observations(config, plan, self.sky)
+        self.template_noise = NoiseOfTemplates(self.templates, self.observations)
         self.sizes = Sizes(config, self.sky, self.templates)
-        self.stored = StoredProducts(config, plan, self.sky)
+        self.stored = StoredProducts(config, plan, self.sky, self.observations)
         self.pair_maps = PairMaps(config, plan, self.templates, self.stored)
         self.simulated_skies = SimulatedSkies(config, self.stored, self.pair_maps)
 

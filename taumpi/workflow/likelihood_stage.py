@@ -84,9 +84,25 @@ class LikelihoodStage(Stage):
         """Return a likelihood's table of the config, which is an instance of `Settings`."""
         return self.config.likelihoods[target.key[1]]
 
-    def multipoles(self, target: Target) -> Vector:
-        """Return the multipoles that a likelihood uses."""
+    def asked_multipoles(self, target: Target) -> Vector:
+        """Return the multipoles that the config gives a likelihood. They are known before any product is."""
         return np.array(self.config.multipoles(self.settings(target)))
+
+    def multipoles(self, target: Target) -> Vector:
+        """Return the multipoles that a likelihood uses: those asked for, less the gaps in any of its spectra."""
+        pair, name = target.key
+        settings = self.settings(target)
+        ell = self.asked_multipoles(target)
+        if settings.uses_every_multipole:
+            return ell
+        errors = [f"{spectrum}_sigma" for spectrum in settings.estimated]
+        tree = self.plan(SPECTRA, pair).read(errors)
+        is_estimated = np.isfinite([tree[error][ell - 2] for error in errors]).all(axis=0)
+        if not is_estimated.any():
+            raise UserError(
+                f"likelihoods.{name}: the filters of {pair} have removed all its multipoles. Raise its lmax."
+            )
+        return ell[is_estimated]
 
     def observed(self, target: Target) -> dict[str, Array]:
         """Return the data of a likelihood's pair: its spectra from ℓ = 2, and its "pixels" if it has maps."""
@@ -94,7 +110,8 @@ class LikelihoodStage(Stage):
         ell = self.multipoles(target)
         tree = self.plan(SPECTRA, pair).read()
         for spectrum in self.settings(target).estimated:
-            missing = ell[np.isnan(tree[spectrum][ell - 2])]
+            is_gap = np.isnan(tree[f"{spectrum}_sigma"][ell - 2])
+            missing = ell[np.isnan(tree[spectrum][ell - 2]) & ~is_gap]
             if len(missing):
                 lacking = self._pair_that_lacks(pair, spectrum, missing[0])
                 raise UserError(

@@ -93,9 +93,7 @@ def test_the_combination_is_calibrated_and_the_plain_product_is_not(four, tmp_pa
 
 def test_each_map_is_weighed_once_and_ranks_change_nothing(four, tmp_path, monkeypatch):
     folder, calls, weigh = copy_of(four, tmp_path), [], InverseCovarianceWeighting.polarisation
-    monkeypatch.setattr(
-        InverseCovarianceWeighting, "polarisation", lambda self, noise: calls.append(1) or weigh(self, noise)
-    )
+    monkeypatch.setattr(InverseCovarianceWeighting, "polarisation", lambda *given: calls.append(1) or weigh(*given))
     for ranks, count in ((None, 4), (2, 4)):
         for path in [*folder.glob("run/pairs/*/[es][sp]*.h5"), *folder.glob("run/comparisons/*/**/all*.h5")]:
             path.unlink()

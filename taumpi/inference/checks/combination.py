@@ -9,12 +9,14 @@ import scipy
 
 from taumpi.arrays import Array, Matrix, Spectra, Vector
 from taumpi.inference.checks.reference import Reference
+from taumpi.inference.checks.shared_modes import SharedModes, of_difference
 from taumpi.inference.checks.suite import SUITE
 from taumpi.inference.checks.tails import DRAWS, either_tail, with_trials
 from taumpi.inference.checks.verdicts import MAX_SHIFT, SIGNIFICANT, Check, judged, not_applicable
 from taumpi.likelihoods.base import select
 from taumpi.noise.shared import SharedNoise, covariance_between
 from taumpi.old_names import keep_old_names
+from taumpi.sky.harmonics import mode_count
 from taumpi.spectra.combination import Mixture
 from taumpi.spectra.estimator import Estimator
 from taumpi.spectra.terms import E_OF_A, slot_of
@@ -23,6 +25,7 @@ from taumpi.spectra.terms import E_OF_A, slot_of
 # Each limit is the power over the expected, and the probability of so little.
 DEPENDENT = (0.7, 1e-6)
 SUSPICIOUS = (0.85, SIGNIFICANT)
+MOST_SKY = 0.25  # over the noise in a difference, beyond which it would depend on the fiducial
 MODE_BATCHES = 8  # in which the modes are drawn, to save memory
 NOT_INHERITED = tuple(definition.name for definition in SUITE if not definition.inherited)
 
@@ -49,20 +52,39 @@ def likenesses(
     noise: Mapping[str, Matrix],
     letters: Mapping[str, str],
     shared: Sequence[SharedNoise],
+    fiducial: Spectra | None = None,
 ) -> list[Likeness]:
     """Compare each two maps in the weighted E modes of the first, or failing those its B modes.
+
+    Two that see the sky differently are compared in the modes that both see, and need the `fiducial` spectra.
 
     The mappings go by the maps' names. `pixels` are (1, pixel) in µK, and `noise` holds their covariances.
     """
     field = "E" if E_OF_A in estimator.weights else "B"
     results = []
     for (first_place, first), (second_place, second) in combinations(enumerate(pixels), 2):
-        weights = estimator.weights[slot_of(field, letters[first])]
-        noise_of_difference = noise[first] + noise[second] - 2 * covariance_between(shared, first_place, second_place)
-        model = weights.T @ (noise_of_difference @ weights)
+        both_letters = letters[first] + letters[second]
+        between = covariance_between(shared, first_place, second_place)
+        if estimator.geometry.are_alike(both_letters):
+            weights = estimator.weights[slot_of(field, letters[first])]
+            difference = (pixels[first] - pixels[second])[0] @ weights
+            model = weights.T @ ((noise[first] + noise[second] - 2 * between) @ weights)
+        else:
+            assert fiducial is not None
+            common = SharedModes(estimator, both_letters, field, np.arange(mode_count(estimator.unmixing.lmax)))
+            of_first, of_second = common.weights
+            difference = pixels[first][0] @ of_first - pixels[second][0] @ of_second
+            model = of_first.T @ noise[first] @ of_first + of_second.T @ noise[second] @ of_second
+            if np.ndim(between):
+                shared_part = of_first.T @ (between @ of_second)
+                model -= shared_part + shared_part.T
+            of_sky = of_difference(common.sky_of_both(fiducial, fiducial))
+            if np.median(of_sky.diagonal() / model.diagonal()) > MOST_SKY:
+                continue
+            model += of_sky
         variance = model.diagonal()
         if variance.all():
-            power = ((pixels[first] - pixels[second])[0] @ weights) ** 2 / variance
+            power = difference**2 / variance
             dof = len(model) ** 2 / np.sum(model**2 / np.outer(variance, variance))
             results.append(Likeness((first, second), float(power.mean()), float(dof)))
     return results
@@ -85,7 +107,7 @@ def most_alike(found: Sequence[Likeness], limits: tuple[float, float]) -> tuple[
 def independence(found: Sequence[Likeness]) -> Check:
     """Check that no two maps of a combination are more alike than independent noise allows."""
     if not found:
-        return not_applicable("independence", "There are no Q, U maps.")
+        return not_applicable("independence", "There are no two Q, U maps whose difference is free of the sky.")
     worst, pte, failed = most_alike(found, SUSPICIOUS)
     advice = "They share noise, or theirs is overstated. Leave one of them out, or correct their noise."
     return judged("independence", failed, f"Of the maps' differences, {worst}.", advice, pte=pte)
@@ -111,9 +133,11 @@ def consistency(reference: Reference, mixture: Mixture, measured: Mapping[str, S
     slope = reference.slope["EE"][ell]
     taus = []  # of each pair: in the draws, and last in the data
     for drawn, data in zip(_drawn_ee_of_pairs(reference, mixture, ell), measured.values(), strict=True):
-        score = np.linalg.solve(np.atleast_2d(np.cov(drawn.T)), slope)
         residuals = np.vstack([drawn, select(data, ["EE"], ell)]) - drawn.mean(axis=0)
-        taus.append(residuals @ score / (score @ slope))
+        is_estimated = np.isfinite(residuals[0])  # a pair may have gaps that the others fill
+        residuals = residuals[:, is_estimated]
+        score = np.linalg.solve(np.atleast_2d(np.cov(residuals[:-1].T)), slope[is_estimated])
+        taus.append(residuals @ score / (score @ slope[is_estimated]))
     differences = np.transpose([first - second for first, second in combinations(taus, 2)])
     ptes = with_trials(either_tail(differences[:-1], differences[-1]))
     worst = int(ptes.argmin())

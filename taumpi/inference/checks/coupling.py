@@ -68,7 +68,7 @@ def _moments(estimator: Estimator, theory: Spectra, spectrum: str, ell: Vector) 
     """Return the mean and the covariance of an estimated spectrum at the multipoles `ell`."""
     unmixing = estimator.unmixing
     blocks = estimator.modes.covariance(theory)
-    mean = np.linalg.solve(unmixing.fisher, mean_of_y(blocks, unmixing.spectra, unmixing.terms) - unmixing.rest)
+    mean = unmixing.solve(mean_of_y(blocks, unmixing.spectra, unmixing.terms) - unmixing.rest)
     places = unmixing.index([spectrum], ell)
     return mean[places], unmixed_covariance(blocks, unmixing)[np.ix_(places, places)]
 

@@ -9,8 +9,8 @@ from collections.abc import Sequence
 import numpy as np
 import scipy
 
-from taumpi.arrays import Matrix, Vector
-from taumpi.inference.checks.noise_modes import MapNoise, NoiseModes
+from taumpi.arrays import Mask, Matrix, Vector
+from taumpi.inference.checks.noise_modes import TOO_LITTLE_SHARED, MapNoise, NoiseModes
 from taumpi.inference.checks.reference import Reference
 from taumpi.inference.checks.tails import upper_tail, with_trials
 from taumpi.inference.checks.verdicts import MAX_WIDTH_ERROR, SIGNIFICANT, Check, judged, not_applicable
@@ -34,20 +34,26 @@ def _patch_of_pixels(patch_nside: int, mask: Vector) -> Vector:
     return np.rint(regrade(numbers, sky.nside_of(len(mask)))).astype(int)[mask]
 
 
+def _common_mask(reference: Reference) -> Mask:
+    """Return the pixels that both maps keep."""
+    geometry = reference.estimator.geometry
+    return geometry.observation("A").mask & geometry.observation("B").mask
+
+
 def _power_in_patches(modes: NoiseModes, differences: Matrix) -> list[Matrix]:
     """Return the power (map, patch) at each of PATCH_NSIDES of maps that are given as weighted modes (map, mode).
 
     Each map's spectrum is flattened first, so that an error in the model's spectrum does not count as unevenness.
     """
     reference = modes.reference
-    mask = reference.estimator.geometry.polarisation_mask
+    mask = _common_mask(reference)
     power = modes.by_multipole(differences**2) / (2 * reference.ell + 1)
     rms_of_modes = np.repeat(np.sqrt(power), 2 * reference.ell + 1, axis=-1).reshape(differences.shape)
     flattened = (differences / np.maximum(rms_of_modes, 1e-30)).astype(np.float32)
 
     no_window = np.ones(reference.lmax + 1)
-    lowest = sky.mode_count(reference.lmin - 1)
-    harmonics = np.hstack([sky.harmonics(field, mask, no_window)[:, lowest:] for field in modes.fields])
+    is_checked = np.isin(sky.mode_ells(reference.lmax), reference.ell)
+    harmonics = np.hstack([sky.harmonics(field, mask, no_window)[:, is_checked] for field in modes.fields])
     harmonics = harmonics.astype(np.float32)
     memberships = [_patch_of_pixels(nside, mask)[:, None] == np.arange(12 * nside**2) for nside in PATCH_NSIDES]
     batches = []
@@ -95,6 +101,13 @@ def _variance_ratio(first: MapNoise, second: MapNoise, mask: Vector) -> Vector:
     return ratio / ratio.mean()
 
 
+def _ratio_of_patches(power: Matrix, mask: Mask) -> Vector:
+    """Return `_variance_ratio` for maps whose pixels cannot be subtracted, from the `power` in the finer patches."""
+    patches = _patch_of_pixels(PATCH_NSIDES[-1], mask)
+    ratio = power[-1, patches] / power[:-1].mean(axis=0)[patches]
+    return ratio / ratio.mean()
+
+
 def _over_the_whole_sky(values: Vector, mask: Vector) -> Vector:
     """Return values on the mask for Q and then U of every pixel. A masked pixel takes the nearest one's value."""
     directions = sky.directions(sky.nside_of(len(mask)))
@@ -109,7 +122,7 @@ def _change_in_noise(reference: Reference, slots: Sequence[str], noise: MapNoise
     which reach past the mask's edge and lack sharp features. Each mode keeps the noise level that the model gives it.
     """
     modes = reference.estimator.modes
-    mask = reference.estimator.geometry.polarisation_mask
+    mask = reference.estimator.geometry.observation(map_of(slots[0])).mask
     response = np.vstack([modes.response[slot] for slot in slots])
     weights = np.empty((len(response), 2 * len(mask)), np.float32)
     for start in range(0, len(response), BATCH):
@@ -121,7 +134,7 @@ def _change_in_noise(reference: Reference, slots: Sequence[str], noise: MapNoise
     if_white = np.einsum("ip,ip,p->i", weights, weights, pixel_variance)
     of_model = np.concatenate([modes.noise[f"{slot},{slot}"].diagonal() for slot in slots])
     scale = np.sqrt(of_model / np.maximum(if_white, 1e-300))
-    added_variance = pixel_variance * (_over_the_whole_sky(variance_ratio, mask) - 1)
+    added_variance = pixel_variance * (_over_the_whole_sky(variance_ratio, _common_mask(reference)) - 1)
     return (weights * added_variance.astype(np.float32)) @ weights.T * np.outer(scale, scale)
 
 
@@ -150,8 +163,10 @@ def evenness(modes: NoiseModes) -> Check:
     """Compare the power of A − B from patch to patch with that of draws from the noise model."""
     reference = modes.reference
     first, second = modes.maps
-    mask = reference.estimator.geometry.polarisation_mask
-    difference = (first.pixels - second.pixels) @ modes.weights
+    mask = _common_mask(reference)
+    difference = modes.difference
+    if not mask.any() or modes.share_too_little:
+        return not_applicable("evenness", TOO_LITTLE_SHARED)
     pixel_counts = [np.bincount(_patch_of_pixels(nside, mask), minlength=12 * nside**2) for nside in PATCH_NSIDES]
     if not difference.any() or _is_tested(pixel_counts[0]).sum() < 2:
         return not_applicable("evenness", "The maps' difference is zero, or covers too little sky.")
@@ -163,7 +178,10 @@ def evenness(modes: NoiseModes) -> Check:
     if pte >= SIGNIFICANT:
         return Check("evenness", "passed", f"The power of {subject} lies over the sky as the noise model says.", pte)
 
-    variance_ratio = _variance_ratio(first, second, mask)
+    if reference.maps_are_alike:
+        variance_ratio = _variance_ratio(first, second, mask)
+    else:
+        variance_ratio = _ratio_of_patches(powers[-1], mask)
     width_error = _width_error(reference, [first, second], variance_ratio)
     finding = (
         f"Over the sky, {subject} has {variance_ratio.min():.2g} to {variance_ratio.max():.2g} times the share of "

@@ -7,7 +7,14 @@ import numpy as np
 import scipy
 
 from taumpi.arrays import Array, Matrix, Vector, add_to_diagonal
-from taumpi.inference.checks.noise_modes import MapNoise, NoiseFault, NoiseModes, effects, width_finding
+from taumpi.inference.checks.noise_modes import (
+    TOO_LITTLE_SHARED,
+    MapNoise,
+    NoiseFault,
+    NoiseModes,
+    effects,
+    width_finding,
+)
 from taumpi.inference.checks.reference import Reference
 from taumpi.inference.checks.tails import either_tail, upper_tail, with_trials
 from taumpi.inference.checks.verdicts import MAX_SHIFT, MAX_WIDTH_ERROR, SIGNIFICANT, Check, judged, not_applicable
@@ -33,12 +40,11 @@ class DifferenceSpectrum:
     quantiles: Array
 
 
-def _power_ratios(modes: NoiseModes) -> tuple[Array, Matrix]:
+def power_ratios(modes: NoiseModes) -> tuple[Array, Matrix]:
     """Return the power of A − B over the model's: in the draws (draw, field, ℓ), and in the data (field, ℓ)."""
-    first, second = modes.maps
-    expected = modes.by_multipole((modes.covariances[0] + modes.covariances[1]).diagonal())
-    difference = (first.pixels - second.pixels) @ modes.weights
-    return modes.by_multipole(modes.drawn_differences**2) / expected, modes.by_multipole(difference**2) / expected
+    expected = modes.by_multipole(modes.difference_covariance.diagonal())
+    drawn = modes.by_multipole(modes.drawn_differences**2)
+    return drawn / expected, modes.by_multipole(modes.difference**2) / expected
 
 
 def difference_spectrum(modes: NoiseModes) -> DifferenceSpectrum:
@@ -47,7 +53,7 @@ def difference_spectrum(modes: NoiseModes) -> DifferenceSpectrum:
     noise_spectrum = modes.reference.estimator.modes.noise_spectrum
     of_fields = [noise_spectrum(slot_of(field, "A")) + noise_spectrum(slot_of(field, "B")) for field in modes.fields]
     model = np.array(of_fields)[:, ell - 2]
-    drawn, measured = _power_ratios(modes)
+    drawn, measured = power_ratios(modes)
     quantiles = model * np.quantile(drawn, [0.025, 0.16, 0.84, 0.975], axis=0)
     return DifferenceSpectrum(list(modes.fields), ell, model * measured, model, quantiles)
 
@@ -59,9 +65,11 @@ def check_difference(modes: NoiseModes, auto_power_kinds: Sequence[str]) -> Chec
     """
     reference = modes.reference
     first, second = modes.maps
-    drawn, ratios = _power_ratios(modes)
+    drawn, ratios = power_ratios(modes)
     if first.from_maps and second.from_maps:
         return not_applicable("difference", "The noise was measured from this difference.")
+    if modes.share_too_little:
+        return not_applicable("difference", TOO_LITTLE_SHARED)
     if first.from_maps or second.from_maps:
         return _check_described_map(modes, auto_power_kinds)
     if ratios.max() < 1e-6 and first.covariance.diagonal().any():
@@ -78,7 +86,8 @@ def check_difference(modes: NoiseModes, auto_power_kinds: Sequence[str]) -> Chec
     if pte >= SIGNIFICANT:
         return Check("difference", "passed", f"At its worst, {finding}", pte)
 
-    profile = modes.profile(ratios, probabilities)
+    ratios_of_noise = np.maximum(1 + (ratios - 1) / modes.noise_share, 0)
+    profile = modes.profile(ratios_of_noise, probabilities)
     width_error, auto_power_shift = effects(reference, profile * reference.noise)
     matters = width_error > MAX_WIDTH_ERROR
     has_too_little_power = in_data[probabilities.argmin()] < 1
@@ -109,18 +118,18 @@ def _check_described_map(modes: NoiseModes, auto_power_kinds: Sequence[str]) -> 
     measured = modes.maps[1 - place]
     described_noise = modes.covariances[place]
     measured_noise = modes.covariances[1 - place]
-    described_modes = described.pixels @ modes.weights
-    difference_modes = described_modes - measured.pixels @ modes.weights
+    described_modes = modes.of_data[place]
+    difference_modes = described_modes - modes.of_data[1 - place]
     expected = modes.by_multipole(described_noise.diagonal())
     ratios = modes.by_multipole(described_modes * difference_modes) / expected
 
     # The measured noise may have too small a share of the difference. The draws get all that the data show.
     total_noise = described_noise + measured_noise
-    missing = max(np.mean(difference_modes**2 / total_noise.diagonal()) - 1, 0)
-    sky = modes.draw(modes.sky_covariance(modes.fields))
-    described_draws = modes.draw(described_noise)
-    other_draws = modes.draw(measured_noise + missing * total_noise)
-    drawn = modes.by_multipole((sky + described_draws) * (described_draws - other_draws)) / expected
+    missing = max(np.mean(difference_modes**2 / modes.difference_covariance.diagonal()) - 1, 0)
+    skies = modes.draw_skies()
+    described_draws = skies[place] + modes.draw(described_noise)
+    other_draws = skies[1 - place] + modes.draw(measured_noise + missing * total_noise)
+    drawn = modes.by_multipole(described_draws * (described_draws - other_draws)) / expected
 
     # A multipole at which the sky is strong says little, so each counts by its inverse variance.
     weights = modes.bands / drawn.var(axis=0)
@@ -150,14 +159,23 @@ def _fit_gain(modes: NoiseModes) -> tuple[float, float]:
     The sky is taken from the mean of the maps that is independent of A − B's noise, so the fitted part is exactly
     Gaussian when the gains are equal.
     """
-    signal = modes.signal
-    count = len(signal)
-    a, b = (noisy_map.pixels @ modes.weights[:, :count] for noisy_map in modes.maps)
-    noise_a, noise_b = (covariance[:count, :count] for covariance in modes.covariances)
-    difference = a - b
-    total_noise = add_to_diagonal(noise_a + noise_b, JITTER * (noise_a + noise_b).diagonal())
-    share_of_a = np.linalg.solve(total_noise, noise_a).T
-    covariance_of_mean = signal + noise_a - share_of_a @ noise_a
+    count = len(modes.difference) // len(modes.fields)
+    of_e = np.s_[:count, :count]
+    a = modes.of_data[0][:count]
+    difference = modes.difference[:count]
+    noise_a = modes.covariances[0][of_e]
+    if modes.reference.maps_are_alike:
+        signal = modes.signal
+        a_with_difference = noise_a
+    else:
+        sky_of_a, sky_between = np.hsplit(modes.sky_of_both[:count], 2)
+        signal = sky_of_a[of_e]
+        a_with_difference = noise_a + signal - sky_between[of_e]
+
+    total_noise = modes.difference_covariance[of_e].copy()
+    add_to_diagonal(total_noise, JITTER * total_noise.diagonal())
+    share_of_a = np.linalg.solve(total_noise, a_with_difference.T).T
+    covariance_of_mean = signal + noise_a - share_of_a @ a_with_difference.T
     add_to_diagonal(covariance_of_mean, JITTER * (signal + total_noise).diagonal())
     wiener = np.linalg.solve(covariance_of_mean, signal).T
     sky = wiener @ (a - share_of_a @ difference)
@@ -184,7 +202,7 @@ def gain(modes: NoiseModes) -> Check:
     first, second = modes.maps
     difference, error = _fit_gain(modes)
     if not 0 < error < UNMEASURED:
-        return not_applicable("gain", "The maps are too noisy to compare their gains.")
+        return not_applicable("gain", "The maps are too noisy, or see too few modes in common, to compare their gains.")
     pte = 2 * scipy.special.ndtr(-abs(difference) / error)
     shift = abs(difference * reference.shift(reference.cl["EE"][reference.ell]))
     finding = f"The gain of {first.name} less that of {second.name} is {difference:+.1%} ± {error:.1%} of their mean."

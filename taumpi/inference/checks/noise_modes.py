@@ -4,21 +4,24 @@ One χ² over all the pixels would be blind to the few modes that carry τ.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from taumpi.arrays import Array, Matrix, Vector, add_to_diagonal
 from taumpi.inference.checks.reference import Reference
+from taumpi.inference.checks.shared_modes import SharedModes, of_difference
 from taumpi.inference.checks.tails import DRAWS
 from taumpi.inference.checks.verdicts import MAX_SHIFT, SIGNIFICANT, Check, judged, span
 from taumpi.noise.models import Covariance, square_root
 from taumpi.old_names import keep_old_names
-from taumpi.sky.harmonics import mode_count, mode_ells
+from taumpi.sky.harmonics import mode_ells
 from taumpi.spectra.terms import E_OF_A, E_OF_B, slot_of
 
 CARRYING_TAU = 11  # the highest ℓ of the low band, in which an error of the noise is sized
+LEAST_NOISE_SHARE = 0.2  # of the power of A − B, for the checks that look at it
+TOO_LITTLE_SHARED = "The maps see too few modes in common for their difference to be free of the sky."
 BUMP_LMAX = 7  # the highest ℓ of the lowest pooled band
 
 
@@ -39,18 +42,31 @@ class MapNoise:
 
 @dataclass(frozen=True)
 class NoiseModes:
-    """Both maps in one set of E and B modes, with the mean of their weights, blind to marginalised templates.
+    """Both maps in one set of E and B modes, blind to marginalised templates.
+
+    Maps that see the sky alike have the mean of their weights. Others have the modes that both see, unless they are
+    taken `apart`, when each has its own.
 
     The modes run over the fields, and within each over the checked multipoles.
     """
 
     reference: Reference
     maps: Sequence[MapNoise]
+    is_apart: bool = False
 
     @cached_property
-    def _checked(self) -> slice:
+    def apart(self) -> "NoiseModes":
+        """The modes for a test that takes no difference, and so can use all that each map sees."""
+        return self if self.reference.maps_are_alike else replace(self, is_apart=True)
+
+    @cached_property
+    def _checked(self) -> Vector:
         """The modes of the checked multipoles, within one slot."""
-        return slice(mode_count(self.reference.ell[0] - 1), mode_count(self.reference.lmax))
+        return np.flatnonzero(np.isin(mode_ells(self.reference.lmax), self.reference.ell))
+
+    @cached_property
+    def _shared(self) -> SharedModes:
+        return SharedModes(self.reference.estimator, "AB", self.fields, self._checked)
 
     @cached_property
     def fields(self) -> str:
@@ -59,7 +75,7 @@ class NoiseModes:
 
     @cached_property
     def weights(self) -> Matrix:
-        """W (pixel, mode), by which the modes of a map x are x @ W."""
+        """W (pixel, mode) of maps that see the sky alike, by which the modes of a map x are x @ W."""
         of_slots = self.reference.estimator.weights
         sums = [
             of_slots[slot_of(field, "A")][:, self._checked] + of_slots[slot_of(field, "B")][:, self._checked]
@@ -72,14 +88,62 @@ class NoiseModes:
         return weights
 
     @cached_property
+    def weights_of_maps(self) -> list[Matrix]:
+        """Each map's W."""
+        if self.reference.maps_are_alike:
+            return [self.weights] * 2
+        return [self._shared.own_weights(place) for place in range(2)] if self.is_apart else self._shared.weights
+
+    @cached_property
+    def of_data(self) -> list[Vector]:
+        """The modes of each map."""
+        return [each.pixels @ weights for each, weights in zip(self.maps, self.weights_of_maps, strict=True)]
+
+    @cached_property
+    def difference(self) -> Vector:
+        """The modes of A − B."""
+        return self.of_data[0] - self.of_data[1]
+
+    @cached_property
     def covariances(self) -> list[Matrix]:
         """The covariance of each map's noise. A floor far below the signal stands for rounding, where that is zero."""
         signal = np.tile(self.reference.blocks[E_OF_A, E_OF_B].diagonal()[self._checked], len(self.fields))
         floor = 1e-9 * np.abs(signal)
-        return [add_to_diagonal(self.weights.T @ (each.covariance @ self.weights), floor) for each in self.maps]
+        return [
+            add_to_diagonal(weights.T @ (each.covariance @ weights), floor)
+            for each, weights in zip(self.maps, self.weights_of_maps, strict=True)
+        ]
+
+    @cached_property
+    def sky_of_both(self) -> Matrix:
+        """The covariance of the sky in A's modes and then B's, if they see it differently."""
+        return self._shared.sky_of_both(self.reference.cl, self.reference.theory.fiducial)
+
+    @cached_property
+    def difference_covariance(self) -> Matrix:
+        """The covariance of A − B: the noise of both, and any sky that they do not share."""
+        noise = self.covariances[0] + self.covariances[1]
+        return noise if self.reference.maps_are_alike else noise + of_difference(self.sky_of_both)
+
+    @cached_property
+    def noise_share(self) -> Matrix:
+        """The share (field, ℓ) of the power of A − B that is noise."""
+        noise = self.covariances[0].diagonal() + self.covariances[1].diagonal()
+        return self.by_multipole(noise) / self.by_multipole(self.difference_covariance.diagonal())
+
+    @property
+    def share_too_little(self) -> bool:
+        """Whether the sky so fills A − B, at the multipoles that carry τ, that it says nothing of the noise."""
+        return bool(np.average(self.noise_share.mean(axis=0), weights=self.reference.share) < LEAST_NOISE_SHARE)
+
+    def draw_skies(self) -> list[Matrix]:
+        """Return the modes (draw, mode) that simulated skies have in each map."""
+        if self.reference.maps_are_alike:
+            return [self.draw(self.sky_covariance(self.fields))] * 2
+        return np.hsplit(self.draw(self.sky_of_both), 2)
 
     def sky_covariance(self, fields: str) -> Matrix:
-        """Return the covariance of the sky in the modes of these fields: "E", or all of them."""
+        """Return the covariance of the sky in the modes of like maps, for these fields: "E", or all of them."""
         modes = self.reference.estimator.modes
         responses = [
             (modes.response[slot_of(field, "A")] + modes.response[slot_of(field, "B")])[self._checked] / 2
@@ -104,13 +168,13 @@ class NoiseModes:
     @cached_property
     def drawn_differences(self) -> Matrix:
         """The modes (draw, mode) of A − B, as the noise model has them."""
-        return self.draw(self.covariances[0] + self.covariances[1])
+        return self.draw(self.difference_covariance)
 
     def by_multipole(self, values: Array) -> Array:
         """Sum (..., mode) within each ℓ, into (..., field, ℓ)."""
         ell = self.reference.ell
         by_field = values.reshape(*values.shape[:-1], len(self.fields), -1)
-        first_modes = ell**2 - ell[0] ** 2
+        first_modes = np.cumsum(2 * ell + 1) - (2 * ell + 1)
         return np.add.reduceat(by_field, first_modes, axis=-1)
 
     @cached_property

@@ -7,12 +7,14 @@ from functools import cached_property
 import numpy as np
 
 from taumpi.arrays import Array, Matrix, Spectra, Vector
+from taumpi.errors import UserError
 from taumpi.inference.checks.tails import DRAWS
 from taumpi.inference.scan import Posteriors, posteriors
 from taumpi.inference.surfaces import scanner_over
 from taumpi.likelihoods.anchored import build_anchored
 from taumpi.likelihoods.base import select
 from taumpi.likelihoods.momento import build_momento
+from taumpi.sky.harmonics import sum_over_m
 from taumpi.spectra.estimator import Estimator, unmixed_covariance
 from taumpi.spectra.simulation import Simulator
 from taumpi.spectra.tensors import Plane
@@ -78,8 +80,19 @@ class Reference:
 
     @cached_property
     def ell(self) -> Vector:
-        """The checked multipoles."""
-        return np.arange(self.lmin, self.lmax + 1)
+        """The checked multipoles. A gap in the spectrum that measures the parameter is none."""
+        ell = np.arange(self.lmin, self.lmax + 1)
+        unmixing = self.estimator.unmixing
+        if self.spectrum in unmixing.spectra:
+            ell = unmixing.without_gaps([self.spectrum], ell)
+        if not len(ell):
+            raise UserError(f"the filters have removed all of {self.spectrum} at ℓ = {self.lmin}–{self.lmax}.")
+        return ell
+
+    @cached_property
+    def maps_are_alike(self) -> bool:
+        """Whether the pair's two maps see the sky in one way."""
+        return self.estimator.geometry.are_alike("AB")
 
     def known(self, name: str) -> Vector:
         """Return the checked multipoles at which a spectrum was measured."""
@@ -92,11 +105,12 @@ class Reference:
         return [band for band in np.split(ell, np.searchsorted(ell, BAND_STARTS)) if len(band)]
 
     def _first_unbroken_run(self, names: Sequence[str]) -> Vector:
-        """Return the first run of consecutive multipoles at which all these spectra were measured."""
+        """Return the first run of the checked multipoles at which all these spectra were measured."""
         ell = self.ell
         for name in names:
             ell = np.intersect1d(ell, self.known(name))
-        return ell[ell - ell[:1] == np.arange(len(ell))]
+        places = np.searchsorted(self.ell, ell)
+        return ell[places - places[:1] == np.arange(len(ell))]
 
     def at_best_r(self, plane: Plane) -> "Reference":
         """Return this with the tensors that momento finds, in EE and BB or in whichever was measured."""
@@ -121,7 +135,8 @@ class Reference:
         for name in ("EE", "TE"):
             ell = self._first_unbroken_run([name])
             if len(ell):
-                likelihood = build_momento(
+                build = build_anchored if self.estimator.unmixing.is_gap.any() else build_momento
+                likelihood = build(
                     self.estimator.modes, self.estimator.unmixing, self.theory, self.data, spectra=[name], ell=ell
                 )
                 return posteriors(self.theory.tau, likelihood.scan({name: self.data[name][None]}))
@@ -203,5 +218,15 @@ class Reference:
         modes_b = no_temperature | self.estimator.weigh("B", None, second)
         unmixing = self.estimator.unmixing
         # The estimator subtracts the part that is held at the fiducial, and these maps have none.
-        subtracted = unmixing.split(np.linalg.solve(unmixing.fisher, unmixing.rest))
-        return select(unmixing.estimate(modes_a, modes_b), [name], self.ell) + subtracted[name][self.ell - 2]
+        subtracted = unmixing.split(unmixing.solve(unmixing.rest))
+        added = select(unmixing.estimate(modes_a, modes_b), [name], self.ell) + subtracted[name][self.ell - 2]
+        return np.nan_to_num(added)  # nothing is added in a gap
+
+    def power(self, place: int, maps: Matrix) -> Matrix:
+        """Return the `spectrum` at the checked ℓ of Q, U maps (map, pixel), as the first or second map sees them."""
+        if self.maps_are_alike:
+            return self.cross(maps, maps)
+        slot = slot_of(self.spectrum[0], "AB"[place])
+        seen = sum_over_m((maps @ self.estimator.weights[slot]) ** 2)
+        gain = sum_over_m((self.estimator.modes.response[slot] ** 2).sum(axis=1))
+        return seen[:, self.ell - 2] / gain[self.ell - 2]

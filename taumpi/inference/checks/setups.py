@@ -5,23 +5,24 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from taumpi.arrays import Array, Mask, Matrix, Vector
+from taumpi.arrays import Matrix, Vector
 from taumpi.inference.checks.noise_modes import effects
 from taumpi.inference.checks.reference import Reference
 from taumpi.inference.checks.spectra import excess_in_bb
-from taumpi.inference.checks.verdicts import MAX_SHIFT, MAX_WIDTH_ERROR, SUSPECTED, Check, judged, not_applicable
-from taumpi.likelihoods.base import select
+from taumpi.inference.checks.verdicts import (
+    MAX_SCATTER,
+    MAX_SHIFT,
+    MAX_WIDTH_ERROR,
+    SUSPECTED,
+    Check,
+    judged,
+    not_applicable,
+)
 from taumpi.likelihoods.quadratic import QUADRATIC_LMAX, without_data
 from taumpi.old_names import keep_old_names
-from taumpi.sky import harmonics as sky
-from taumpi.sky.degrade import Degrader
-from taumpi.sky.mock import draw_modes
-from taumpi.spectra.estimator import Estimator
-from taumpi.spectra.terms import E_OF_A, T_SLOT, mean_of_y
+from taumpi.spectra.terms import E_OF_A, E_OF_B, mean_of_y
 
 OPEN_WINDOW = 0.05  # at the band limit, above which a window does not stop aliasing
-MASK_SKIES = 40  # on which the processing mask is tried
-MAX_SCATTER = 0.3  # of τ in its widths, for an effect that is not a plain shift
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,7 @@ class SharedTemplate:
     weight: float  # α_A α_B
     pixels: Vector
     noise: Matrix | None  # realisations (realisation, pixel), if the config describes it
+    in_second: "SharedTemplate | None" = None  # as the second map sees it, if that may differ
 
 
 def _power_of(reference: Reference, template: SharedTemplate) -> Vector:
@@ -39,9 +41,11 @@ def _power_of(reference: Reference, template: SharedTemplate) -> Vector:
 
     It is turned by 45°, which leaves noise as it is, since weights that marginalise over it cannot see it unturned.
     """
-    q, u = np.split(template.pixels, 2)
-    turned = np.concatenate([-u, q])[None]
-    return template.weight * reference.cross(turned, turned, "BB" if "BB" in reference.data else "EE")[0]
+    turned = []
+    for in_map in (template, template.in_second or template):
+        q, u = np.split(in_map.pixels, 2)
+        turned.append(np.concatenate([-u, q])[None])
+    return template.weight * reference.cross(turned[0], turned[1], "BB" if "BB" in reference.data else "EE")[0]
 
 
 def shared_template(reference: Reference, templates: Sequence[SharedTemplate]) -> Check:
@@ -59,7 +63,8 @@ def shared_template(reference: Reference, templates: Sequence[SharedTemplate]) -
         if template.noise is None:
             undescribed.append(template)
         else:
-            shift += template.weight * float(reference.shift(reference.cross(template.noise, template.noise)).mean())
+            added = reference.cross(template.noise, np.asarray((template.in_second or template).noise))
+            shift += template.weight * float(reference.shift(added).mean())
     if len(undescribed) < len(templates):
         finding += f" The described noise moves {reference.parameter} by {shift:+.2g}σ."
     failed = abs(shift) > MAX_SHIFT
@@ -80,10 +85,12 @@ def cleaning(reference: Reference, residuals: Sequence[Vector | None]) -> Check:
     """Check the foreground that noise makes the plain cleaning fit leave: the `residuals` in each map that has one."""
     if all(residual is None for residual in residuals):
         return not_applicable("cleaning", "No coefficient comes from the plain fit.")
-    nothing = np.zeros(len(reference.estimator.weights[E_OF_A]))
-    first, second = ((nothing if residual is None else residual)[None] for residual in residuals)
+    first, second = (
+        np.zeros((1, len(reference.estimator.weights[slot]))) if residual is None else residual[None]
+        for slot, residual in zip((E_OF_A, E_OF_B), residuals, strict=True)
+    )
     shift = float(reference.shift(reference.cross(first, second))[0])
-    added_noise = np.maximum([reference.cross(residual, residual)[0] for residual in (first, second)], 0)
+    added_noise = np.maximum([reference.power(0, first)[0], reference.power(1, second)[0]], 0)
     width_error, _ = effects(reference, reference.noise + added_noise)
     finding = (
         f"Noise biases the plain cleaning fit. What that leaves moves {reference.parameter} by {shift:+.2f}σ, and "
@@ -98,7 +105,8 @@ def aliasing(reference: Reference, prepared: bool) -> Check:
 
     It returns at low ℓ, about as white as noise and alike in E and B.
     """
-    window = reference.estimator.geometry.window[1]
+    first, second = (reference.estimator.geometry.observation(letter).window for letter in "AB")
+    window = np.sqrt(np.abs(first * second))
     if not prepared or window[-1] < OPEN_WINDOW * window[2]:
         return not_applicable("aliasing", "The maps have no power beyond the band limit.")
     shift, pte = excess_in_bb(reference, lambda ell: window[ell] ** -2)
@@ -111,55 +119,6 @@ def aliasing(reference: Reference, prepared: bool) -> Check:
     return judged("aliasing", pte < SUSPECTED and shift > MAX_SHIFT / 2, finding, advice, pte=pte)
 
 
-def _degraded_skies(
-    estimator: Estimator, alm: Array, fine_nside: int, weights: Sequence[Vector | None]
-) -> tuple[Matrix | None, Matrix]:
-    """Return T, and Q then U, (sky, pixel) on the masks, of skies that are degraded with these weights for T and P."""
-    geometry = estimator.geometry
-    nside = sky.nside_of(len(geometry.polarisation_mask))
-
-    def degraded(alm_of_field: Array, mask: Mask, weights_of_field: Vector | None) -> Matrix:
-        degrade = Degrader(nside, geometry.window, weights=weights_of_field)
-        return np.array([degrade(sky.synthesise(one, fine_nside))[:, mask].ravel() for one in alm_of_field])
-
-    temperature = degraded(alm[:, :1], geometry.temperature_mask, weights[0]) if T_SLOT in estimator.weights else None
-    return temperature, degraded(alm[:, 1:], geometry.polarisation_mask, weights[1])
-
-
-def processing_mask(reference: Reference, weights: Sequence[Vector] | None, applied: Sequence[bool]) -> Check:
-    """Check what the processing mask, which the model ignores, does to simulated skies.
-
-    `weights` are the mask for T and for P at one Nside, and `applied` says which of the two maps it multiplies.
-    """
-    if weights is None or not any(applied):
-        return not_applicable("processing_mask", "No processing mask is applied.")
-    estimator = reference.estimator
-    theory = {name: np.tile(cl, (MASK_SKIES, 1)) for name, cl in reference.cl.items()}
-    alm = sky.complex_alm(draw_modes(theory, estimator.geometry.band_limit, reference.rng))
-    fine_nside = sky.nside_of(len(weights[0]))
-    whole = _degraded_skies(estimator, alm, fine_nside, (None, None))
-    masked = _degraded_skies(estimator, alm, fine_nside, weights)
-    map_a, map_b = (masked if is_applied else whole for is_applied in applied)
-    before = estimator.unmixing.estimate(estimator.weigh("A", *whole), estimator.weigh("B", *whole))
-    after = estimator.unmixing.estimate(estimator.weigh("A", *map_a), estimator.weigh("B", *map_b))
-
-    all_but_bb = [name for name in before if name != "BB"]
-    for spectra in [["EE"], all_but_bb] if reference.spectrum == "EE" else [["BB"]]:
-        change = select(after, spectra, reference.ell) - select(before, spectra, reference.ell)
-        shifts = change @ reference.response(spectra, reference.ell)
-        finding = (
-            f"The processing mask moves {reference.parameter} from {' '.join(spectra)} by "
-            f"{shifts.mean():+.2f}σ ± {shifts.std():.2f}σ."
-        )
-        if abs(shifts.mean()) > MAX_SHIFT or shifts.std() > MAX_SCATTER:
-            advice = (
-                "It reaches into the analysis mask. Let sky.processing_mask keep more sky, or the analysis masks less."
-            )
-            affected = ["TE", "EE"] if len(spectra) == 1 else ["TT", "TE"]
-            return judged("processing_mask", True, finding, advice, spectra=affected)
-    return Check("processing_mask", "passed", finding)
-
-
 def check_fiducial(reference: Reference, kinds: Sequence[str]) -> Check:
     """Check the `kinds` of likelihood that hold ℓ above spectra.lmax at the fiducial. A cut sky leaks those down."""
     name = reference.spectrum
@@ -167,7 +126,7 @@ def check_fiducial(reference: Reference, kinds: Sequence[str]) -> Check:
         return not_applicable("fiducial", "No linear momento likelihood of EE is asked for.")
     unmixing = reference.estimator.unmixing
     y = mean_of_y(reference.blocks, unmixing.spectra, unmixing.terms)
-    mean = unmixing.split(np.linalg.solve(unmixing.fisher, y - unmixing.rest))
+    mean = unmixing.split(unmixing.solve(y - unmixing.rest))
     shift = float(reference.shift(mean[name][reference.ell - 2] - reference.cl[name][reference.ell]))
     words = reference.wording
     finding = f"Holding ℓ > {unmixing.lmax} at the fiducial moves linear momento's {words.parameter} by {shift:+.2f}σ."
@@ -183,7 +142,7 @@ def check_drift(reference: Reference, kinds: Sequence[str]) -> Check:
     known = reference.known("EE")
     if not kinds or not len(known):
         return not_applicable("drift", "No quadratic momento likelihood is asked for, or EE was not measured.")
-    ell = np.arange(known[0], np.clip(QUADRATIC_LMAX, known[0], known[-1]) + 1)
+    ell = reference.ell[(known[0] <= reference.ell) & (reference.ell <= np.clip(QUADRATIC_LMAX, known[0], known[-1]))]
     estimator = reference.estimator
     likelihood = without_data(estimator.modes, estimator.unmixing, reference.theory.fiducial, ["EE"], ell)
     bias = likelihood.drift(reference.theory, reference.tau)

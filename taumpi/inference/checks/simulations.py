@@ -29,7 +29,7 @@ def _held_out_power(modes: NoiseModes, place: int) -> tuple[Matrix, Vector]:
     """Return one map's held-out power over its model's, (field, ℓ), and the probability of that in each band."""
     noisy_map = modes.maps[place]
     expected = modes.by_multipole(modes.covariances[place].diagonal())
-    ratios = modes.by_multipole((noisy_map.held_out @ modes.weights) ** 2) / expected
+    ratios = modes.by_multipole((noisy_map.held_out @ modes.weights_of_maps[place]) ** 2) / expected
     in_bands = modes.averaged(ratios, modes.bands)  # (simulation, band)
     mean = in_bands.mean(axis=0)
     # The cube root makes a χ² nearly normal. Each simulation enters through its slope at the mean.
@@ -41,6 +41,7 @@ def _held_out_power(modes: NoiseModes, place: int) -> tuple[Matrix, Vector]:
 
 def check_held_out(modes: NoiseModes, auto_power_kinds: Sequence[str]) -> Check:
     """Check that the simulations which the fit has not seen have the model's power in every band."""
+    modes = modes.apart
     reference = modes.reference
     tested = [place for place, noisy_map in enumerate(modes.maps) if len(noisy_map.held_out) >= FEWEST_SIMULATIONS]
     if not tested:
@@ -68,6 +69,7 @@ def check_held_out(modes: NoiseModes, auto_power_kinds: Sequence[str]) -> Check:
 
 def shared_simulations(modes: NoiseModes) -> Check:
     """Check that held-out simulations of the same number are independent between the maps, as the data must be."""
+    modes = modes.apart
     reference = modes.reference
     start = max(noisy_map.fitted for noisy_map in modes.maps)
     stop = min(noisy_map.fitted + len(noisy_map.held_out) for noisy_map in modes.maps)
@@ -75,8 +77,8 @@ def shared_simulations(modes: NoiseModes) -> Check:
         reason = f"The maps have under {FEWEST_SIMULATIONS} held-out simulations in common."
         return not_applicable("shared_simulations", reason)
     first, second = (each.held_out[start - each.fitted : stop - each.fitted] for each in modes.maps)
-    a = first @ modes.weights
-    b = second @ modes.weights
+    a = first @ modes.weights_of_maps[0]
+    b = second @ modes.weights_of_maps[1]
     scale = np.sqrt(modes.by_multipole(a**2).mean(axis=0) * modes.by_multipole(b**2).mean(axis=0))
     correlations = modes.averaged(modes.by_multipole(a * b) / np.maximum(scale, 1e-300), modes.bands)
     probabilities = with_trials(_t_test(correlations))
@@ -122,15 +124,19 @@ def mean_template(reference: Reference, maps: Sequence[MapNoise]) -> Check:
 
     in_ee = shift_from(templates[0], templates[1], "EE")
     in_bb = shift_from(templates[0], templates[1], "BB")
-    difference = templates[0] - templates[1]
-    in_difference = shift_from(difference, difference, reference.spectrum)
+    powers = [reference.power(place, template)[0] for place, template in enumerate(templates)]
+    if reference.maps_are_alike:
+        power_of_difference = reference.power(0, templates[0] - templates[1])[0]
+    else:
+        power_of_difference = powers[0] + powers[1] - 2 * reference.cross(templates[0], templates[1])[0]
+    in_difference = float(reference.shift(power_of_difference))
     if in_ee > MAX_SHIFT and abs(in_bb) < CMB_LIKE_BB * in_ee and in_difference < CMB_LIKE_DIFFERENCE * in_ee:
         finding = "Both maps' simulations have one mean, which is E and not B, as a CMB sky is."
         return judged("mean_template", True, finding, "Name that sky in noise.input_sky.", pte=pte)
 
     # What is wrongly subtracted from one map alone is extra noise; from both, it is taken for signal too.
     true_noise = reference.noise.copy()
-    true_noise[worst] += np.maximum(absent[worst] ** 2 * reference.cross(templates[worst], templates[worst])[0], 0)
+    true_noise[worst] += np.maximum(absent[worst] ** 2 * powers[worst], 0)
     width_error, _ = effects(reference, true_noise)
     matters = abs(in_ee) * absent[worst] ** 2 > MAX_SHIFT or width_error > MAX_WIDTH_ERROR
     held = f"{1 - absent[worst]:.2f} ± {errors[worst]:.2f}"

@@ -89,7 +89,7 @@ def excess_in_bb(
     residuals = _residuals(reference, "BB", ell)
     amplitude = residuals.measured @ weights
     if at_most is not None:
-        amplitude = min(amplitude, at_most @ weights)
+        amplitude = min(amplitude, at_most[np.isin(reference.ell, ell)] @ weights)
     return float(reference.shift(amplitude * shape(reference.ell))), _chance_of_excess(residuals, weights)
 
 

@@ -4,8 +4,8 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from taumpi.arrays import Vector
-from taumpi.inference.checks import coupling, noise, setups, simulations, spectra
+from taumpi.arrays import Mask, Vector
+from taumpi.inference.checks import coupling, noise, processing, setups, simulations, spectra
 from taumpi.inference.checks.angle import eb_null
 from taumpi.inference.checks.evenness import evenness
 from taumpi.inference.checks.grid import grid_edge
@@ -27,6 +27,7 @@ class PairOfMaps:
     shared: Sequence[setups.SharedTemplate] = ()  # the templates that clean both
     processing_mask: Sequence[Vector] | None = None  # for T and for P
     cleaning_bias: Sequence[Vector | None] = (None, None)  # what the plain cleaning fit leaves in each
+    unset: Sequence[Mask | None] = (None, None)  # the unobserved regions of each, where they have been filled
 
 
 @dataclass(frozen=True)
@@ -76,8 +77,11 @@ class CheckDefinition:
 
 
 def _processing_mask(evidence: Evidence, kinds: list[str]) -> Check:
-    is_applied = [not prepared for prepared in evidence.pair.prepared]
-    return setups.processing_mask(evidence.reference, evidence.pair.processing_mask, is_applied)
+    is_modelled = [evidence.estimator.geometry.observation(letter).response is not None for letter in "AB"]
+    is_applied = [
+        not prepared and not modelled for prepared, modelled in zip(evidence.pair.prepared, is_modelled, strict=True)
+    ]
+    return processing.processing_mask(evidence.reference, evidence.pair.processing_mask, is_applied)
 
 
 def _grid_edge(evidence: Evidence, kinds: list[str]) -> Check:
@@ -144,6 +148,12 @@ SUITE = (
         parameters=TAU_AND_R,
     ),
     CheckDefinition("processing_mask", _processing_mask, needs_maps=True, parameters=TAU_AND_R),
+    CheckDefinition(
+        "unobserved",
+        lambda evidence, kinds: processing.unobserved(evidence.reference, evidence.pair.unset),
+        needs_maps=True,
+        parameters=TAU_AND_R,
+    ),
     CheckDefinition(
         "eb_null",
         lambda evidence, kinds: eb_null(evidence.reference, evidence.pair.maps),

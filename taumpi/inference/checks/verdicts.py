@@ -9,6 +9,7 @@ import numpy as np
 SIGNIFICANT = 1e-3  # a check's probability to exceed (PTE), with all its trials counted
 SUSPECTED = 5e-3  # the same, for a fault that the set-up already points to
 MAX_SHIFT = 0.2  # of τ, in its own widths
+MAX_SCATTER = 0.3  # of τ in its widths, for an effect that is not a plain shift
 MAX_WIDTH_ERROR = 0.1  # as a fraction of the width
 
 

@@ -7,23 +7,27 @@ from typing import NamedTuple
 
 from taumpi.arrays import generator
 from taumpi.config.likelihoods import USUAL_LMAX, LikelihoodSettings
+from taumpi.dataset.coverage import lacks_a_region
 from taumpi.engine.console import Summary
 from taumpi.engine.costs import Cost
 from taumpi.engine.plan import makes
 from taumpi.engine.targets import Recipe, Target, with_ancestors
-from taumpi.errors import error_prefix
+from taumpi.errors import UserError, error_prefix
+from taumpi.inference.checks import filters
 from taumpi.inference.checks.combination import consistency, independence, with_those_of_pairs
 from taumpi.inference.checks.noise import DifferenceSpectrum, difference_spectrum
 from taumpi.inference.checks.reference import Reference
 from taumpi.inference.checks.suite import Evidence, add_checks_of_r, run_suite, testable_assumptions
 from taumpi.inference.checks.verdicts import Check
 from taumpi.likelihoods.assumptions import Assumption
-from taumpi.products.kinds import CHECKS, ESTIMATOR, FINE_THEORY, SPECTRA
+from taumpi.products.hdf5 import Tree
+from taumpi.products.kinds import CHECKS, DEGRADED, ESTIMATOR, FINE_THEORY, SPECTRA
 from taumpi.products.layouts import CHECK, DIFFERENCE_SPECTRUM
 from taumpi.report import diagnostics
 from taumpi.report.page import Page
 from taumpi.report.summaries import check_table
 from taumpi.stages.check.gathering import EvidenceGatherer
+from taumpi.tracing import untraced
 from taumpi.trust.verdicts import checks_in
 from taumpi.workflow.context import Context
 from taumpi.workflow.likelihood_stage import assumptions_of
@@ -39,6 +43,14 @@ class _Scope(NamedTuple):
     lmin: int
     lmax: int
     assumptions: dict[str, frozenset[Assumption]]  # of each kind of likelihood that assumes something testable
+
+
+class _Findings(NamedTuple):
+    """What is found in one scope."""
+
+    checks: list[Check]
+    difference_spectrum: DifferenceSpectrum | None
+    warnings: list[str]
 
 
 def _checks_as_text(checks: list[tuple[str, Check]], explained: Collection[str]) -> dict[str, str]:
@@ -71,7 +83,9 @@ class CheckPairs(Stage):
         self.narrowing = context.narrowing
         self.verdicts = context.verdicts
         self.sizes = context.sizes
-        self.gatherer = EvidenceGatherer(self.config, self.plan, context.sky, self.stored, self.templates)
+        self.gatherer = EvidenceGatherer(
+            self.config, self.plan, context.sky, self.stored, self.templates, context.template_noise
+        )
 
     def _scope(self, lmin: int, likelihoods: list[LikelihoodSettings]) -> _Scope:
         highest = []
@@ -112,11 +126,27 @@ class CheckPairs(Stage):
             reads += [*maps, *self.stored.noise_targets(pair), *self.pair_maps.shared_noise_targets(pair)]
         else:
             shared_templates = self.templates.shared_names(pair) if maps else []
-            settings["templates"] = self.templates.given_noise(shared_templates)
+            settings["templates"] = self.templates.noise_settings(shared_templates)
             settings["prepared"] = [self.config.maps[name].prepared for name in self.config.maps_of(pair)]
-            parents += self.templates.simulation_targets(shared_templates)
+            parents += self.templates.shared_simulation_targets(pair) if maps else []
             reads += [*self.stored.noise_targets(pair), *with_ancestors(maps)]
-        return Recipe(settings, [*parents, *self.stored.plane_targets()], reads)
+        reads += self.stored.observations.targets_of_pair(pair)
+        # Revision 3 checks what filling the unobserved sky does.
+        is_affected = bool(maps) and any(self._may_be_filled(name) for name in self.config.maps_of(pair))
+        return Recipe(
+            settings, [*parents, *self.stored.plane_targets()], reads, unaffected_by=[] if is_affected else [3]
+        )
+
+    @untraced()
+    def _may_be_filled(self, name: str) -> bool:
+        """Say whether a region of a map is filled before it is degraded. Until it has been degraded, one may be."""
+        if self.config.maps[name].prepared:
+            return False
+        try:
+            tree = self.plan(DEGRADED, "maps", name).read(["P"])
+        except UserError:
+            return True
+        return "P" in tree and lacks_a_region(tree["P"]["unset_share"])
 
     def targets(self) -> list[Target]:
         if self.sizes.taus < 3:  # the checks fit τ, which takes a grid
@@ -141,14 +171,29 @@ class CheckPairs(Stage):
         members = self.config.members(name)
         measured = {pair: self.stored.spectra(pair) for pair in members}
         between_pairs = [
-            independence(self.pair_maps.likenesses(name, reference.estimator)),
+            independence(self.pair_maps.likenesses(name, reference.estimator, reference.theory.fiducial)),
             consistency(reference, self.stored.mixture(name), measured),
         ]
         of_members = {pair: checks_in(self.plan(CHECKS, pair)) for pair in members}
         checks = [replace(check, lmin=reference.lmin) for check in between_pairs]
         return checks + with_those_of_pairs(of_its_spectra, of_members)
 
-    def _check_scope(self, pair: str, scope: _Scope) -> tuple[list[Check], DifferenceSpectrum | None]:
+    def _signs_of_filters(self, pair: str, evidence: Evidence) -> list[str]:
+        """Return warnings of noise that looks filtered, in those of a pair's maps that declare no filter."""
+        if pair in self.config.combinations or not self.config.needs_polarisation:
+            return []
+        names = self.config.maps_of(pair)
+        smoothings = [self.gatherer.smoothing_of_noise(pair, name) for name in names]
+        declared = [self.config.maps[name].transfer or self.config.maps[name].observation_matrix for name in names]
+        warnings = []
+        for letter, name, smoothing, has_filter in zip("AB", names, smoothings, declared, strict=True):
+            if not has_filter:
+                warnings += filters.in_the_model(evidence.estimator, letter, name, smoothing)
+        if evidence.maps and not any(declared) and not warnings:
+            warnings = filters.in_the_difference(evidence.noise_modes, smoothings)
+        return warnings
+
+    def _check_scope(self, pair: str, scope: _Scope) -> _Findings:
         estimator, simulator, data = self.gatherer.spectra(pair, scope.lmin)
         maps = self.gatherer.maps(pair, data)
         rng = generator(self.config.seed, "check", pair, scope.lmin)
@@ -162,21 +207,21 @@ class CheckPairs(Stage):
             checks = add_checks_of_r(checks, evidence, plane.tensors)
         if pair in self.config.combinations:
             checks = self._of_combination(pair, reference, checks)
-        return checks, difference_spectrum(evidence.noise_modes) if maps else None
+        spectrum = difference_spectrum(evidence.noise_modes) if maps else None
+        return _Findings(checks, spectrum, self._signs_of_filters(pair, evidence))
 
     def _check(self, pair: str) -> None:
         scopes = self._scopes(pair)
+        findings = [self._check_scope(pair, scope) for scope in scopes]
         checks = []
-        spectra = []
-        for scope in scopes:
-            of_scope, spectrum = self._check_scope(pair, scope)
+        for scope, found in zip(scopes, findings, strict=True):
             label = f"From ℓ = {scope.lmin}: " if len(scopes) > 1 else ""
             # A combination quotes its pairs' messages, which have the label already.
-            checks += [replace(check, message=label + check.message.replace(label, "")) for check in of_scope]
-            spectra.append(spectrum)
-        tree = {"checks": CHECK.pack_list(checks)}
-        if spectra[0]:
-            tree["difference_spectrum"] = DIFFERENCE_SPECTRUM.pack(spectra[0])
+            checks += [replace(check, message=label + check.message.replace(label, "")) for check in found.checks]
+        _, spectrum, warnings = findings[0]
+        tree: Tree = {"checks": CHECK.pack_list(checks), "warnings": warnings or None}
+        if spectrum:
+            tree["difference_spectrum"] = DIFFERENCE_SPECTRUM.pack(spectrum)
         self.plan(CHECKS, pair).write(tree)
 
     def build(self, stale: list[Target]) -> None:

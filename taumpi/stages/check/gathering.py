@@ -7,13 +7,16 @@ from typing import TypeAlias
 
 import numpy as np
 
-from taumpi.arrays import Matrix, Spectra, Vector
+from taumpi.arrays import Mask, Matrix, Spectra, Vector
 from taumpi.config.schema import Config
+from taumpi.dataset.coverage import Coverage, coverage_of, lacks_a_region
 from taumpi.dataset.sky import MAX_UNSET_SHARE, AnalysisSky
 from taumpi.dataset.stored import StoredProducts
+from taumpi.dataset.template_noise import NoiseOfTemplates
 from taumpi.dataset.templates import Templates
 from taumpi.engine.plan import Plan
 from taumpi.errors import UserError, error_prefix
+from taumpi.files.maps import read_map
 from taumpi.files.masks import read_weights
 from taumpi.inference.checks.noise_modes import MapNoise
 from taumpi.inference.checks.setups import SharedTemplate
@@ -21,6 +24,7 @@ from taumpi.inference.checks.suite import PairOfMaps
 from taumpi.products.kinds import DEGRADED, MAP, NOISE, SPECTRA
 from taumpi.products.layouts import noise_in
 from taumpi.sky.cleaning import noise_bias
+from taumpi.sky.harmonics import nside_of
 from taumpi.spectra.estimator import Estimator, build_estimator
 from taumpi.spectra.simulation import Simulator, build_simulator
 from taumpi.spectra.theory import SPECTRA as SPECTRUM_NAMES
@@ -37,6 +41,7 @@ class EvidenceGatherer:
     sky: AnalysisSky
     stored: StoredProducts
     templates: Templates
+    template_noise: NoiseOfTemplates
 
     def _has_maps(self, pair: str) -> bool:
         return pair in self.config.pairs and not self.config.is_measured(pair) and self.config.needs_polarisation
@@ -45,15 +50,16 @@ class EvidenceGatherer:
         fiducial = self.stored.fine_theory.fiducial
         first, second = self.config.maps_of(pair)
         estimator = build_estimator(
-            self.sky.geometry,
+            self.stored.estimator(pair).geometry,
             [self.stored.weighting_noise(first), self.stored.weighting_noise(second)],
             fiducial,
             spectra=[spectrum for spectrum in SPECTRUM_NAMES if spectrum in spectra],
             lmax=self.config.lmax,
             project_below=project_below,
         )
-        modes_a = estimator.weigh("A", *self.stored.pixels(first))
-        modes_b = estimator.weigh("B", *self.stored.pixels(second))
+        pixels_a, pixels_b = self.stored.pixels_of_pair(pair)
+        modes_a = estimator.weigh("A", *pixels_a)
+        modes_b = estimator.weigh("B", *pixels_b)
         data = {spectrum: of_skies[0] for spectrum, of_skies in estimator.unmixing.estimate(modes_a, modes_b).items()}
         return estimator, build_simulator(estimator.modes, estimator.unmixing, fiducial), data
 
@@ -74,22 +80,28 @@ class EvidenceGatherer:
                     return self._estimated_afresh(pair, set(data) | needed, project_below)
         return self.stored.estimator(pair), self.stored.simulator(pair), data
 
-    def _template(self, name: str) -> Matrix:
-        """Return a template's Q and U on the whole sky."""
-        return self.plan(DEGRADED, "templates", name).read()["P"]["maps"]
+    def _mask(self, map_name: str) -> Mask:
+        return self.sky.of(map_name).mask("polarisation")
+
+    def _template(self, name: str, map_name: str) -> Matrix:
+        """Return a template's Q and U on the whole sky, as one map sees it."""
+        return self.templates.degraded(name, map_name).read()["P"]["maps"]
 
     def _shared_templates(self, pair: str) -> list[SharedTemplate]:
-        alpha_a, alpha_b = (self.templates.coefficients(name) for name in self.config.maps_of(pair))
-        mask = self.sky.geometry.polarisation_mask
+        first, second = self.config.maps_of(pair)
+        alpha_a = self.templates.coefficients(first)
+        alpha_b = self.templates.coefficients(second)
         shared = []
         for name_in_a, name_in_b in self.templates.shared(pair):
             weight = alpha_a[name_in_a] * alpha_b[name_in_b]
             if not weight:
                 continue
-            noise = self.templates.samples(name_in_a, mask)
-            if noise is None:
-                noise = self.templates.samples(name_in_b, mask)
-            shared.append(SharedTemplate(name_in_a, weight, self._template(name_in_a)[:, mask].ravel(), noise))
+            noise = self.template_noise.samples(name_in_a, pair) or self.template_noise.samples(name_in_b, pair)
+            noise_in_a, noise_in_b = noise or (None, None)
+            pixels_in_a = self._template(name_in_a, first)[:, self._mask(first)].ravel()
+            pixels_in_b = self._template(name_in_b, second)[:, self._mask(second)].ravel()
+            in_second = SharedTemplate(name_in_b, weight, pixels_in_b, noise_in_b)
+            shared.append(SharedTemplate(name_in_a, weight, pixels_in_a, noise_in_a, in_second))
         return shared
 
     def _cleaning_bias(self, noise: MapNoise) -> Vector | None:
@@ -99,11 +111,11 @@ class EvidenceGatherer:
         fitted = [template for template, error in zip(settings.clean_with, cleaning["errors"], strict=True) if error]
         if settings.is_weighted or not fitted:
             return None
-        templates = np.array([self._template(name) for name in fitted])
+        templates = np.array([self._template(name, noise.name) for name in fitted])
         variance = noise.covariance.diagonal().mean()
         mask = self.sky.mask("cleaning") & (cleaning["unset_share"] <= MAX_UNSET_SHARE)
         residual = noise_bias(cleaning["uncleaned"], templates, mask, cleaning["coefficients"], variance)
-        return residual[:, self.sky.geometry.polarisation_mask].ravel()
+        return residual[:, self._mask(noise.name)].ravel()
 
     def _map_with_noise(self, name: str, pixels: Vector) -> MapNoise:
         tree = self.plan(NOISE, name).read()
@@ -129,13 +141,35 @@ class EvidenceGatherer:
         with error_prefix("sky.processing_mask"):
             return [read_weights(spec, nside, "galactic", polarised=polarised) for polarised in (False, True)]
 
+    def _filled_regions(self, name: str) -> Coverage | None:
+        """Return the coverage of a map whose unobserved regions have been filled, and not modelled."""
+        settings = self.config.maps[name]
+        if settings.prepared or settings.may_have_edges or settings.file is None:
+            return None
+        if not lacks_a_region(self.plan(DEGRADED, "maps", name).read()["P"]["unset_share"]):
+            return None
+        with error_prefix(f"maps.{name}.file"):
+            return coverage_of(read_map(settings.file.path, settings.file, temperature=False), self.config.sky.nside)
+
+    def _unset(self, names: list[str]) -> list[Mask | None]:
+        coverages = [self._filled_regions(name) for name in names]
+        nside = max((nside_of(len(coverage.observed)) for coverage in coverages if coverage), default=0)
+        return [coverage.on(nside, "galactic") < 0.5 if coverage else None for coverage in coverages]
+
+    def smoothing_of_noise(self, pair: str, name: str) -> Vector:
+        """Return a smoothing from ℓ = 0 under which a map's N_ℓ would not fall towards low ℓ, unless it is filtered."""
+        settings = self.config.maps[name]
+        beam = settings.beam if self._has_maps(pair) and not settings.prepared else None
+        return self.sky.of(name).window[1] * self.sky.smoothing(beam, None)[1]
+
     def maps(self, pair: str, data: Spectra) -> PairOfMaps | None:
         """Return a pair's Q, U maps with all that is known of them, or None if there are none to check."""
         if not (self._has_maps(pair) and "EE" in data):
             return None
         names = self.config.maps_of(pair)
         both_maps = self.plan(SPECTRA, pair).read(["pixels"])["pixels"]
-        maps = [self._map_with_noise(name, pixels) for name, pixels in zip(names, np.split(both_maps, 2), strict=True)]
+        of_each_map = np.split(both_maps, [2 * self._mask(names[0]).sum()])
+        maps = [self._map_with_noise(name, pixels) for name, pixels in zip(names, of_each_map, strict=True)]
         prepared = [self.config.maps[name].prepared for name in names]
         return PairOfMaps(
             maps,
@@ -143,4 +177,5 @@ class EvidenceGatherer:
             processing_mask=None if all(prepared) else self._processing_mask(),
             shared=self._shared_templates(pair),
             cleaning_bias=[self._cleaning_bias(noisy_map) for noisy_map in maps],
+            unset=self._unset(names),
         )

@@ -14,7 +14,7 @@ from taumpi.dataset.templates import Templates
 from taumpi.engine.fingerprints import digest
 from taumpi.engine.plan import Plan
 from taumpi.inference.checks.differences import SKIES
-from taumpi.inference.validation import draw_maps, draw_noise
+from taumpi.inference.validation import draw_noise
 from taumpi.noise.models import square_root
 from taumpi.products.hdf5 import Tree
 from taumpi.products.kinds import FINE_THEORY, NOISE
@@ -56,6 +56,8 @@ class CommonSkies:
 
     def _is_isotropic(self, name: str) -> bool:
         noise = self._settings(name)
+        if noise.before_filter or self.config.maps[name].may_have_edges:
+            return False
         return noise.is_given and not (noise.covariance or noise.raw)
 
     def _noise_sources(self, name: str) -> dict[str, str]:
@@ -69,7 +71,8 @@ class CommonSkies:
         elif self._is_isotropic(name):
             how_drawn = ["isotropic", describe(noise), None]
         else:
-            how_drawn = ["dense", describe(noise.simulations or noise), describe(self.config.sky.polarisation_mask)]
+            mask = self.sky.of(name).settings("polarisation_mask")["polarisation_mask"]
+            how_drawn = ["dense", describe(noise.simulations or noise), describe(mask)]
         sources = {digest(identity): digest(how_drawn)}
         # A whole map holds its parts' noise. Simulations know that, and draws do not.
         for whole in self.config.wholes(name):
@@ -83,9 +86,12 @@ class CommonSkies:
             simulations = self.plan(NOISE, name).read(["held_out"])["held_out"]
             return simulations[np.arange(SKIES) % len(simulations)]
         rng = generator(self.config.seed, "compare", self.templates.identity("maps", name))
-        spectrum = self.sky.noise_spectrum(self._settings(name)) if self._is_isotropic(name) else None
+        sky = self.sky.of(name)
+        spectrum = (
+            sky.noise_spectrum(self._settings(name), self.config.maps[name]) if self._is_isotropic(name) else None
+        )
         if spectrum is not None:
-            return draw_noise(spectrum, self.sky.geometry, SKIES, rng)
+            return draw_noise(spectrum, sky.geometry, SKIES, rng)
         root = _steady_root(self.stored.noise_matrix(name))
         return rng.standard_normal((SKIES, root.shape[1])) @ root.T
 
@@ -121,7 +127,8 @@ class CommonSkies:
     def draw(self, pair: str) -> Tree:
         """Return the skies as a pair measures them, and the streams that they came from."""
         estimator = self.stored.estimator(pair)
-        temperature, signal = draw_maps(self._theories(), estimator.geometry, generator(self.config.seed, "compare"))
+        rng = generator(self.config.seed, "compare")
+        temperature, signal = self.simulated_skies.observe(pair, estimator, self._theories(), rng)
         noise = [self._noise(name) for name in self._noisy_maps(pair)]
         skies = self.simulated_skies.measure(pair, estimator, temperature, signal, noise)
         skies["pixels"] = skies["pixels"].astype(np.float32)

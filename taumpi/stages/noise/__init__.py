@@ -1,12 +1,10 @@
 """Fit each map's noise covariance and mean template to its simulations, or take the noise that is given."""
 
 from dataclasses import replace
-from functools import lru_cache
-from typing import Any
+from functools import lru_cache, partial
 
 import numpy as np
 
-from taumpi.arrays import Mask
 from taumpi.config.noise import Noise
 from taumpi.dataset.sizes import FLOPS
 from taumpi.dataset.sky import WINDOW_KEYS
@@ -14,19 +12,15 @@ from taumpi.engine.console import Summary
 from taumpi.engine.costs import Cost
 from taumpi.engine.plan import makes
 from taumpi.engine.targets import Recipe, SidePart, Target, of_kind
-from taumpi.errors import UserError, error_prefix
-from taumpi.noise.measured import measure_noise
-from taumpi.noise.models import IsotropicNoise
 from taumpi.products.hdf5 import Tree
-from taumpi.products.kinds import DEGRADED, MAP, NOISE, SIMULATED, TEMPLATE_NOISE
-from taumpi.products.layouts import ISOTROPIC_NOISE, MEASURED_NOISE
+from taumpi.products.kinds import MAP, NOISE, SEEN_TEMPLATE_NOISE, SIMULATED, TEMPLATE_NOISE
 from taumpi.report.page import Page
 from taumpi.report.summaries import noise_table
 from taumpi.stages.noise.fitting import SimulationFit, require_enough_simulations
+from taumpi.stages.noise.from_maps import measured_noise
+from taumpi.stages.noise.given import SMALL_NSIDE, GivenNoise
 from taumpi.workflow.context import Context
 from taumpi.workflow.stage import Available, Stage
-
-SMALL_NSIDE = 8  # up to here isotropic noise's matrix costs nothing, so it is stored too, for users' own programs
 
 
 class FitNoise(Stage):
@@ -40,6 +34,8 @@ class FitNoise(Stage):
         self.templates = context.templates
         self.pair_maps = context.pair_maps
         self.sizes = context.sizes
+        self.observations = context.observations
+        self.noise_of_templates = context.template_noise
 
     def _settings(self, name: str) -> Noise:
         noise = self.config.maps[name].noise
@@ -59,17 +55,21 @@ class FitNoise(Stage):
         if noise.simulations:
             parents.append(self.plan(SIMULATED, "maps", name))
             require_enough_simulations(self.config, self.plan.inputs, name, noise)
-        settings = self.sky.settings(*WINDOW_KEYS, "polarisation_mask") | {"noise": noise.for_fingerprint()}
+        settings = self.sky.of(name).settings(*WINDOW_KEYS, "polarisation_mask") | {"noise": noise.for_fingerprint()}
+        settings["removed"] = self.sky.smoothing_of_white_level(noise, self.config.maps[name])
         settings["white"] = self.config.sky.regularisation_uk.polarisation
         if templates and (noise.simulations or noise.raw):
-            parents += [self.plan(MAP, name), *self.templates.simulation_targets(templates)]
-            settings["templates"] = self.templates.given_noise(templates) or None
+            parents += [self.plan(MAP, name), *self.templates.simulation_targets(templates, name)]
+            settings["templates"] = self.templates.noise_settings(templates) or None
+            if any(self.templates.is_observed_by(template, name) for template in templates):
+                parents += self.observations.targets(name)
+        parents += self.observations.noise_targets(name)
         for map_name in self._with_partner(name) if noise.from_maps else [name]:
             if noise.from_maps:
-                parents.append(self.plan(MAP, map_name))
+                parents += [self.plan(MAP, map_name), *self.observations.targets(map_name)]
             map_settings = self.config.maps[map_name]
             if map_settings.marginalise:
-                parents += [self.plan(DEGRADED, "templates", template) for template in map_settings.clean_with]
+                parents += [self.templates.degraded(template, map_name) for template in map_settings.clean_with]
         light = noise.is_given and all(parent.light for parent in parents)
 
         # The paper's model has no name in a fingerprint, since 1bc0f9e knew no other.
@@ -85,8 +85,19 @@ class FitNoise(Stage):
 
     @makes(TEMPLATE_NOISE)
     def template_noise(self, name: str) -> Recipe:
-        settings = self.sky.settings(*WINDOW_KEYS, "polarisation_mask") | {"noise": self.templates.given_noise([name])}
-        return Recipe(settings, self.templates.simulation_targets([name]), light=True)
+        settings = self.sky.settings(*WINDOW_KEYS, "polarisation_mask") | {
+            "noise": self.templates.noise_settings([name])
+        }
+        return Recipe(settings, self.plan.find_each(SIMULATED, [("templates", name)]), light=True)
+
+    @makes(SEEN_TEMPLATE_NOISE)
+    def seen_template_noise(self, map_name: str, name: str) -> Recipe:
+        settings = self.sky.of(map_name).settings(*WINDOW_KEYS, "polarisation_mask")
+        settings["noise"] = self.templates.noise_settings([name])
+        settings["own window"] = self.config.templates[name].window or self.config.sky.window
+        settings["observed"] = self.templates.is_observed_by(name, map_name)
+        parents = [*self.templates.simulation_targets([name], map_name), *self.observations.targets(map_name)]
+        return Recipe(settings, parents, light=True)
 
     def _targets_of_maps(self) -> list[Target]:
         if not self.config.needs_polarisation:
@@ -96,11 +107,12 @@ class FitNoise(Stage):
     def targets(self) -> list[Target]:
         targets = self._targets_of_maps()
         for combination in self.selection.combinations:
-            targets += of_kind(TEMPLATE_NOISE, self.pair_maps.shared_noise_targets(combination))
+            shared = self.pair_maps.shared_noise_targets(combination)
+            targets += of_kind(TEMPLATE_NOISE, shared) + of_kind(SEEN_TEMPLATE_NOISE, shared)
         return targets
 
     def cost(self, target: Target) -> Cost:
-        (name,) = target.key
+        name = target.key[0]
         pixels = self.sizes.pixels
         matrix_bytes = 8 * pixels**2
         if target.product == NOISE and self.templates.is_isotropic(name):
@@ -116,46 +128,9 @@ class FitNoise(Stage):
             seconds /= 2
         return Cost(seconds=seconds, memory=12 * matrix_bytes, disk=matrix_bytes)
 
-    def _given(self, name: str, mask: Mask) -> Tree:
-        """Return the config's noise. A raw channel's is cleaned as its map is: (1 + Σα)² N + Σ α² N_template."""
+    def _write(self, name: str, tree: Tree) -> None:
         noise = self._settings(name)
-        is_isotropic = self.templates.is_isotropic(name)
-        read_map_noise = self.sky.checked_spectrum if is_isotropic else self.sky.noise
-        read_template_noise: Any = self.templates.spectrum if is_isotropic else self.templates.covariance
-        coefficients = self.templates.coefficients(name) if noise.raw else {}
-        with error_prefix(f"maps.{name}.noise"):
-            total = read_map_noise(noise, mask)
-        total *= (1 + sum(coefficients.values())) ** 2
-        for template, alpha in coefficients.items():
-            if self.templates.has_noise(template):
-                total += alpha**2 * read_template_noise(template, mask)
-        if not is_isotropic:
-            return {"covariance": total}
-        isotropic = IsotropicNoise(total, mask, self.sky.window[1])
-        matrix = np.asarray(isotropic) if self.config.sky.nside <= SMALL_NSIDE else None
-        return {"isotropic": ISOTROPIC_NOISE.pack(isotropic), "covariance": matrix}
-
-    def _measured(self, first: str, second: str) -> dict[str, Tree]:
-        """Return the noise of two maps, by name, as it is measured from their difference."""
-        mask = self.sky.mask("polarisation")
-        pixels = {}
-        for name in (first, second):
-            tree = self.plan(MAP, name).read()
-            with error_prefix(f"maps.{name}.file"):
-                if "polarisation" not in tree:
-                    raise UserError("it has no polarisation, which noise.from_maps needs.")
-                self.sky.refuse_bad_pixels("it", "P", tree["polarisation"]["unset_share"])
-            pixels[name] = np.concatenate([tree[stokes][mask] for stokes in "QU"])
-        ignored = np.concatenate([self.templates.marginalised(name, mask) for name in (first, second)])
-        with error_prefix(f"noise.from_maps of {first} and {second}"):
-            of_first, of_second = measure_noise(pixels[first], pixels[second], mask, self.sky.window[1], ignored)
-        return {
-            first: MEASURED_NOISE.pack(of_first) | {"partner": second},
-            second: MEASURED_NOISE.pack(of_second) | {"partner": first},
-        }
-
-    def _write(self, name: str, mask: Mask, tree: Tree) -> None:
-        noise = self._settings(name)
+        mask = self.sky.of(name).mask("polarisation")
         if noise.raw or noise.simulations:
             templates = self.config.maps[name].clean_with
             absent = ", ".join(template for template in templates if not self.templates.has_noise(template))
@@ -165,28 +140,34 @@ class FitNoise(Stage):
         marginalised = self.templates.marginalised(name, mask)
         self.plan(NOISE, name).write(defaults | tree | {"marginalised": marginalised if len(marginalised) else None})
 
-    def _fit(self, names: list[str], mask: Mask) -> None:
+    def _fit(self, names: list[str]) -> None:
         """Fit at most one map a rank. All the ranks first share the sums over each map's simulations."""
-        fits = [SimulationFit(name, self._settings(name), self.templates, mask) for name in names]
+        fits = [SimulationFit(name, self._settings(name), self.noise_of_templates) for name in names]
         moments = [fit.moments(self.world, owner) for owner, fit in enumerate(fits)]
         for owner in self.world.share(range(len(fits)), "fitting", costs=[1] * len(fits)):
-            self._write(names[owner], mask, fits[owner].finish(*moments[owner]))
+            self._write(names[owner], fits[owner].finish(*moments[owner]))
 
     def build(self, stale: list[Target]) -> None:
-        mask = self.sky.mask("polarisation")
-        for target in self.world.share(of_kind(TEMPLATE_NOISE, stale), "templates"):
-            target.write({"covariance": self.templates.covariance(target.key[0], mask)})
+        of_templates = of_kind(TEMPLATE_NOISE, stale) + of_kind(SEEN_TEMPLATE_NOISE, stale)
+        for target in self.world.share(of_templates, "templates"):
+            if target.product == TEMPLATE_NOISE:
+                target.write({"covariance": self.noise_of_templates.covariance(*target.key)})
+            else:
+                map_name, template = target.key
+                target.write({"root": self.noise_of_templates.root(template, map_name)})
 
         names = [target.key[0] for target in of_kind(NOISE, stale)]
         fitted = [name for name in names if self._settings(name).simulations]
-        measured = lru_cache(1)(self._measured)  # one measurement serves both maps
+        measured = lru_cache(1)(
+            partial(measured_noise, self.templates, self.observations)
+        )  # one measurement serves both maps
         for name in self.world.share([name for name in names if name not in fitted], "noise"):
             if self._settings(name).from_maps:
-                self._write(name, mask, measured(*sorted(self._with_partner(name)))[name])
+                self._write(name, measured(*sorted(self._with_partner(name)))[name])
             else:
-                self._write(name, mask, self._given(name, mask))
+                self._write(name, GivenNoise(name, self._settings(name), self.noise_of_templates).tree())
         for start in range(0, len(fitted), self.world.size):
-            self._fit(fitted[start : start + self.world.size], mask)
+            self._fit(fitted[start : start + self.world.size])
 
     def summary(self, targets: list[Target]) -> Summary:
         of_maps = of_kind(NOISE, targets)

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from taumpi.arrays import Mask, Matrix, Vector
+from taumpi.arrays import Matrix, Vector
 from taumpi.config.noise import Noise
 from taumpi.config.schema import Config
 from taumpi.dataset.sky import simulations_on_mask
-from taumpi.dataset.templates import Templates
+from taumpi.dataset.template_noise import NoiseOfTemplates
 from taumpi.engine.fingerprints import Inputs
 from taumpi.engine.ranks import World
 from taumpi.errors import UserError, error_prefix
@@ -15,7 +15,7 @@ from taumpi.files.units import PLAUSIBLE_RMS, require_plausible_rms
 from taumpi.noise.components import Components
 from taumpi.noise.fit import NoiseFit, fit_noise, large_scale_modes, reduced_chi2
 from taumpi.noise.learnt import LearntNoise, learn_noise
-from taumpi.noise.models import from_variance, noise_density
+from taumpi.noise.models import from_variance, noise_density, square_root
 from taumpi.products.hdf5 import Tree
 from taumpi.products.kinds import SIMULATED
 from taumpi.products.layouts import LEARNT_NOISE, NOISE_FIT
@@ -54,19 +54,20 @@ def require_enough_simulations(config: Config, inputs: Inputs, name: str, noise:
 class SimulationFit:
     """Fits one map's noise. Its simulations are cleaned as the data were: (1 + Σα) x − Σ α t."""
 
-    def __init__(self, name: str, noise: Noise, templates: Templates, mask: Mask) -> None:
+    def __init__(self, name: str, noise: Noise, template_noise: NoiseOfTemplates) -> None:
+        templates = template_noise.templates
         self.name = name
         self.noise = noise
-        self.templates = templates
-        self.sky = templates.sky
-        self.mask = mask
+        self.template_noise = template_noise
+        self.sky = templates.sky.of(name)
+        self.mask = self.sky.mask("polarisation")
         coefficients = templates.coefficients(name)
         map_simulations = templates.plan(SIMULATED, "maps", name).read(["QU"])["QU"]
         self.fitted_count = len(map_simulations) - noise.hold_out
         self.weighted_simulations = [(1 + sum(coefficients.values()), map_simulations)]
         self.unsimulated_templates = {}  # each with its coefficient
         for template, coefficient in coefficients.items():
-            target = templates.plan.find(SIMULATED, "templates", template)
+            target = templates.simulated(template, name)
             if target:
                 self.weighted_simulations.append((-coefficient, target.read(["QU"])["QU"]))
             else:
@@ -148,7 +149,7 @@ class SimulationFit:
                 second_moment,
                 batches,
                 self.fitted_count,
-                Components.on(self.mask, self.sky.window[1], matrices),
+                Components.seen_through(self.template_noise.observations.of_noise(self.name), matrices),
                 regularisation=regularisation,
                 lmax=self.noise.lmax,
                 subtract_mean=subtract_mean,
@@ -160,10 +161,10 @@ class SimulationFit:
         hold_out = self.noise.hold_out
         held_out = self._cleaned(self.fitted_count, self.fitted_count + hold_out) - fit.mean_template
         for template, coefficient in self.unsimulated_templates.items():
-            template_noise = self.templates.covariance(template, self.mask)
+            template_noise = self.template_noise.covariance(template, self.name)
             if template_noise is not None:
                 fit.covariance[:] += coefficient**2 * template_noise
-                held_out -= coefficient * self.templates.draws(template, template_noise, hold_out)
+                held_out -= coefficient * self.template_noise.draws(template, square_root(template_noise), hold_out)
         tree = LEARNT_NOISE.pack(fit) if isinstance(fit, LearntNoise) else NOISE_FIT.pack(fit)
         tree["fitted"] = self.fitted_count
         if hold_out:

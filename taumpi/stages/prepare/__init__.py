@@ -7,8 +7,9 @@ from functools import lru_cache
 from typing import Any
 
 from taumpi.config.files import MapFiles, MapFormat
+from taumpi.config.maps import Map, Template
 from taumpi.dataset.sizes import FLOPS
-from taumpi.dataset.sky import FIELD_NAMES, STOKES, WINDOW_KEYS
+from taumpi.dataset.sky import FIELD_NAMES, STOKES, WINDOW_KEYS, AnalysisSky
 from taumpi.engine.console import Summary
 from taumpi.engine.costs import Cost
 from taumpi.engine.fingerprints import Pattern
@@ -21,13 +22,15 @@ from taumpi.files.maps import read_map
 from taumpi.files.text import file_kind
 from taumpi.products.blocks import BlockFile
 from taumpi.products.hdf5 import Tree
-from taumpi.products.kinds import DEGRADED, MAP, NOISE, SIMULATED
+from taumpi.products.kinds import DEGRADED, MAP, NOISE, OBSERVATION, SIMULATED
 from taumpi.report import diagnostics
 from taumpi.report.page import Page
-from taumpi.report.summaries import cleaning_table
+from taumpi.report.summaries import cleaning_table, kept_table
 from taumpi.stages.prepare.cleaning import cleaned_map
 from taumpi.stages.prepare.degrading import SourceDegrader
 from taumpi.stages.prepare.input_sky import is_resampled
+from taumpi.stages.prepare.observed_templates import degrader_of
+from taumpi.stages.prepare.observing import ROWS_IN_A_BLOCK, ObservationMaker
 from taumpi.stages.prepare.simulations import BLOCK_SIZE, SimulationFiles
 from taumpi.tracing import untraced
 from taumpi.workflow.context import Context
@@ -43,7 +46,7 @@ def _input_pixels(path: File, spec: MapFormat) -> int:
 
 
 class Prepare(Stage):
-    """Brings the user's files to the analysis resolution. A key's `kind` is "maps" or "templates"."""
+    """Brings the user's files to the analysis resolution. A key's `kind` is "maps", "templates" or "templates/MAP"."""
 
     needs_data = False  # it also degrades noise simulations
 
@@ -53,27 +56,83 @@ class Prepare(Stage):
         self.stored = context.stored
         self.templates = context.templates
         self.pair_maps = context.pair_maps
+        self.observations = context.observations
+
+    def _source(self, kind: str, name: str) -> Map | Template:
+        return self.config.source(kind.partition("/")[0], name)
+
+    def _map_of(self, kind: str, name: str) -> str | None:
+        """Return the map whose view of the sky a source is brought to. A template on its own has none."""
+        return name if kind == "maps" else kind.partition("/")[2] or None
+
+    def _sky_of(self, kind: str, name: str) -> AnalysisSky:
+        map_name = self._map_of(kind, name)
+        return self.sky if map_name is None else self.sky.of(map_name)
+
+    def _degrader(self, kind: str, name: str) -> SourceDegrader:
+        return degrader_of(self.templates, self.observations, kind, name)
+
+    def _first_with_operator(self, name: str, field: str, settings: dict[str, Any]) -> str:
+        """Return the first map of the config whose operator has these settings."""
+        described = self.plan.inputs.describe(settings)
+        for other, of_other in self.config.maps.items():
+            if other == name:
+                break
+            with untraced(), suppress(UserError):  # a map that is not asked for may lack its files
+                maker = ObservationMaker(self.sky, other, field)
+                if of_other.has_own_view and self.plan.inputs.describe(maker.settings()) == described:
+                    return other
+        return name
+
+    @makes(OBSERVATION)
+    def observation(self, name: str, field: str) -> Recipe | Target:
+        settings = ObservationMaker(self.sky, name, field).settings()
+        first = self._first_with_operator(name, field, settings)
+        if first != name:
+            return self.plan(OBSERVATION, first, field)
+        return Recipe(settings, light="processing_mask" not in settings)
+
+    def _operators_used(self, kind: str, name: str) -> list[Target]:
+        """Return the operators that a source is prepared with: to go through them, or to take their coverage."""
+        map_name = self._map_of(kind, name)
+        if map_name is None:
+            return []
+        is_observed = kind != "maps" and self.templates.is_observed_by(name, map_name)
+        takes_coverage = self.config.maps[map_name].may_have_edges and not self._source(kind, name).prepared
+        if not is_observed and not takes_coverage:
+            return []
+        return [target for field in self.sky.fields for target in self.observations.targets(map_name, field)]
 
     def _recipe_of_degrading(self, kind: str, name: str, settings: dict[str, Any]) -> Recipe:
-        source = self.config.source(kind, name)
-        if source.prepared:
-            return Recipe(self.sky.settings("nside", "lmax") | settings, light=True)
-        return Recipe(self.sky.settings(*WINDOW_KEYS, "processing_mask") | {"beam": source.beam} | settings)
+        source = self._source(kind, name)
+        sky = self._sky_of(kind, name)
+        operators = self._operators_used(kind, name)
+        if not source.prepared:
+            if kind == "maps":
+                sky.refuse_rising_window()
+            settings |= sky.settings(*WINDOW_KEYS, "processing_mask") | {"beam": source.beam}
+        elif kind in ("maps", "templates"):
+            settings = sky.settings("nside", "lmax") | settings
+        else:
+            settings |= sky.settings(*WINDOW_KEYS) | {"own window": source.window or self.config.sky.window}
+        if kind not in ("maps", "templates"):
+            settings["filtered"] = self.config.templates[name].filtered
+        return Recipe(settings, operators, light=source.prepared and all(target.light for target in operators))
 
     @makes(DEGRADED)
     def degraded(self, kind: str, name: str) -> Recipe:
-        return self._recipe_of_degrading(kind, name, {"file": self.config.source(kind, name).file})
+        return self._recipe_of_degrading(kind, name, {"file": self._source(kind, name).file})
 
     @makes(SIMULATED)
     def simulated(self, kind: str, name: str) -> Recipe | None:
-        source = self.config.source(kind, name)
+        source = self._source(kind, name)
         noise = source.noise
         if noise is None or noise.simulations is None:
             return None
         settings = {"files": noise.simulations, "sky": noise.for_fingerprint()["input_sky"]}
         takes_window = source.prepared and is_resampled(self.sky, noise.simulations, noise.input_sky or [])
         if takes_window:
-            settings |= self.sky.settings(*WINDOW_KEYS) | {"beam": source.beam}
+            settings |= self._sky_of(kind, name).settings(*WINDOW_KEYS) | {"beam": source.beam}
         # Revision 2 follows the window of a resampled sky, and tells apart files with equal names, sizes and times.
         is_affected = takes_window or self._may_hold_other_files(kind, name, noise.simulations)
         return replace(self._recipe_of_degrading(kind, name, settings), unaffected_by=[] if is_affected else [2])
@@ -84,12 +143,12 @@ class Prepare(Stage):
 
         Two folders look alike only if their files' times have been fixed. Then the product is tried against the files.
         """
-        if not isinstance(simulations.path, Pattern):
+        if not isinstance(simulations.path, Pattern) or self._operators_used(kind, name):
             return False
         product = self.config.output / SIMULATED.path.format(kind, name)
         try:
             times = {path.stat().st_mtime_ns for path in self.plan.inputs.files(simulations.path)}
-            return len(times) == 1 and not SimulationFiles(self.sky, kind, name).are_in_revision_1(product)
+            return len(times) == 1 and not SimulationFiles(self._degrader(kind, name)).are_in_revision_1(product)
         except (OSError, UserError):  # the recipe, or the work itself, will say what is wrong
             return True
 
@@ -97,10 +156,10 @@ class Prepare(Stage):
     def map(self, name: str) -> Recipe:
         settings = self.config.maps[name]
         parents = [self.plan(DEGRADED, "maps", name)]
-        parents += [self.plan(DEGRADED, "templates", template) for template in settings.clean_with]
+        parents += [self.templates.degraded(template, name) for template in settings.clean_with]
         cleaning = self.sky.settings("cleaning_mask") | {"with": settings.clean_with, "fixed": settings.coefficients}
         if settings.is_weighted or settings.marginalise:
-            cleaning |= self.sky.settings(*WINDOW_KEYS)
+            cleaning |= self.sky.of(name).settings(*WINDOW_KEYS)
             cleaning |= {"weighted": settings.is_weighted, "marginalise": settings.marginalise}
         if not settings.clean_with:
             return Recipe({}, parents, light=settings.prepared)
@@ -114,20 +173,34 @@ class Prepare(Stage):
             if settings.noise and self.config.needs_polarisation and (settings.file or settings.noise.simulations):
                 targets += self.plan(NOISE, name).parents
         for pair in self.selection.plain_pairs:
+            targets += self.observations.targets_of_pair(pair)
             if self.stored.map_targets(pair):
-                targets += self.templates.simulation_targets(self.templates.shared_names(pair))
+                targets += self.templates.shared_simulation_targets(pair)
         for combination in self.selection.combinations:
             for shared in self.pair_maps.shared_noise_targets(combination):
                 targets += shared.parents
         return list(dict.fromkeys(targets))
 
+    def _cost_of_operator(self, target: Target) -> Cost:
+        maker = ObservationMaker(self.sky, *target.key)
+        rows, modes, pixels = maker.size()
+        matrix_bytes = size_of(maker.matrix_reader.path) if maker.matrix_reader else 0
+        return Cost(
+            tasks=max(1, math.ceil(rows / ROWS_IN_A_BLOCK)),
+            seconds=0.02 + rows * (4e-7 * pixels + 1e-10 * matrix_bytes),
+            memory=3 * matrix_bytes + 200 * ROWS_IN_A_BLOCK * pixels,
+            disk=4 * rows * modes,
+        )
+
     def cost(self, target: Target) -> Cost:
+        if target.product == OBSERVATION:
+            return self._cost_of_operator(target)
         analysis_pixels = 12 * self.config.sky.nside**2
         if target.product == MAP:
             is_weighted = self.config.maps[target.key[0]].is_weighted
             fitted = 2 * int(self.sky.mask("cleaning").sum()) if is_weighted else 0
             return Cost(seconds=0.02 + 4 * fitted**3 / FLOPS, memory=48 * fitted**2, disk=64 * analysis_pixels)
-        source: Any = self.config.source(*target.key)
+        source: Any = self._source(*target.key)
         spec = source.file if target.product == DEGRADED else source.noise.simulations
         files = self.plan.inputs.files([spec.path] if target.product == DEGRADED else spec.path)
         input_pixels = _input_pixels(files[0], spec)
@@ -140,23 +213,23 @@ class Prepare(Stage):
 
     def _degrade(self, target: Target) -> Tree:
         kind, name = target.key
-        degrader = SourceDegrader(self.sky, kind, name)
+        degrader = self._degrader(kind, name)
         spec = degrader.source.file
         assert spec is not None
         tree = {}
-        with error_prefix(f"{kind}.{name}.file"):
+        with error_prefix(f"{degrader.key}.file"):
             sky_map = read_map(spec.path, spec)
             for field in sky_map.fields:
                 degraded = degrader.degrade(spec.path, sky_map, field, spec)
                 tree[field] = degraded._asdict()
                 if kind == "maps":
-                    self.sky.refuse_bad_pixels(spec.path, field, degraded.unset_share)
+                    degrader.sky.refuse_bad_pixels(spec.path, field, degraded.unset_share)
         return tree
 
     def _degrade_simulations(self, targets: list[Target]) -> None:
         @lru_cache(1)
         def files_of(target: Target) -> SimulationFiles:
-            return SimulationFiles(self.sky, *target.key)
+            return SimulationFiles(self._degrader(*target.key))
 
         started = self.world.map(lambda target: files_of(target).start(target), targets, "laying out")
         tasks = []
@@ -166,12 +239,26 @@ class Prepare(Stage):
             files_of(target).fill(product, block, nside)
         self.world.map(BlockFile.finish, [product for product, _ in started], "finishing")
 
+    def _make_operators(self, targets: list[Target]) -> None:
+        @lru_cache(1)
+        def maker_of(target: Target) -> ObservationMaker:
+            return ObservationMaker(self.sky, *target.key)
+
+        started = self.world.map(lambda target: maker_of(target).start(target), targets, "operators")
+        products = {target: product for target, product in zip(targets, started, strict=True) if product}
+        tasks = [(target, block) for target, product in products.items() for block in product.pending]
+        for target, block in self.world.share(tasks, "responses"):
+            maker_of(target).fill(products[target], block)
+        self.world.map(BlockFile.finish, list(products.values()), "finishing")
+
     def build(self, stale: list[Target]) -> None:
+        if of_kind(OBSERVATION, stale):
+            self._make_operators(of_kind(OBSERVATION, stale))
         for target in self.world.share(of_kind(DEGRADED, stale), "maps"):
             target.write(self._degrade(target))
         for target in self.world.share(of_kind(MAP, stale), "cleaning"):
             degraded, *templates = (parent.read() for parent in target.parents)
-            target.write(cleaned_map(self.sky, target.key[0], degraded, templates))
+            target.write(cleaned_map(self.sky.of(*target.key), target.key[0], degraded, templates))
         self._degrade_simulations(of_kind(SIMULATED, stale))
 
     def summary(self, targets: list[Target]) -> Summary:
@@ -185,11 +272,24 @@ class Prepare(Stage):
         for target in of_kind(DEGRADED, targets):
             tree = target.read()
             unset_count = max(tree[field]["unset_count"] for field in FIELD_NAMES if field in tree)
-            if unset_count and not target.light:
+            if unset_count and not target.light and not target.parents:
                 self.console.log(f"{'.'.join(target.key)}: filled {unset_count} unset pixels")
         table = cleaning_table({target.key[0]: target.read() for target in of_kind(MAP, targets)})
         text = {"Cleaning coefficients": table.text()} if table.rows else {}
         return Summary(text, brief=text)
+
+    def _illustrate_views(self, page: Page, available: Available) -> None:
+        views = {}
+        for name in self.selection.maps:
+            targets = self.observations.targets(name)
+            if available(targets) == targets:
+                views[name] = self.observations.of(name)
+        if views:
+            title = "Each map's mask, and how much of each multipole it keeps"
+            page.figure(title, diagnostics.views(views, self.config.lmax, mock=page.mock), name="views")
+            page.table(
+                "The share of each multipole's power that a map keeps", kept_table(views, self.config.lmax), name="kept"
+            )
 
     def illustrate(self, page: Page, available: Available) -> None:
         page.section("Maps and noise")
@@ -199,15 +299,20 @@ class Prepare(Stage):
         if any(tree["templates"] for tree in trees.values()):
             uses.append("cleaning")
         masks = {use: self.sky.mask(use) for use in uses} if self.config.maps else {}
+        with_own_view = [name for name, settings in self.selection.maps.items() if settings.has_own_view]
+        if with_own_view and self.config.needs_polarisation:
+            masks.pop("polarisation")
+            self._illustrate_views(page, available)
         if masks:
             page.figure("Masks", diagnostics.masks(masks, mock=page.mock))
         page.table("Cleaning coefficients", cleaning_table(trees))
         for name, tree in trees.items():
             before_and_after = {}
             for field, field_name in FIELD_NAMES.items():
-                if field_name in tree and field_name in masks:
+                if field_name in tree and field in self.sky.fields:
+                    mask = self.sky.of(name).mask(field_name)
                     for stokes, before in zip(STOKES[field], tree[field_name]["uncleaned"], strict=True):
-                        before_and_after[stokes] = before, tree[stokes], masks[field_name]
+                        before_and_after[stokes] = before, tree[stokes], mask
             if before_and_after:
                 figure = diagnostics.cleaning(name, before_and_after, mock=page.mock)
                 page.figure(f"Map {name} before and after cleaning", figure, name=f"map {name}")

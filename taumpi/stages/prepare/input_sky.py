@@ -90,7 +90,7 @@ class InputSky:
         """Return the factor (2, ℓ) from a term's smoothing to the simulations'."""
         present = self.degrader.smoothing(term, term_nside, lmax)
         if self.degrader.source.prepared:
-            wanted = np.pad(self.degrader.sky.window, ((0, 0), (0, lmax)))[:, : lmax + 1]
+            wanted = np.pad(self.degrader.prepared_smoothing(), ((0, 0), (0, lmax)))[:, : lmax + 1]
         else:
             wanted = self.degrader.smoothing(self.simulations, nside, lmax)
         is_kept = present > np.abs(wanted) / MAX_AMPLIFICATION

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from taumpi.arrays import Array
-from taumpi.dataset.sky import MAX_UNSET_SHARE, AnalysisSky
+from taumpi.dataset.sky import MAX_UNSET_SHARE
 from taumpi.engine.targets import Target
 from taumpi.errors import UserError, error_prefix
 from taumpi.files.maps import read_map
@@ -18,16 +18,16 @@ BLOCK_SIZE = 20  # simulations
 
 
 class SimulationFiles:
-    """The files of the simulations of one of the config's "maps" or "templates", which is the `kind`."""
+    """The files of the simulations of the map or template that a `degrader` prepares."""
 
-    def __init__(self, sky: AnalysisSky, kind: str, name: str) -> None:
-        self.sky = sky
-        self.degrader = SourceDegrader(sky, kind, name)
+    def __init__(self, degrader: SourceDegrader) -> None:
+        self.sky = degrader.sky
+        self.degrader = degrader
         noise = self.degrader.source.noise
         assert noise and noise.simulations
         self.spec = noise.simulations
-        self.key = f"{kind}.{name}.noise.simulations"
-        self.files = sky.inputs.files(self.spec.path)
+        self.key = f"{degrader.key}.noise.simulations"
+        self.files = self.sky.inputs.files(self.spec.path)
         self.input_sky = InputSky(self.degrader, self.spec, noise.input_sky or [])
 
     def degraded(self, index: int) -> tuple[Array, int]:

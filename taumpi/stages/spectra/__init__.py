@@ -53,7 +53,10 @@ class MeasureSpectra(Stage):
         self.stored = context.stored
         self.sizes = context.sizes
         self.pair_maps = context.pair_maps
-        self.estimators = PairEstimators(self.config, self.plan, self.world, context.staleness, self.sky, self.stored)
+        self.observations = context.observations
+        self.estimators = PairEstimators(
+            self.config, self.plan, self.world, context.staleness, self.observations, self.stored
+        )
         self.combiner = Combiner(self.config, self.plan, self.stored, self.pair_maps)
 
     def _recipe_of_combined_estimator(self, combination: str) -> Recipe:
@@ -66,6 +69,7 @@ class MeasureSpectra(Stage):
             places_of_maps.append([maps.index(first), maps.index(second)])
         parents = [self.plan(ESTIMATOR, pair) for pair in members] + self.pair_maps.shared_noise_targets(combination)
         reads = [self.plan(THEORY), *self.stored.noise_targets(combination)]
+        reads += self.observations.targets_of_pair(combination)
         return Recipe({"pairs": places_of_maps}, parents, reads, unaffected_by=[2])
 
     @makes(ESTIMATOR)
@@ -81,7 +85,7 @@ class MeasureSpectra(Stage):
             settings["project_below"] = config.spectra.project_below
         # Revision 2 follows the files that theory.camb names, and weights each map with that map's own noise.
         is_affected = config.theory.camb_files or self.estimators.could_have_taken_other_noise(pair)
-        parents = self.stored.noise_targets(pair)
+        parents = [*self.stored.noise_targets(pair), *self.observations.targets_of_pair(pair)]
         return Recipe(settings, parents, reads=[self.plan(THEORY)], unaffected_by=[] if is_affected else [2])
 
     @makes(SPECTRA)
@@ -123,8 +127,7 @@ class MeasureSpectra(Stage):
         if settings.measured:
             self._read_table(pair, settings.measured)
         else:
-            for name in settings.maps:
-                self.stored.pixels(name)
+            self.stored.pixels_of_pair(pair)
 
     def _with_simulator(self, estimator: Estimator) -> Tree:
         simulator = build_simulator(estimator.modes, estimator.unmixing, self.stored.theory.fiducial)
@@ -142,7 +145,7 @@ class MeasureSpectra(Stage):
             return np.tile(2 / np.sum([1 / spectrum for spectrum in spectra], axis=0), (2, 1))
 
     def _from_maps(self, pair: str, estimator: Estimator) -> Tree:
-        first, second = (self.stored.pixels(name) for name in self.config.maps_of(pair))
+        first, second = self.stored.pixels_of_pair(pair)
         estimates = estimator.unmixing.estimate(estimator.weigh("A", *first), estimator.weigh("B", *second))
         tree = {name: of_skies[0] for name, of_skies in estimates.items()}
         if first.polarisation is not None and second.polarisation is not None:
@@ -155,7 +158,7 @@ class MeasureSpectra(Stage):
         tree: Tree = {"ell": unmixing.ell, "spectra": unmixing.spectra, "covariance": estimator.covariance}
         tree["warnings"] = []
         tree["fiducial"] = {name: self.stored.theory.fiducial[name][unmixing.ell] for name in unmixing.spectra}
-        for name, sigma in unmixing.split(np.sqrt(estimator.covariance.diagonal())).items():
+        for name, sigma in unmixing.with_gaps(np.sqrt(estimator.covariance.diagonal())).items():
             tree[f"{name}_sigma"] = sigma
         if E_OF_A in estimator.weights:
             tree["EE_noise"] = self._effective_noise(pair, estimator)
@@ -164,6 +167,8 @@ class MeasureSpectra(Stage):
             tree |= self.combiner.spectra(pair, estimator)
         elif table:
             tree["warnings"] = compare_with_table(pair, table, tree, self._read_table(pair, table))
+            for name in unmixing.spectra:
+                tree[name] = np.where(np.isnan(tree[f"{name}_sigma"]), np.nan, tree[name])
         else:
             tree |= self._from_maps(pair, estimator)
         return tree | _bb_chi2(tree, estimator)

@@ -38,6 +38,11 @@ class Combiner:
                         f"combinations.{name}: maps {first} and {second} are not independent, since they are the same "
                         "data. Leave one of them out."
                     )
+                if self.stored.observations.targets(first) != self.stored.observations.targets(second):
+                    raise UserError(
+                        f"combinations.{name}: maps {first} and {second} are the same data, with different masks, "
+                        "windows or filters. Give them the same, or leave one of them out."
+                    )
 
     def estimator(self, name: str) -> tuple[Estimator, Mixture]:
         """Return the combined estimator, and how its spectra come from the pairs'."""
@@ -53,7 +58,7 @@ class Combiner:
         return build_combination(estimators, letters_of_pairs, self.stored.theory.fiducial, shared, copies)
 
     def _refuse_dependent_maps(self, name: str, estimator: Estimator) -> None:
-        likenesses = self.pair_maps.likenesses(name, estimator)
+        likenesses = self.pair_maps.likenesses(name, estimator, self.stored.theory.fiducial)
         if not likenesses:
             return
         worst, _, are_dependent = most_alike(likenesses, DEPENDENT)

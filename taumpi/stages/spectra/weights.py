@@ -5,7 +5,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from taumpi.config.schema import Config
-from taumpi.dataset.sky import AnalysisSky
+from taumpi.dataset.observations import Observations
 from taumpi.dataset.stored import StoredProducts
 from taumpi.engine.plan import Plan
 from taumpi.engine.ranks import World
@@ -17,9 +17,9 @@ from taumpi.products.kinds import ESTIMATOR, NOISE
 from taumpi.products.layouts import MAP_WEIGHTS
 from taumpi.spectra.estimator import Estimator, pair_estimator
 from taumpi.spectra.weights import InverseCovarianceWeighting, MapWeights
-from taumpi.tracing import traced_property, untraced
+from taumpi.tracing import untraced
 
-TEMPERATURE = ""  # the letter of the T weights, and also their key, since every map has the same
+TEMPERATURE = ""  # the letter of the T weights
 POLARISATION_COST = 6  # of a map's Q and U weights, in those of T
 
 
@@ -34,20 +34,20 @@ class WeightsLocation:
 
 @dataclass
 class PairEstimators:
-    """Makes pairs' estimators. A map's weights depend only on its noise, so their *key* is its fingerprint."""
+    """Makes pairs' estimators. The *key* of a map's weights is the fingerprints of its noise and its operator."""
 
     config: Config
     plan: Plan
     world: World
     staleness: Staleness
-    sky: AnalysisSky
+    observations: Observations
     stored: StoredProducts
 
-    @traced_property
-    def _weighting(self) -> InverseCovarianceWeighting:
+    def _weighting(self, pair: str) -> InverseCovarianceWeighting:
         settings = self.config.spectra
+        geometry = self.observations.geometry(pair)
         return InverseCovarianceWeighting(
-            self.sky.geometry, self.stored.theory.fiducial, settings.estimate, self.config.lmax, settings.project_below
+            geometry, self.stored.theory.fiducial, settings.estimate, self.config.lmax, settings.project_below
         )
 
     def _maps(self, pair: str) -> dict[str, str]:
@@ -56,10 +56,14 @@ class PairEstimators:
 
     def _keys(self, pair: str) -> dict[str, str]:
         """Return the key of each set of weights that a pair needs, by its letter."""
-        keys = {TEMPERATURE: TEMPERATURE} if self.config.needs_temperature else {}
+        keys = {}
+        if self.config.needs_temperature:
+            of_temperature = self.observations.targets(self.observations.temperature_map(pair), "T")
+            keys[TEMPERATURE] = "".join(target.fingerprint for target in of_temperature)
         if self.config.needs_polarisation:
             for letter, name in self._maps(pair).items():
-                keys[letter] = self.plan(NOISE, name).fingerprint
+                targets = [self.plan(NOISE, name), *self.observations.targets(name)]
+                keys[letter] = "".join(target.fingerprint for target in targets)
         return keys
 
     def _locations(self, stale: Sequence[Target]) -> dict[str, WeightsLocation]:
@@ -85,9 +89,9 @@ class PairEstimators:
 
     def _compute(self, pair: str, letter: str) -> Tree:
         if letter == TEMPERATURE:
-            return MAP_WEIGHTS.pack(self._weighting.temperature())
+            return MAP_WEIGHTS.pack(self._weighting(pair).temperature())
         noise = self.stored.weighting_noise(self._maps(pair)[letter])
-        return MAP_WEIGHTS.pack(self._weighting.polarisation(noise))
+        return MAP_WEIGHTS.pack(self._weighting(pair).polarisation(noise, letter))
 
     def make_weights(self, stale: Sequence[Target]) -> dict[str, WeightsLocation]:
         """Make the weights that no estimator holds yet, and return where all are, by key. Collective."""
@@ -110,7 +114,7 @@ class PairEstimators:
         """Return a pair's estimator, from the weights that `make_weights` has made or found."""
         weights = {letter: self._read(locations[key]) for letter, key in self._keys(pair).items()}
         with error_prefix(f"pairs.{pair}"):
-            return pair_estimator(self._weighting, weights)
+            return pair_estimator(self._weighting(pair), weights)
 
     def _first_alike(self, name: str) -> str:
         """Return the first map of the config whose noise is given in the same words as this map's."""

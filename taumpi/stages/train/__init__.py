@@ -15,7 +15,7 @@ from taumpi.engine.costs import Cost
 from taumpi.engine.targets import Target
 from taumpi.errors import UserError
 from taumpi.likelihoods import backpropagation, training
-from taumpi.likelihoods.base import select
+from taumpi.likelihoods.base import gaps_in, select
 from taumpi.likelihoods.compression import Compression, momento_scores, variance_gamma_scores
 from taumpi.likelihoods.delfi import Delfi, Network, Schedule, training_set
 from taumpi.likelihoods.flow import Architecture
@@ -54,7 +54,7 @@ class TrainDelfi(LikelihoodStage):
         return self._samples_per_tau(target) * self.sizes.taus
 
     def _spectrum_values(self, target: Target) -> int:
-        return len(self.multipoles(target)) * len(self.settings(target).spectra)
+        return len(self.asked_multipoles(target)) * len(self.settings(target).spectra)
 
     def _flow_dimensions(self, target: Target) -> int:
         return self._spectrum_values(target) if self.settings(target).compression == "none" else 3
@@ -98,7 +98,7 @@ class TrainDelfi(LikelihoodStage):
             return variance_gamma_scores(self.stored.theory, noise, settings.spectra, ell)
         if settings.compression == "momento":
             return momento_scores(self.stored.theory, self.stored.estimator(pair), settings.spectra, ell)
-        return Compression(np.eye(self._spectrum_values(target)))
+        return Compression(np.eye(len(ell) * len(settings.spectra)))
 
     def _statistics(self, target: Target, compression: Compression) -> Array:
         """Return the compressed spectra of the first realisations at each τ, (τ, realisation, statistic)."""
@@ -185,6 +185,7 @@ class TrainDelfi(LikelihoodStage):
             spectra=list(settings.spectra),
             lmin=int(ell[0]),
             lmax=int(ell[-1]),
+            gaps=gaps_in(ell),
             tau=self.stored.theory.tau,
             compression=compression,
             marginals=marginals,

@@ -1,5 +1,6 @@
 """The simulated skies on which a pair's likelihoods are validated."""
 
+from collections.abc import Sequence
 from typing import TypeAlias
 
 import numpy as np
@@ -7,7 +8,6 @@ import numpy as np
 from taumpi.arrays import Array, Matrix, Vector, generator
 from taumpi.config.validation import Validation
 from taumpi.dataset.stored import StoredProducts
-from taumpi.inference.validation import draw_maps
 from taumpi.noise.models import square_root
 from taumpi.noise.shared import rest_of
 from taumpi.workflow.context import Context
@@ -37,7 +37,7 @@ class ValidationSkies:
         names = self.config.maps_of(pair)
         drawn_maps = [place for place, simulations in enumerate(self.held_out) if not len(simulations)]
         self.shared = context.pair_maps.shared_noise(pair, names) if drawn_maps else []
-        self.shared_roots = [square_root(part.covariance) for part in self.shared]
+        self.shared_roots = [part.root_of_each_map() for part in self.shared]
         self.private_roots: dict[int, Matrix] = {}  # of the noise that is one map's alone, by the map's place
         for place in drawn_maps:
             if names[place] in context.pair_maps.distinct(pair):
@@ -49,19 +49,20 @@ class ValidationSkies:
     def _noise(self, sky_numbers: Vector, rng: np.random.Generator) -> list[Matrix]:
         """Return each map's noise, (sky, pixel)."""
 
-        def draw(root: Matrix) -> Matrix:
-            return rng.standard_normal((len(sky_numbers), root.shape[1])) @ root.T
+        def normals(roots: Sequence[Matrix]) -> Matrix:
+            return rng.standard_normal((len(sky_numbers), max(root.shape[1] for root in roots)))
 
-        private_draws = {place: draw(root) for place, root in self.private_roots.items()}
-        shared_draws = [draw(root) for root in self.shared_roots]
+        private_draws = {place: normals([root]) @ root.T for place, root in self.private_roots.items()}
+        shared_normals = [normals(roots) for roots in self.shared_roots]
         noise = []
         for place, simulations in enumerate(self.held_out):
             if len(simulations):
                 noise.append(simulations[sky_numbers % len(simulations)])
                 continue
             total = private_draws.get(place, np.zeros(1))
-            for part, drawn in zip(self.shared, shared_draws, strict=True):
-                total = total + part.amplitudes[place] * drawn
+            for part, roots, drawn in zip(self.shared, self.shared_roots, shared_normals, strict=True):
+                if part.amplitudes[place]:
+                    total = total + part.amplitudes[place] * (drawn @ roots[place].T)
             noise.append(total)
         return noise
 
@@ -82,6 +83,6 @@ class ValidationSkies:
         parameters = self._parameters(truth, len(sky_numbers), rng)
         plane = self.stored.plane
         cl = plane.interpolate(*parameters) if plane else self.stored.fine_theory.interpolate(parameters[0])
-        temperature, signal = draw_maps(cl, self.estimator.geometry, rng)
+        temperature, signal = self.simulated_skies.observe(self.pair, self.estimator, cl, rng)
         noise = [self.settings.noise_scale * of_map for of_map in self._noise(sky_numbers, rng)]
         return parameters, self.simulated_skies.measure(self.pair, self.estimator, temperature, signal, noise)
