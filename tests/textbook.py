@@ -60,6 +60,12 @@ class DenseEstimator:
         return np.tensordot(self.forms, both, ((1, 2), (1, 2)))
 
 
+def symmetric_root(covariance):
+    """It is unique, so a seed gives one draw on every machine. Eigenvectors of equal eigenvalues are not."""
+    values, vectors = np.linalg.eigh(covariance)
+    return (vectors * np.sqrt(values.clip(0))) @ vectors.T
+
+
 def draw_skies(theory, geometry, noise, count, rng):
     """Return T, and Q, U with each map's noise, on the masks: one healpy synthesis a sky."""
     lmax, nside = geometry.band_limit, hp.npix2nside(len(geometry.temperature_mask))
@@ -73,7 +79,7 @@ def draw_skies(theory, geometry, noise, count, rng):
     alms = np.einsum("lij,slj->sil", root, np.where(m[:, None] == 0, real, (real + 1j * imaginary) / np.sqrt(2)))
     maps = np.array([hp.alm2map(np.ascontiguousarray(alm), nside, lmax=lmax) for alm in alms])
     polarisation = maps[:, 1:, geometry.polarisation_mask].reshape(count, -1)
-    noisy = [polarisation + rng.multivariate_normal(np.zeros(len(n)), n, count, method="eigh") for n in noise]
+    noisy = [polarisation + rng.standard_normal((count, len(n))) @ symmetric_root(n) for n in noise]
     return maps[:, 0, geometry.temperature_mask], *noisy
 
 
