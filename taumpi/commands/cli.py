@@ -16,6 +16,7 @@ from taumpi.commands.guard import guarded
 from taumpi.commands.output import Output
 from taumpi.engine.console import Console, Summary
 from taumpi.engine.ranks import World
+from taumpi.errors import UserError
 from taumpi.stages import STAGES, StageEntry
 from taumpi.version import __version__
 
@@ -125,13 +126,19 @@ def run(until: str | None, dry_run: bool, **options: Any) -> None:
 @click.option("--tau", default=0.06, show_default=True, help="The optical depth of the mock sky.")
 @click.option("--seed", default=2021, show_default=True)
 @click.option("--simulations", type=click.IntRange(60), help="Noise simulations a map.  [default: 500; 200 if quick]")
-def mock(**options: Any) -> None:
+@click.option("--ground", is_flag=True, help="A filtered survey of part of the sky, with a Planck-like map to cross.")
+def mock(ground: bool, simulations: int | None, **options: Any) -> None:
     """Write a Planck-like mock data set as FITS files, with DIR/taumpi.toml to analyse it."""
 
     def work(world: World) -> None:
-        from taumpi.mock import write_mock
+        from taumpi.mock import write_ground_mock, write_mock
 
-        write_mock(world, **options)
+        if not ground:
+            write_mock(world, simulations=simulations, **options)
+        elif simulations is None:
+            write_ground_mock(world, **options)
+        else:
+            raise UserError("the mock of --ground has white noise and no simulations. Leave out --simulations.")
 
     guarded(work, Output())
 

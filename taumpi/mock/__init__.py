@@ -1,4 +1,4 @@
-"""A Planck-like mock data set: its files, the config that analyses them, and the truth."""
+"""The mock data sets, Planck-like or from the ground: their files, the configs that analyse them, and the truth."""
 
 import json
 from collections.abc import Callable
@@ -10,6 +10,7 @@ from typing import Any
 
 from taumpi.engine.ranks import World
 from taumpi.errors import UserError, error_prefix
+from taumpi.mock import ground
 from taumpi.mock.files import COEFFICIENTS, K_NOISE, Mock
 from taumpi.products.writing import write_whole
 from taumpi.spectra.theory import AMPLITUDE, Cosmology
@@ -34,16 +35,16 @@ MAPS_COST = 40
 BASE_COST = 60
 
 
+def _template(name: str) -> Template:
+    return Template(resources.files(__name__).joinpath(name).read_text(encoding="utf-8"))
+
+
 def _configs(*, quick: bool, tau: float, seed: int, simulations: int) -> dict[str, str]:
     """Return the text of each config by its file's name. They share their products."""
-
-    def template(name: str) -> Template:
-        return Template(resources.files(__name__).joinpath(name).read_text(encoding="utf-8"))
-
     maps = ""
     for name, (file, half) in MAPS.items():
         band = file[:3]
-        maps += template("mock_map.toml").substitute(
+        maps += _template("mock_map.toml").substitute(
             name=name,
             file=file,
             band=band,
@@ -52,9 +53,9 @@ def _configs(*, quick: bool, tau: float, seed: int, simulations: int) -> dict[st
             hold_out=simulations // 5,
             part_of=f'part_of = "{band}"\n' if "ds" in file else "",
         )
-    common = template("mock.toml").substitute(QUICK if quick else FULL, tau=tau, seed=seed, maps=maps.rstrip())
+    common = _template("mock.toml").substitute(QUICK if quick else FULL, tau=tau, seed=seed, maps=maps.rstrip())
     endings = {"lcdm.toml": "mock_lcdm.toml", "taumpi.toml": "mock_variants.toml"}
-    return {name: f"{common.rstrip()}\n\n{template(end).substitute(k_noise=K_NOISE)}" for name, end in endings.items()}
+    return {name: f"{common.rstrip()}\n\n{_template(end).substitute(k_noise=K_NOISE)}" for name, end in endings.items()}
 
 
 def _refuse_bad_request(folder: Path, configs: dict[str, str], tau: float) -> None:
@@ -64,6 +65,36 @@ def _refuse_bad_request(folder: Path, configs: dict[str, str], tau: float) -> No
             raise UserError(f"{path} exists, and is not this mock's config. Choose another folder, or remove it.")
     with error_prefix("--tau"):
         Cosmology(AMPLITUDE, {}).z_re(tau)
+
+
+def _finish(world: World, folder: Path, configs: dict[str, str], truth: dict[str, Any], options: str = "") -> None:
+    """Write the truth and the configs, and say how to analyse the mock."""
+    write_whole(folder / "truth.json", json.dumps({"mock": True} | truth, indent=1) + "\n")
+    for name, config in configs.items():
+        write_whole(folder / name, config)
+    world.console.tell(f"Wrote MOCK data with τ = {truth['tau']:g} to {folder}.")
+    world.console.log(f"Analyse it with: tau-run {folder / 'taumpi.toml'}{options}")
+
+
+def write_ground_mock(world: World, folder: Path, quick: bool, tau: float, seed: int) -> None:
+    """Write the mock of a filtered survey and a Planck-like map into a folder. Its files have four times the Nside."""
+    size = QUICK if quick else FULL
+    config = _template("mock_ground.toml").substitute(
+        size,
+        tau=tau,
+        seed=seed,
+        beam=ground.BEAM_ARCMIN,
+        ground_noise=ground.WHITE["ground"],
+        planck_noise=ground.WHITE["planck"],
+        template_noise=ground.WHITE["353"],
+    )
+    configs = {"taumpi.toml": config}
+    world.on_root(lambda: _refuse_bad_request(folder, configs, tau))
+    if world.is_root:
+        mock = ground.GroundMock(folder, size["nside"], 4 * size["nside"], seed)
+        mock.write_maps(tau)
+        mock.write_masks()
+        _finish(world, folder, configs, {"tau": tau, "coefficients": {"dust": ground.DUST}})
 
 
 def write_mock(world: World, folder: Path, quick: bool, tau: float, seed: int, simulations: int | None) -> None:
@@ -83,9 +114,4 @@ def write_mock(world: World, folder: Path, quick: bool, tau: float, seed: int, s
     if world.is_root:
         names = ("dust_temperature", "dust_polarisation", "synchrotron_polarisation")
         coefficients = {band: dict(zip(names, values, strict=True)) for band, values in COEFFICIENTS.items()}
-        truth = {"mock": True, "tau": tau, "coefficients": coefficients}
-        write_whole(folder / "truth.json", json.dumps(truth, indent=1) + "\n")
-        for name, config in configs.items():
-            write_whole(folder / name, config)
-        world.console.tell(f"Wrote MOCK data with τ = {tau:g} to {folder}.")
-        world.console.log(f"Analyse it with: tau-run {folder / 'taumpi.toml'} --pair 100x143")
+        _finish(world, folder, configs, {"tau": tau, "coefficients": coefficients}, " --pair 100x143")

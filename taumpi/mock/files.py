@@ -42,14 +42,15 @@ MONOPOLE = 70.0  # µK
 MISSED_PIXELS = 5  # of a half mission
 
 
-def _write_fits(path: Path, units: dict[str, str], maps: Array, *, nested: bool) -> None:
+def write_fits(path: Path, units: dict[str, str], maps: Array, *, nested: bool, frame: str = "galactic") -> None:
+    """Write RING maps (column, pixel) as a HEALPix table that is marked as mock. `units` has each column's, by name."""
     width = min(1024, maps.shape[1] // 3)
     rows = (to_nested(maps) if nested else maps).astype(">f4").reshape(len(maps), -1, width)
     columns = [fits.Column(name, f"{width}E", units[name], array=x) for name, x in zip(units, rows, strict=True)]
     table = fits.BinTableHDU.from_columns(columns)
     ordering = "NESTED" if nested else "RING"
     nside = nside_of(maps.shape[1])
-    table.header.update(PIXTYPE="HEALPIX", ORDERING=ordering, NSIDE=nside, COORDSYS="GALACTIC", POLCCONV="COSMO")
+    table.header.update(PIXTYPE="HEALPIX", ORDERING=ordering, NSIDE=nside, COORDSYS=frame.upper(), POLCCONV="COSMO")
     table.header.update(INDXSCHM="IMPLICIT", BAD_DATA=UNSEEN)
     primary = fits.PrimaryHDU()
     primary.header["TAUMOCK"] = table.header["TAUMOCK"] = True, "MOCK data from tau-mock, not Planck's"
@@ -93,7 +94,7 @@ class Mock:
         """Write one noise simulation of every file."""
         for name, noise in self.noise(number).items():
             path = self.folder / f"sims/mock_{name}_{number:04d}.fits"
-            _write_fits(path, SIMULATION_UNITS, noise * 1e-6, nested=False)
+            write_fits(path, SIMULATION_UNITS, noise * 1e-6, nested=False)
 
     def _write_map(self, name: str, signal: Array, noise: Array) -> None:
         stokes = (signal + noise + [[MONOPOLE], [0], [0]]) * 1e-6
@@ -102,7 +103,7 @@ class Mock:
             stokes[:, np.argsort(self.scan.hits + 1e3 * is_off_the_plane)[:MISSED_PIXELS]] = UNSEEN
         qq, qu, uu = self.variance[name] * 1e-12
         columns = np.vstack([stokes, np.rint(1000 * self.scan.hits), qq / 2, 0 * qq, 0 * qq, qq, qu, uu])
-        _write_fits(self.folder / f"mock_{name}.fits", MAP_UNITS, columns, nested=True)
+        write_fits(self.folder / f"mock_{name}.fits", MAP_UNITS, columns, nested=True)
 
     def write_maps(self, tau: float) -> None:
         """Write every map and template of one sky with this τ."""
@@ -117,14 +118,14 @@ class Mock:
         for name in ("22hm1", "22hm2"):
             noise = K_NOISE / pixel_arcmin * generator(self.seed, "noise", name).standard_normal(sky.cmb.shape)
             stokes = (sky.cmb + K_SYNCHROTRON * sky.synchrotron + noise) * 1e-6
-            _write_fits(self.folder / f"mock_{name}.fits", SIMULATION_UNITS, stokes, nested=True)
+            write_fits(self.folder / f"mock_{name}.fits", SIMULATION_UNITS, stokes, nested=True)
 
     def write_masks(self) -> None:
         """Write the processing mask, the mask of temperature and cleaning, and those of polarisation."""
         distance = plane_distance(self.file_nside)
         taper = (1 + np.sin(np.pi * np.clip((distance - np.quantile(distance, 0.15)) / 0.1, -0.5, 0.5))) / 2
         for name, weights in (("processing", taper), ("070", self.mask(0.70))):
-            _write_fits(self.folder / f"mock_mask_{name}.fits", {"MASK": ""}, weights[None], nested=True)
+            write_fits(self.folder / f"mock_mask_{name}.fits", {"MASK": ""}, weights[None], nested=True)
         for ending, fsky in MASKS.items():
             write_whole(self.folder / f"mock_mask_polarisation{ending}.dat", self.mask(fsky).astype("<f4").tobytes())
 

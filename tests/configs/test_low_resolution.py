@@ -19,7 +19,13 @@ NPIPE = {"353": (1, 0, 0.1), "030": (0, 1, 0.1), "100": (0.02, 0.02, 0.06), "143
 WMAP = {"K": (0, 1, 0.05), "Ka": (0.003, 0.3, 0.1), "Q": (0.004, 0.17, 0.1), "V": (0.008, 0.06, 0.1)}
 
 
-def channels(theory, bands, window):
+def npipe_transfer(band):
+    """Amplitudes of T, E and B in the form of NPIPE's files, which end before the band limit here."""
+    loss = {"100": 0.4, "143": 0.3}.get(band, 0) * np.exp(-(np.arange(9) - 2.0).clip(0) / 2)
+    return np.array([np.ones(9), 1 - loss, np.ones(9)])
+
+
+def channels(theory, bands, window, transfer=lambda band: np.ones((3, 12))):
     """Return each band's I, Q, U in µK, RING, with the variances of its Q and U; and the dust."""
     rng, ell = np.random.default_rng(5), hp.Alm.getlm(11)[0]
 
@@ -33,15 +39,19 @@ def channels(theory, bands, window):
     found = {}
     for band, (a, b, sigma) in bands.items():
         variance = sigma**2 * rng.uniform(0.5, 1.5, 384)
-        maps = hp.alm2map((cmb + a * dust + b * synchrotron) * window[[0, 1, 1]][:, ell], 4)
+        left = np.pad(transfer(band), ((0, 0), (0, 12)), constant_values=1)[:, ell]
+        maps = hp.alm2map((cmb * left + a * dust + b * synchrotron) * window[[0, 1, 1]][:, ell], 4)
         maps[1:] += (np.sqrt(variance) * rng.normal(size=384)).reshape(2, -1)
         found[band] = maps, variance
     return found, hp.alm2map((cmb + dust) * pixel_window(16, 11)[[0, 1, 1]][:, ell], 16)
 
 
 def write_npipe(data, theory):
-    found, _ = channels(theory, NPIPE, cosine_window(4, 11, [1, 12]) * pixel_window(4, 11))
+    found, _ = channels(theory, NPIPE, cosine_window(4, 11, [1, 12]) * pixel_window(4, 11), npipe_transfer)
     for band, (maps, variance) in found.items():
+        columns = [fits.Column(name, "D", array=row) for name, row in zip("TEB", npipe_transfer(band), strict=True)]
+        name = f"Bl_TEB_npipe6v20_{band}GHzx{band}GHz_only_E_tf_60fsky.fits"
+        fits.BinTableHDU.from_columns(columns, name="WINDOW FUNCTION").writeto(data / name)
         hp.write_map(data / f"npipe6v20_{band}_map_ns0016.fits", 1e-6 * maps[:, NESTED], nest=True, dtype=float)
         diagonal = np.r_[np.ones(192), variance[NESTED], variance[192 + NESTED]]
         np.diag(1e-12 * diagonal).tofile(data / f"npipe6v20_ncm_ns0016_smoothed_{band}_bin.dat")
