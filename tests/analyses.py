@@ -52,6 +52,10 @@ def write_inputs(folder, seed):
     np.savetxt(folder / "in/measured.txt", np.c_[ell, measured][2:], "%2d %.6e", header="ell Cl_EE")
     beam = np.exp(-ell * (ell + 1) * rng.uniform(1e-3, 2e-3))
     np.savetxt(folder / "in/beam.txt", np.c_[ell, beam, beam], "%2d %.6f %.6f", header="ell T E")
+    transfer = 1 - rng.uniform(0.2, 0.4) * np.exp(-ell / 3)
+    np.savetxt(folder / "in/transfer.txt", np.c_[ell, transfer, transfer], "%2d %.6f %.6f", header="ell T E")
+    mean_removed = np.eye(pixels) - rng.uniform(0.8, 1) / pixels
+    save("matrix", np.kron(np.eye(2), mean_removed))
     d_ell = np.arange(1, 3001)[:, None] * 1e-4
     np.savetxt(folder / "in/table.txt", -(((d_ell - rng.uniform(0.01, 0.03, 28)) / 0.05) ** 2), "%+.2e")
     for path in folder.glob("in/**/*.*"):
@@ -151,6 +155,19 @@ ANALYSES = {
         maps={name: _prepared(name, noise=_WHITE) for name in "abcd"},
         pairs={"cxd": {"maps": ["c", "d"]}, "bxc": {"maps": ["b", "c"]}},
         combinations={"both": {"pairs": ["axb", "cxd"]}},
+    ),
+    # Maps that see the sky in their own ways, with a template that goes through the filter of one.
+    "views": _analysis(
+        templates={"dust": _prepared("dust", window={"fwhm_arcmin": 600.0}, noise={"white_uk_arcmin": 300.0})},
+        maps={
+            "a": _prepared(
+                "a",
+                observation_matrix=_file("matrix.npy", ordering="ring"),
+                clean_with=["dust"],
+                noise={"before_filter": True, "raw": True, **_WHITE},
+            ),
+            "b": _prepared("b", mask=_file("mask.npy"), transfer=_file("transfer.txt"), noise=_WHITE),
+        },
     ),
     # A free r, with a variant.
     "tensors": _analysis(

@@ -196,3 +196,4 @@ class MapFiles(MapFormat):
 
     path: Annotated[Pattern | InMemoryArrays, PlainValidator(_files)]
     beam: WindowSpec | None = None  # in place of the map's
+    filtered: Literal[True] | None = None  # an input sky has met the map's transfer function and matrix already

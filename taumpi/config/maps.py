@@ -57,11 +57,6 @@ class Map(Source):
         return any(key is not None for key in (self.mask, *self.response))
 
     @property
-    def may_have_edges(self) -> bool:
-        """Whether it is degraded with its unobserved sky set to zero, and not filled."""
-        return not self.prepared and (self.observation_matrix is not None or self.mask is not None)
-
-    @property
     def is_weighted(self) -> bool:
         """Whether the unbiased fit cleans it. That is the default with `marginalise`, since 1 + Σα is then a gain."""
         return self.marginalise if self.cleaning is None else self.cleaning == "weighted"

@@ -67,8 +67,8 @@ class Observations:
 
     def noise_targets(self, name: str) -> list[Target]:
         """Return the product that `of_noise` reads, if any."""
-        settings = self.config.maps[name]
-        return self.targets(name) if settings.observation_matrix or settings.may_have_edges else []
+        sky = self.sky.of(name)
+        return self.targets(name) if sky.may_have_edges or sky.map.observation_matrix else []
 
     def of_noise(self, name: str) -> Observation:
         """Return the operator for noise that has met the map's matrix and edges. Noise has no transfer function."""
@@ -78,7 +78,7 @@ class Observations:
 
     def coverage(self, name: str, field: str = "P") -> Coverage | None:
         """Return the pixels outside which a map is set to zero before it is degraded, if there are any."""
-        if not self.config.maps[name].may_have_edges:
+        if not self.sky.of(name).may_have_edges:
             return None
         tree = self.plan(OBSERVATION, name, field).read(["coverage"])
         return Coverage(tree["coverage"], tree["coordinates"]) if "coverage" in tree else None

@@ -14,6 +14,7 @@ from taumpi.engine.fingerprints import Inputs, digest
 from taumpi.errors import UserError, error_prefix
 from taumpi.files.covariances import read_covariance
 from taumpi.files.map_files import open_pixels
+from taumpi.files.maps import open_map
 from taumpi.files.masks import read_mask
 from taumpi.files.observation_matrices import ObservationMatrixReader
 from taumpi.files.spectra import read_noise_spectrum
@@ -113,10 +114,35 @@ class AnalysisSky:
                 f"window, so it says nothing of what they have lost. Give that as maps.{self.map_name}.transfer."
             )
 
+    @property
+    def map(self) -> Map:
+        """The table of the map whose sky this is."""
+        assert self.map_name is not None
+        return self.config.maps[self.map_name]
+
+    @traced_property
+    def is_transformed(self) -> bool:
+        """Whether the map goes through harmonics, to be degraded or rotated. That spreads the edges of its sky."""
+        file = self.map.file
+        if not self.map.prepared:
+            return True
+        if file is None:
+            return self.map.observation_matrix is not None and self.map.observation_matrix.coordinates not in (
+                None,
+                "galactic",
+            )
+        self.inputs.describe(file)
+        with error_prefix(f"maps.{self.map_name}.file"):
+            return open_map(file.path, file).frame != "galactic"
+
+    @property
+    def may_have_edges(self) -> bool:
+        """Whether the map is transformed with its unobserved sky set to zero, which its operator then models."""
+        return (self.map.observation_matrix is not None or self.map.mask is not None) and self.is_transformed
+
     def transfer(self, lmax: int) -> Array | None:
         """Return the map's transfer function of T, E and B, (3, ℓ), or None if it has none."""
-        assert self.map_name is not None
-        spec = self.config.maps[self.map_name].transfer
+        spec = self.map.transfer
         if spec is None:
             return None
         self.inputs.describe(spec)
@@ -125,8 +151,7 @@ class AnalysisSky:
 
     def _temperature_view(self) -> tuple[Any, ...]:
         """Return all that the map does to T. The less that is, the earlier this sorts."""
-        assert self.map_name is not None
-        settings = self.config.maps[self.map_name]
+        settings = self.map
         transfer = self.transfer(self.config.sky.lmax)
         loss = 0.0 if transfer is None else float(np.sum((1 - transfer[0]) ** 2))
         matrix = digest(self.inputs.describe(settings.observation_matrix)) if settings.observation_matrix else ""

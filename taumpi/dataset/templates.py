@@ -30,14 +30,19 @@ class Templates:
         """Say whether a template must go through a map's operator, to hold the sky as that map does."""
         template = self.config.templates[name]
         settings = self.config.maps[map_name]
-        differs = any(key is not None for key in (template.window, *settings.response)) or settings.may_have_edges
+        differs = (
+            any(key is not None for key in (template.window, *settings.response))
+            or self.sky.of(map_name).may_have_edges
+        )
         return differs and not template.filtered
 
     def kind(self, name: str, map_name: str) -> str:
         """Return the kind under which a template, or its simulations, are prepared for one map."""
         template = self.config.templates[name]
         settings = self.config.maps[map_name]
-        is_degraded_as_the_map = not template.prepared and (settings.window is not None or settings.may_have_edges)
+        is_degraded_as_the_map = self.sky.of(map_name).may_have_edges or (
+            not template.prepared and settings.window is not None
+        )
         return f"templates/{map_name}" if self.is_observed_by(name, map_name) or is_degraded_as_the_map else "templates"
 
     def degraded(self, name: str, map_name: str) -> Target:

@@ -25,6 +25,7 @@ from taumpi.sky.response import ObservationMatrix
 WHAT = "an observation matrix"
 DOUBLE_PRECISION_ENTRIES = 1 << 25  # a larger matrix is held in float32
 ROUGHER = 2.0  # the factor by which the stated ordering must be the rougher, before it is refused
+ROUNDING = 1e-10  # a roughness that is none
 PLAUSIBLE_GAIN = 0.01, 3.0  # of white noise in the pixels that a filter keeps
 
 
@@ -59,14 +60,16 @@ def _load_sparse(path: File) -> Any:
 
 
 def _roughness(matrix: ObservationMatrix) -> float:
-    """Return the sum of squared steps between neighbouring pixels, in what a matrix makes of some smooth maps."""
+    """Return the mean squared step between neighbouring observed pixels, in what a matrix makes of some smooth maps."""
     smooth = np.vstack([np.ones(12 * matrix.nside**2), directions(matrix.nside).T])
     maps = np.zeros((len(smooth), matrix.stokes, smooth.shape[1]))
     maps[:, -2] = smooth
     maps[:, -1] = np.roll(smooth, 1, axis=0)
     filtered: Array = matrix(maps)[:, -2:]
     neighbours = grid(matrix.nside).neighbors(np.arange(smooth.shape[1]))[:, ::2]  # the four that share an edge
-    return float(np.sum((filtered[..., None] - filtered[..., neighbours]) ** 2))
+    steps = filtered[..., None] - filtered[..., neighbours]
+    are_observed = matrix.observed[:, None] & matrix.observed[neighbours]
+    return float(np.sum(steps**2 * are_observed) / max(are_observed.sum(), 1))
 
 
 class ObservationMatrixReader:
@@ -140,12 +143,11 @@ class ObservationMatrixReader:
 
     def _refuse_wrong_ordering(self, matrix: ObservationMatrix) -> None:
         """A filter leaves a smooth map smooth, and one whose pixels are shuffled does not."""
-        excess = _roughness(matrix) / max(_roughness(replace(matrix, nested=not matrix.nested)), 1e-300)
-        if excess > ROUGHER:
+        if _roughness(matrix) > ROUGHER * _roughness(replace(matrix, nested=not matrix.nested)) + ROUNDING:
             other = "ring" if matrix.nested else "nested"
             raise UserError(
-                f'{self.path} looks {other.upper()}: with ordering = "{self.spec.ordering}" it leaves a smooth map '
-                f'{excess:.2g} times rougher. Set ordering = "{other}", or check_ordering = false if you are sure.'
+                f'{self.path} looks {other.upper()}: with ordering = "{self.spec.ordering}" it makes a smooth map '
+                f'rough. Set ordering = "{other}", or check_ordering = false if you are sure.'
             )
 
     def read(self, *, iau: bool = False) -> ObservationMatrix:

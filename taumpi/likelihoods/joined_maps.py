@@ -73,7 +73,7 @@ def joined_maps(
     if geometry.are_alike(letters):
         mean = MeanMap.of(noise, shared, white)
         strays = stray_covariance(observations[0], observations[0], fiducial)
-        return replace(mean, noise=mean.noise + strays), observations[:1]
+        return replace(mean, noise=mean.noise + strays), [observations[0].without_strays(fiducial)]
 
     edges = np.cumsum([0, *map(len, noise)])
     places = [slice(start, stop) for start, stop in pairwise(edges)]
@@ -82,7 +82,9 @@ def joined_maps(
         of_noise = noise[i] if i == j else covariance_between(shared, i, j)
         total[places[i], places[j]] = of_noise + stray_covariance(observations[i], observations[j], fiducial)
         total[places[j], places[i]] = total[places[i], places[j]].T
-    return MeanMap(np.empty((len(total), 0)), add_to_diagonal(total, white)), observations
+    return MeanMap(np.empty((len(total), 0)), add_to_diagonal(total, white)), [
+        each.without_strays(fiducial) for each in observations
+    ]
 
 
 def stacked_harmonics(observations: Sequence[Observation]) -> tuple[Matrix, Matrix]:

@@ -188,7 +188,7 @@ def without_maps(
         mean, of_maps = joined_maps(geometry, noise, shared, fiducial)
     except np.linalg.LinAlgError:
         raise UserError(SINGULAR) from None
-    observations = [observation.without_strays() for observation in (geometry.observation(""), *of_maps)]
+    observations = [geometry.observation("").without_strays(fiducial), *of_maps]
     return JointPixelLikelihood(
         spectra=spectra,
         lmin=int(ell[0]),

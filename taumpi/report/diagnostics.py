@@ -93,6 +93,8 @@ def spectra(by_pair: Mapping[str, Mapping[str, Any]], theory: TheoryGrid, *, moc
             points.set_label("_nolegend" if is_one_pair else pair)
         if is_one_pair:
             _draw_theories(axis, theory, name, ell, steps=(-0.02, 0, 0.02))
+            for place, gap in enumerate(ell[np.isnan(trees[0][f"{name}_sigma"])]):
+                axis.axvspan(gap - 0.5, gap + 0.5, color="0.9", lw=0, zorder=0, label="_" if place else "filtered out")
         else:
             _draw_theories(axis, theory, name, ell, steps=(0,), color="0.6")
         axis.axhline(0, color="0.8", lw=0.6, zorder=0)

@@ -6,7 +6,8 @@ Without a matrix, degrading replaces the beam by the map's window, so Y is mask 
 never formed whole. With one, Y is held as an array, which response.py computes.
 
 A matrix also brings in *strays*: the sky's multipoles above the band limit, and any temperature that it turns into Q
-and U. They depend little on τ, so they are held at the fiducial, as a noise that the maps share.
+and U. They depend little on τ, so they are held at the fiducial, as a noise that the maps share. The part of that
+temperature which is correlated with E is no stray: it follows E, in the fiducial's ratio TE/EE.
 """
 
 from dataclasses import dataclass, replace
@@ -88,11 +89,18 @@ class Observation:
         )
         return replace(self, mask=mask, response=response, leak=leak, offsets=offsets)
 
-    def without_strays(self) -> Self:
-        """Return the operator of the map's own fields up to the band limit."""
+    def without_strays(self, fiducial: Spectra) -> Self:
+        """Return the operator of the map's own fields to the band limit. E's includes the T that leaks in with it."""
         if self.response is None:
             return self
-        return replace(self, response=self.response[..., : sky.mode_count(self.band_limit)], leak=None)
+        ell = sky.mode_ells(self.band_limit)
+        response = self.response[..., : len(ell)]
+        if self.leak is not None:
+            gain = self.gain(self.band_limit)[0, ell]
+            per_e = np.divide(fiducial["TE"][ell], fiducial["EE"][ell] * gain, out=np.zeros(len(ell)), where=gain != 0)
+            response = response.astype(float)
+            response[:, 0] += self.leak[:, : len(ell)] * per_e
+        return replace(self, response=response, leak=None)
 
     @cached_property
     def _cut_sky(self) -> CutSky:
@@ -190,6 +198,10 @@ def _stray_covariance(first: Observation, second: Observation, spectra: tuple[tu
     lmax = min(first.highest_ell, second.highest_ell)
     tt, te, ee, bb = extended(np.array(spectra), lmax)
     ell = sky.mode_ells(lmax)
+    in_band = slice(2, first.band_limit + 1)
+    tt[in_band] -= te[in_band] ** 2 / ee[in_band]
+    te[in_band] = 0
+
     total = np.zeros((first.pixels, second.pixels))
     if first.response is not None and second.response is not None:
         above = slice(sky.mode_count(first.band_limit), len(ell))
@@ -200,8 +212,8 @@ def _stray_covariance(first: Observation, second: Observation, spectra: tuple[tu
             total += sandwich(left, power[place], right)
     if first.leak is not None and second.leak is not None:
         total += sandwich(first.leak, tt[ell], second.leak)
-    if first.leak is not None:
+    if first.leak is not None and lmax > first.band_limit:
         total += sandwich(first.leak, te[ell], second.harmonics("E", lmax))
-    if second.leak is not None:
+    if second.leak is not None and lmax > first.band_limit:
         total += sandwich(first.harmonics("E", lmax), te[ell], second.leak)
     return total

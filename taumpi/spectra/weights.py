@@ -142,6 +142,7 @@ class InverseCovarianceWeighting:
         observation = self.geometry.observation(letter)
         if observation.is_filtered:  # then even isotropic noise does not reach the map as the sky does
             noise = np.asarray(noise) + stray_covariance(observation, observation, self.fiducial)
+            observation = observation.without_strays(self.fiducial)
         weights = self._polarised_weights(observation, noise)
         response = {field: observation.modes(matrix.T) for field, matrix in weights.items()}
 

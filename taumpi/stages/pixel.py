@@ -113,9 +113,10 @@ class BuildPixel(LikelihoodStage):
         return pixels**2 * (2 * pixels + self.sizes.sky_modes) / FLOPS
 
     def cost(self, target: Target) -> Cost:
-        pixels = self.sizes.of(target.key[0]).pixels
-        sky_modes = self.sizes.sky_modes
-        maps = len(self.pair_maps.distinct(target.key[0]))
+        sizes = self.sizes.of(target.key[0])
+        pixels = sizes.joined_pixels
+        sky_modes = sizes.sky_modes
+        maps = len(self.pair_maps.distinct(target.key[0])) if pixels == sizes.pixels else 1  # stacked, they are one
         noise_bytes = 8 * maps * pixels**2
         seconds = ((12 + 4 * (maps - 1) ** 2) * pixels**3 + 40 * (sky_modes / 2) ** 3) / FLOPS + 0.6
         memory = 8 * pixels * ((2 * maps**2 - 1) * pixels + (0.5 + maps) * sky_modes)

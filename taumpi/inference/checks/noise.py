@@ -166,18 +166,20 @@ def _fit_gain(modes: NoiseModes) -> tuple[float, float]:
     noise_a = modes.covariances[0][of_e]
     if modes.reference.maps_are_alike:
         signal = modes.signal
-        a_with_difference = noise_a
+        sky_with_difference = np.zeros_like(signal)
     else:
         sky_of_a, sky_between = np.hsplit(modes.sky_of_both[:count], 2)
         signal = sky_of_a[of_e]
-        a_with_difference = noise_a + signal - sky_between[of_e]
+        sky_with_difference = signal - sky_between[of_e]
+    a_with_difference = noise_a + sky_with_difference
 
     total_noise = modes.difference_covariance[of_e].copy()
     add_to_diagonal(total_noise, JITTER * total_noise.diagonal())
     share_of_a = np.linalg.solve(total_noise, a_with_difference.T).T
     covariance_of_mean = signal + noise_a - share_of_a @ a_with_difference.T
     add_to_diagonal(covariance_of_mean, JITTER * (signal + total_noise).diagonal())
-    wiener = np.linalg.solve(covariance_of_mean, signal).T
+    mean_with_sky = signal - share_of_a @ sky_with_difference.T
+    wiener = np.linalg.solve(covariance_of_mean, mean_with_sky).T
     sky = wiener @ (a - share_of_a @ difference)
 
     # A wrong split of the noise between the maps leaves some of A − B in their mean. Filtering twice keeps to the

@@ -140,13 +140,11 @@ class CheckPairs(Stage):
     @untraced()
     def _may_be_filled(self, name: str) -> bool:
         """Say whether a region of a map is filled before it is degraded. Until it has been degraded, one may be."""
-        if self.config.maps[name].prepared:
-            return False
         try:
             tree = self.plan(DEGRADED, "maps", name).read(["P"])
+            return "P" in tree and lacks_a_region(tree["P"]["unset_share"]) and self.context.sky.of(name).is_transformed
         except UserError:
-            return True
-        return "P" in tree and lacks_a_region(tree["P"]["unset_share"])
+            return not self.config.maps[name].prepared
 
     def targets(self) -> list[Target]:
         if self.sizes.taus < 3:  # the checks fit τ, which takes a grid

@@ -144,9 +144,10 @@ class EvidenceGatherer:
     def _filled_regions(self, name: str) -> Coverage | None:
         """Return the coverage of a map whose unobserved regions have been filled, and not modelled."""
         settings = self.config.maps[name]
-        if settings.prepared or settings.may_have_edges or settings.file is None:
-            return None
+        sky = self.sky.of(name)
         if not lacks_a_region(self.plan(DEGRADED, "maps", name).read()["P"]["unset_share"]):
+            return None
+        if settings.file is None or sky.may_have_edges or not sky.is_transformed:
             return None
         with error_prefix(f"maps.{name}.file"):
             return coverage_of(read_map(settings.file.path, settings.file, temperature=False), self.config.sky.nside)

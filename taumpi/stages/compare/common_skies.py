@@ -56,7 +56,7 @@ class CommonSkies:
 
     def _is_isotropic(self, name: str) -> bool:
         noise = self._settings(name)
-        if noise.before_filter or self.config.maps[name].may_have_edges:
+        if noise.before_filter or self.sky.of(name).may_have_edges:
             return False
         return noise.is_given and not (noise.covariance or noise.raw)
 

@@ -53,7 +53,8 @@ class GivenNoise:
 
     def tree(self) -> Tree:
         """Return the noise. A raw channel's is cleaned as its map is: (1 + Σα)² N + Σ α² N_template."""
-        coverage = self.observations.coverage(self.name) if self.noise.white_uk_arcmin is not None else None
+        is_white_in_file = self.noise.white_uk_arcmin is not None and self.sky.may_have_edges and not self.map.prepared
+        coverage = self.observations.coverage(self.name) if is_white_in_file else None
         is_isotropic = self.templates.is_isotropic(self.name) and coverage is None
         coefficients = self.templates.coefficients(self.name) if self.noise.raw else {}
 

@@ -86,11 +86,12 @@ class Prepare(Stage):
 
     @makes(OBSERVATION)
     def observation(self, name: str, field: str) -> Recipe | Target:
-        settings = ObservationMaker(self.sky, name, field).settings()
+        maker = ObservationMaker(self.sky, name, field)
+        settings = maker.settings()
         first = self._first_with_operator(name, field, settings)
         if first != name:
             return self.plan(OBSERVATION, first, field)
-        return Recipe(settings, light="processing_mask" not in settings)
+        return Recipe(settings, light=maker.is_light)
 
     def _operators_used(self, kind: str, name: str) -> list[Target]:
         """Return the operators that a source is prepared with: to go through them, or to take their coverage."""
@@ -98,8 +99,7 @@ class Prepare(Stage):
         if map_name is None:
             return []
         is_observed = kind != "maps" and self.templates.is_observed_by(name, map_name)
-        takes_coverage = self.config.maps[map_name].may_have_edges and not self._source(kind, name).prepared
-        if not is_observed and not takes_coverage:
+        if not is_observed and not self.sky.of(map_name).may_have_edges:
             return []
         return [target for field in self.sky.fields for target in self.observations.targets(map_name, field)]
 
@@ -130,6 +130,11 @@ class Prepare(Stage):
         if noise is None or noise.simulations is None:
             return None
         settings = {"files": noise.simulations, "sky": noise.for_fingerprint()["input_sky"]}
+        if kind == "maps" and any(not term.filtered for term in noise.input_sky or []):
+            settings |= {
+                "transfer": self.config.maps[name].transfer,
+                "matrix": self.config.maps[name].observation_matrix,
+            }
         takes_window = source.prepared and is_resampled(self.sky, noise.simulations, noise.input_sky or [])
         if takes_window:
             settings |= self._sky_of(kind, name).settings(*WINDOW_KEYS) | {"beam": source.beam}
@@ -168,6 +173,8 @@ class Prepare(Stage):
     def targets(self) -> list[Target]:
         targets: list[Target] = []
         for name, settings in self.selection.maps.items():
+            if self.config.needs_polarisation:
+                targets += self.observations.targets(name)
             if settings.file:
                 targets.append(self.plan(MAP, name))
             if settings.noise and self.config.needs_polarisation and (settings.file or settings.noise.simulations):

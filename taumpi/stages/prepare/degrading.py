@@ -114,7 +114,7 @@ class SourceDegrader:
         removed = None if self.source.prepared else self.smoothing(spec, sky_map.nside, self.settings.lmax)
         degrader = self.degrader(sky_map.nside, sky_map.coordinates, field, removed)
         coverage = self.coverage.get(field)
-        if coverage:
+        if coverage and degrader:
             maps *= coverage.on(sky_map.nside, sky_map.coordinates)
         return degrader(maps) if degrader else maps.astype(float)
 

@@ -1,6 +1,6 @@
 """The sky that lies in each simulation: a sum of files, each brought to the simulation's pixels and beam."""
 
-from functools import lru_cache, partial
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 
@@ -12,8 +12,11 @@ from taumpi.files.in_memory import File, size_of
 from taumpi.files.map_files import open_pixels
 from taumpi.files.maps import SkyMap, read_map
 from taumpi.sky.degrade import Degrader, fill_unset
+from taumpi.sky.harmonics import alm_ells, analyse, synthesise
 from taumpi.sky.masks import regrade
+from taumpi.sky.response import ObservationMatrix
 from taumpi.stages.prepare.degrading import SourceDegrader
+from taumpi.stages.prepare.observing import HIGHEST_STRAY, ObservationMaker
 
 HIGHEST_ELL = 512  # above it a resampled sky is left in, since it no longer reaches the analysis
 MAX_AMPLIFICATION = 100  # a multipole that the file's own beam has suppressed by more is dropped
@@ -55,13 +58,38 @@ class InputSky:
                     f"{count} simulations. Parts of a sky that add up go in a list."
                 )
         # A term with one file for all the simulations is read once.
-        self._readers = [lru_cache(1)(partial(self._read_term, term)) for term in terms]
+        self._readers = [lru_cache(1)(partial(self._term_as_simulated, term)) for term in terms]
 
     def subtract(self, index: int, simulation: SkyMap) -> None:
         """Take the sky out of the Q and U of the simulation with this index, in place."""
         for read, files in zip(self._readers, self.files_of_terms, strict=True):
             with error_prefix(self.key):
                 simulation.fields["P"] -= read(files[index % len(files)], simulation.nside, simulation.coordinates)
+
+    @cached_property
+    def _matrix(self) -> ObservationMatrix | None:
+        return ObservationMaker(self.degrader.sky, str(self.degrader.sky.map_name), "P").read_matrix()
+
+    def _term_as_simulated(self, term: MapFiles, path: File, nside: int, frame: str) -> Array:
+        """Return Q and U of one file. In a map's simulations it has met that map's transfer function and matrix."""
+        maps = self._read_term(term, path, nside, frame)
+        if term.filtered or self.degrader.kind != "maps":
+            return maps
+        lmax = min(3 * nside - 1, HIGHEST_STRAY)
+        transfer = self.degrader.sky.transfer(lmax)
+        if transfer is not None:
+            alm = analyse(np.nan_to_num(maps), lmax, iterations=3 if nside < HIGHEST_ELL else 0)
+            maps = maps + synthesise(alm * (transfer[1:] - 1)[:, alm_ells(lmax)], nside)
+        if self._matrix is None:
+            return maps
+        if self._matrix.nside != nside:
+            raise UserError(
+                f"the simulations have Nside {nside}, and the map's matrix has {self._matrix.nside}. Give the sky as "
+                "they hold it, with filtered = true."
+            )
+        every_stokes = np.zeros((1, self._matrix.stokes, maps.shape[1]))
+        every_stokes[0, -2:] = np.nan_to_num(maps)
+        return self._matrix(every_stokes)[0, -2:]
 
     def _read_term(self, term: MapFiles, path: File, nside: int, frame: str) -> Array:
         """Return Q and U of one file, with the simulations' Nside, frame and beam.

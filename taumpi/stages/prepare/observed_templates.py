@@ -78,7 +78,5 @@ def degrader_of(templates: Templates, observations: Observations, kind: str, nam
         return ObservedTemplate(templates, observations, name, map_name)
     map_name = map_name or name
     sky = templates.sky.of(map_name)
-    if sky.config.source(section, name).prepared:
-        return SourceDegrader(sky, section, name)
-    fields = sky.fields if sky.config.maps[map_name].may_have_edges else []
+    fields = sky.fields if sky.may_have_edges else []
     return SourceDegrader(sky, section, name, {field: observations.coverage(map_name, field) for field in fields})

@@ -18,7 +18,7 @@ from taumpi.products.blocks import BlockFile
 from taumpi.products.hdf5 import Tree
 from taumpi.sky.harmonics import mode_count, mode_ells, nside_of
 from taumpi.sky.observation import Observation
-from taumpi.sky.response import MapMaking
+from taumpi.sky.response import MapMaking, ObservationMatrix
 from taumpi.stages.prepare.degrading import SourceDegrader
 
 HIGHEST_STRAY = 191  # the multipole up to which the sky is followed through a matrix, or across an edge
@@ -71,7 +71,7 @@ class ObservationMaker:
     @cached_property
     def _coverage_of_file(self) -> Coverage | None:
         file = self.map.file
-        if file is None or self.map.prepared or not (self.matrix_reader or (self.polarised and self.map.mask)):
+        if file is None or not self.sky.may_have_edges or not (self.matrix_reader or self.polarised):
             return None
         with error_prefix(f"{self.key}.file"):
             sky_map = read_map(file.path, file)
@@ -80,7 +80,9 @@ class ObservationMaker:
     @property
     def _keeps_pixel_response(self) -> bool:
         noise = self.map.noise
-        return self.polarised and noise is not None and noise.before_filter and noise.covariance is not None
+        if self.matrix_reader is None or not self.polarised or noise is None:
+            return False
+        return noise.before_filter and noise.covariance is not None
 
     def settings(self) -> dict[str, Any]:
         """Return all that the operator depends on. Two maps whose settings are equal have one operator."""
@@ -92,13 +94,18 @@ class ObservationMaker:
             # A map with a matrix is small, so it is read here. Its values do not matter, only where they are unset.
             if self._coverage_of_file:
                 settings["coverage"] = hashlib.sha256(self._coverage_of_file.observed.tobytes()).hexdigest()
-        elif self.polarised and self.map.may_have_edges:
-            settings["file"] = self.map.file
+        elif self.polarised and self.sky.may_have_edges:
+            settings |= {"file": self.map.file, "prepared": self.map.prepared}
         else:
             return settings
         if not self.map.prepared:
             settings |= self.sky.settings("processing_mask") | self.sky.file_smoothing(self.map)
         return settings
+
+    @property
+    def is_light(self) -> bool:
+        """Whether it takes no degrading, and so is quickly made."""
+        return self.map.prepared or not self.sky.may_have_edges
 
     def _highest_ell(self, nside: int) -> int:
         band_limit = self.sky.config.sky.lmax
@@ -113,16 +120,22 @@ class ObservationMaker:
         rows = fields * int(self.sky.mask(FIELD_NAMES[self.field]).sum())
         return rows, fields * mode_count(self._highest_ell(nside)), 12 * nside**2
 
+    def read_matrix(self) -> ObservationMatrix | None:
+        """Return the map's matrix, unless it has none for this field."""
+        if self.matrix_reader is None:
+            return None
+        _, iau = self._frame_and_convention
+        with error_prefix(f"{self.key}.observation_matrix"):
+            return self.matrix_reader.read(iau=iau)
+
     @cached_property
     def _map_making(self) -> MapMaking | None:
         """The steps from the sky to the map, or None if they only smooth it."""
         coverage = self._coverage_of_file
-        matrix = None
-        if self.matrix_reader:
-            coordinates, iau = self._frame_and_convention
-            with error_prefix(f"{self.key}.observation_matrix"):
-                matrix = self.matrix_reader.read(iau=iau)
-            if not self.map.prepared:
+        matrix = self.read_matrix()
+        if matrix:
+            coordinates, _ = self._frame_and_convention
+            if self.sky.may_have_edges:
                 coverage = Coverage(matrix.observed & (coverage.observed if coverage else True), coordinates)
             nside = matrix.nside
         elif coverage:

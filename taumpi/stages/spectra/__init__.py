@@ -13,6 +13,7 @@ from taumpi.engine.plan import makes
 from taumpi.engine.targets import Recipe, Target, of_kind
 from taumpi.errors import error_prefix
 from taumpi.files.spectra import read_measured
+from taumpi.inference.checks.verdicts import span
 from taumpi.products import layouts
 from taumpi.products.hdf5 import Tree
 from taumpi.products.kinds import ESTIMATOR, SPECTRA, THEORY
@@ -200,6 +201,11 @@ class MeasureSpectra(Stage):
 
     def summary(self, targets: list[Target]) -> Summary:
         trees = {target.key[0]: target.read() for target in of_kind(SPECTRA, targets)}
+        for pair, tree in trees.items():
+            for name in tree["spectra"]:
+                gaps = tree["ell"][np.isnan(tree[f"{name}_sigma"])]
+                if len(gaps):
+                    self.console.log(f"{pair}: {name} has a gap at {span(gaps)}, of which the filters leave too little")
         spectra = {spectra_title(pair): spectra_table(tree).text() for pair, tree in trees.items()}
         shares = {share_title(pair): share_table(tree).text() for pair, tree in trees.items() if "tau_error" in tree}
         titles_of_tables = [spectra_title(pair) for pair in trees if self.config.is_measured(pair)]
