@@ -23,7 +23,7 @@ from taumpi.sky.harmonics import directions, grid
 from taumpi.sky.response import ObservationMatrix
 
 WHAT = "an observation matrix"
-DOUBLE_PRECISION_ENTRIES = 1 << 25  # a larger matrix is held in float32
+DOUBLE_PRECISION_ENTRIES = 1 << 23  # a larger matrix is held in float32
 ROUGHER = 2.0  # the factor by which the stated ordering must be the rougher, before it is refused
 ROUNDING = 1e-10  # a roughness that is none
 PLAUSIBLE_GAIN = 0.01, 3.0  # of white noise in the pixels that a filter keeps

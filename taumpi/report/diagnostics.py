@@ -93,8 +93,7 @@ def spectra(by_pair: Mapping[str, Mapping[str, Any]], theory: TheoryGrid, *, moc
             points.set_label("_nolegend" if is_one_pair else pair)
         if is_one_pair:
             _draw_theories(axis, theory, name, ell, steps=(-0.02, 0, 0.02))
-            for place, gap in enumerate(ell[np.isnan(trees[0][f"{name}_sigma"])]):
-                axis.axvspan(gap - 0.5, gap + 0.5, color="0.9", lw=0, zorder=0, label="_" if place else "filtered out")
+            _shade_gaps(axis, ell[np.isnan(trees[0][f"{name}_sigma"])])
         else:
             _draw_theories(axis, theory, name, ell, steps=(0,), color="0.6")
         axis.axhline(0, color="0.8", lw=0.6, zorder=0)
@@ -105,6 +104,15 @@ def spectra(by_pair: Mapping[str, Mapping[str, Any]], theory: TheoryGrid, *, moc
     else:
         legend(axes[0], loc="upper left", bbox_to_anchor=(1, 1))
     return figure
+
+
+def _shade_gaps(axis: Any, gaps: Vector) -> None:
+    """Mark the multipoles that a filter has removed."""
+    for gap in gaps:
+        axis.axvspan(gap - 0.5, gap + 0.5, color="0.9", lw=0, zorder=0)
+    if len(gaps):
+        style = {"rotation": 90, "ha": "center", "va": "top", "fontsize": 7, "color": "0.4"}
+        axis.text(gaps[0], 0.97, "filtered out", transform=axis.get_xaxis_transform(), **style)
 
 
 def _draw_theories(axis: Any, theory: TheoryGrid, name: str, ell: Vector, steps: Sequence[float], **style: Any) -> None:

@@ -4,8 +4,8 @@ A filter and degrading do not commute, so the filter must meet each harmonic at 
 pixels than harmonics, so the chain is run backwards: each pixel goes through the transpose of every step.
 """
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,8 +33,16 @@ class ObservationMatrix:
 
     @property
     def stokes(self) -> int:
-        """The number of Stokes parameters, 2 or 3."""
+        """The number of Stokes parameters: 3, 2 for Q and U, or 1 for I."""
         return self.values.shape[0] // (12 * self.nside**2)
+
+    def for_field(self, *, polarised: bool) -> "ObservationMatrix":
+        """Return as little of the matrix as Q and U need, or as I does. What Q and U leak into I is negligible."""
+        if self.stokes < 3 or (polarised and self.leaks_temperature):
+            return self
+        pixels = 12 * self.nside**2
+        part = slice(pixels, None) if polarised else slice(pixels)
+        return replace(self, values=self.values[part, part])
 
     def _product(self, values: Any, maps: Array) -> Array:
         signs = np.ones((self.stokes, 1))
@@ -59,13 +67,27 @@ class ObservationMatrix:
 
     @cached_property
     def observed(self) -> Mask:
-        """The pixels whose Q or U holds any sky."""
+        """The pixels that hold any sky in Q or U, or in I if the matrix has no more."""
         return np.asarray(self._largest_response([True] * self.stokes)[-2:].any(axis=0))
 
     @cached_property
     def leaks_temperature(self) -> bool:
         """Whether it turns any I into Q or U."""
         return self.stokes == 3 and bool(self._largest_response([True, False, False])[1:].max() > LEAST_LEAK)
+
+
+@lru_cache(1)
+def _rotations(coordinates: str, lmax: int) -> list[Matrix]:
+    """Return, for each ℓ from 2, the matrix by which rows of its real modes are turned to Galactic coordinates."""
+    ell = sky.mode_ells(lmax)
+    place_in_multipole = np.arange(len(ell)) + 4 - ell**2
+    matrices = [np.empty((2 * multipole + 1,) * 2) for multipole in range(2, lmax + 1)]
+    for place in range(2 * lmax + 1):  # multipoles do not mix, so one rotation gives a row of every matrix
+        turned = sky.real_modes(rotated(sky.complex_alm(1.0 * (place_in_multipole == place)), coordinates))
+        for multipole, matrix in enumerate(matrices, 2):
+            if place < len(matrix):
+                matrix[place] = turned[sky.modes_of(multipole)]
+    return matrices
 
 
 class Rows(NamedTuple):
@@ -101,7 +123,12 @@ class MapMaking:
     def _modes(self, maps: Array) -> Array:
         """Return the sum over a map's pixels of its product with each Galactic harmonic, (map, field, mode)."""
         alm = sky.analyse(np.ascontiguousarray(maps), self.lmax) * maps.shape[-1] / (4 * np.pi)
-        return sky.real_modes(rotated(alm, self.coordinates))
+        modes = np.ascontiguousarray(sky.real_modes(alm))
+        if self.coordinates != "galactic":
+            rows = modes.reshape(-1, modes.shape[-1])
+            for ell, rotation in enumerate(_rotations(self.coordinates, self.lmax), 2):
+                rows[:, sky.modes_of(ell)] = rows[:, sky.modes_of(ell)] @ rotation
+        return modes
 
     def rows(self, rows: Vector) -> Rows:
         """Return the response of some values of the masked map, whose order is Q then U."""

@@ -168,6 +168,8 @@ class Prepare(Stage):
             cleaning |= {"weighted": settings.is_weighted, "marginalise": settings.marginalise}
         if not settings.clean_with:
             return Recipe({}, parents, light=settings.prepared)
+        if settings.observation_matrix:
+            cleaning["fields"] = self.sky.fields
         return Recipe(cleaning, parents)
 
     def targets(self) -> list[Target]:

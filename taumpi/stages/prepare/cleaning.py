@@ -78,7 +78,8 @@ def _cleaned_field(sky: AnalysisSky, name: str, field: str, degraded: Tree, temp
 def cleaned_map(sky: AnalysisSky, name: str, degraded: Tree, templates: Sequence[Tree]) -> Tree:
     """Return a map's product, from the products of the degraded map and of its degraded templates."""
     tree: Tree = {"templates": list(sky.config.maps[name].clean_with)}
-    for field in FIELD_NAMES:
+    # Templates go through a matrix only in the fields that are analysed, so no other can be cleaned.
+    for field in sky.fields if templates and sky.map.observation_matrix else FIELD_NAMES:
         if field in degraded:
             tree |= _cleaned_field(sky, name, field, degraded, templates)
     return tree

@@ -126,7 +126,7 @@ class ObservationMaker:
             return None
         _, iau = self._frame_and_convention
         with error_prefix(f"{self.key}.observation_matrix"):
-            return self.matrix_reader.read(iau=iau)
+            return self.matrix_reader.read(iau=iau).for_field(polarised=self.polarised)
 
     @cached_property
     def _map_making(self) -> MapMaking | None:
