@@ -1,4 +1,4 @@
-"""The masks, the window and the given noise that the config describes, as arrays at the analysis resolution."""
+"""The masks and the smoothing that the config describes, as arrays at the analysis resolution."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -8,19 +8,15 @@ import numpy as np
 from taumpi.arrays import Array, Mask, Matrix, Vector
 from taumpi.config.files import WindowSpec
 from taumpi.config.maps import Map, Source
-from taumpi.config.noise import NoiseModel
 from taumpi.config.schema import Config
 from taumpi.engine.fingerprints import Inputs, digest
 from taumpi.errors import UserError, error_prefix
-from taumpi.files.covariances import read_covariance
 from taumpi.files.map_files import open_pixels
 from taumpi.files.maps import open_map
 from taumpi.files.masks import read_mask
 from taumpi.files.observation_matrices import ObservationMatrixReader
-from taumpi.files.spectra import read_noise_spectrum
 from taumpi.files.units import PLAUSIBLE_RMS, require_plausible_rms
 from taumpi.files.windows import TransferReader, read_window
-from taumpi.noise.models import IsotropicNoise, from_spectrum, white_spectrum
 from taumpi.sky.masks import galactic_mask
 from taumpi.sky.windows import pixel_window
 from taumpi.spectra.estimator import Geometry
@@ -216,48 +212,6 @@ class AnalysisSky:
         if nside:
             smoothing *= pixel_window(nside, lmax)
         return smoothing
-
-    def smoothing_of_white_level(self, model: NoiseModel, source: Source | None) -> dict[str, Any] | None:
-        """Return the `file_smoothing` whose removal raises a stated white level, which is that of the file."""
-        if source is None or model.white_uk_arcmin is None or source.prepared:
-            return None
-        has_matrix = isinstance(source, Map) and source.observation_matrix is not None
-        return self.file_smoothing(source) if source.beam or has_matrix else None
-
-    def noise_spectrum(self, model: NoiseModel, source: Source | None = None) -> Vector | None:
-        """Return N_ℓ in µK² from ℓ = 0, before the window, or None if the noise is not given as isotropic.
-
-        `source` is the map or template whose noise it is.
-        """
-        lmax = self.config.sky.lmax
-        scale = model.scale or 1
-        if model.spectrum:
-            return scale * read_noise_spectrum(model.spectrum, lmax)
-        if model.white_uk_arcmin is None:
-            return None
-        spectrum = scale * white_spectrum(model.white_uk_arcmin, lmax)
-        removed = self.smoothing_of_white_level(model, source)
-        if removed:
-            spectrum[2:] /= np.maximum(self.smoothing(**removed)[1, 2:] ** 2, 1e-30)
-        return spectrum
-
-    def checked_spectrum(self, model: NoiseModel, mask: Mask, source: Source | None = None) -> Vector:
-        """Return the N_ℓ of noise that is given as isotropic. One whose unit must be wrong is refused."""
-        spectrum = self.noise_spectrum(model, source)
-        assert spectrum is not None
-        if model.spectrum and model.spectrum.check_unit:
-            rms = np.sqrt(IsotropicNoise(spectrum, mask, self.window[1]).diagonal()[0])
-            require_plausible_rms(f"the pixel noise from {model.spectrum.path}", rms, PLAUSIBLE_RMS["maps", "P"])
-        return spectrum
-
-    def noise(self, model: NoiseModel, mask: Mask, source: Source | None = None) -> Matrix:
-        """Return the covariance of given noise in µK², Q then U on the mask."""
-        if model.covariance is None:
-            return from_spectrum(self.checked_spectrum(model, mask, source), mask, self.window[1])
-        with untraced():  # it only decides whether the matrix is refused
-            regularisation = self.config.sky.regularisation_uk.polarisation
-        covariance = read_covariance(model.covariance, mask, regularisation)
-        return model.scale * covariance if model.scale else covariance
 
     @untraced()
     def refuse_wrong_unit(self, path: object, kind: str, field: str, maps: Matrix, unset_share: Vector) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 from taumpi.arrays import Mask, Matrix, Vector, generator
 from taumpi.dataset.observations import Observations
 from taumpi.dataset.sky import AnalysisSky, simulations_on_mask
+from taumpi.dataset.stated_noise import StatedNoise
 from taumpi.dataset.templates import Templates
 from taumpi.errors import error_prefix
 from taumpi.noise.components import Components
@@ -35,6 +36,10 @@ class NoiseOfTemplates:
 
     def _mask(self, map_name: str | None) -> Mask:
         return self._sky(map_name).mask("polarisation")
+
+    def _stated(self, name: str, map_name: str | None) -> StatedNoise:
+        noise = self.templates.given_noise([name])[name]
+        return StatedNoise(self._sky(map_name), noise, self.templates.config.templates[name])
 
     def _is_observed(self, name: str, map_name: str | None) -> bool:
         return map_name is not None and self.templates.is_observed_by(name, map_name)
@@ -65,18 +70,14 @@ class NoiseOfTemplates:
 
     def spectrum(self, name: str, map_name: str | None) -> Vector:
         """Return the N_ℓ of a template whose noise is given as isotropic."""
-        noise = self.templates.given_noise([name])[name]
         with error_prefix(f"templates.{name}.noise"):
-            return self._sky(map_name).checked_spectrum(
-                noise, self._mask(map_name), self.templates.config.templates[name]
-            )
+            return self._stated(name, map_name).checked_spectrum(self._mask(map_name))
 
     def _root_of_matrix(self, name: str, map_name: str) -> Matrix:
         """Return `root` for a given covariance. A map with its own view needs that over the whole sky."""
-        analysis_sky = self.templates.sky
-        whole_sky = np.ones(12 * analysis_sky.config.sky.nside**2, bool)
+        whole_sky = np.ones(12 * self.templates.config.sky.nside**2, bool)
         with error_prefix(f"templates.{name}.noise, which maps.{map_name} needs over the whole sky"):
-            root = square_root(analysis_sky.noise(self.templates.given_noise([name])[name], whole_sky))
+            root = square_root(self._stated(name, None).covariance(whole_sky))
         if not self._is_observed(name, map_name):
             return root[np.tile(self._mask(map_name), 2)]
         operator = self._operator(name, map_name)
@@ -108,7 +109,7 @@ class NoiseOfTemplates:
             root = self.root(name, map_name)
             return root @ root.T
         with error_prefix(f"templates.{name}.noise"):
-            return self._sky(map_name).noise(given, self._mask(map_name), self.templates.config.templates[name])
+            return self._stated(name, map_name).covariance(self._mask(map_name))
 
     def draws(self, name: str, root: Matrix, count: int) -> Matrix:
         """Return Gaussian realisations (realisation, pixel) of noise with this root, from the template's stream."""

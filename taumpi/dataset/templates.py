@@ -11,6 +11,7 @@ from taumpi.arrays import Array, Mask, Matrix
 from taumpi.config.noise import TemplateNoise
 from taumpi.config.schema import Config
 from taumpi.dataset.sky import AnalysisSky
+from taumpi.dataset.stated_noise import StatedNoise
 from taumpi.engine.fingerprints import digest
 from taumpi.engine.plan import Plan
 from taumpi.engine.targets import Target
@@ -104,7 +105,7 @@ class Templates:
         """Return `given_noise` for a recipe. A white level comes with the smoothing that is removed from it."""
         settings: dict[str, Any] = {}
         for name, noise in self.given_noise(names).items():
-            removed = self.sky.smoothing_of_white_level(noise, self.config.templates[name])
+            removed = StatedNoise(self.sky, noise, self.config.templates[name]).removed_smoothing()
             settings[name] = [noise, removed] if removed else noise
         return settings
 

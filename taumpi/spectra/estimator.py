@@ -19,7 +19,7 @@ from taumpi.noise.models import Covariance
 from taumpi.old_names import keep_old_names
 from taumpi.sky import harmonics as sky
 from taumpi.sky.observation import stray_covariance
-from taumpi.spectra.gaps import find_gaps
+from taumpi.spectra.gaps import fisher_with_gaps
 from taumpi.spectra.terms import (
     T_SLOT,
     TERMS,
@@ -28,7 +28,6 @@ from taumpi.spectra.terms import (
     Terms,
     block_sums,
     covariance_of_y,
-    field_of,
     in_order,
     map_of,
     mean_of_y,
@@ -257,7 +256,7 @@ def pair_estimator(weigher: InverseCovarianceWeighting, parts: Mapping[str, MapW
     blocks = modes.covariance(weigher.fiducial)
     fisher = _fisher(modes, spectra, sky.mode_count(weigher.lmax))
     if weigher.geometry.is_filtered:
-        fisher = _with_gaps(fisher, covariance_of_y(blocks, spectra), weigher)
+        fisher = fisher_with_gaps(fisher, covariance_of_y(blocks, spectra), weigher)
     else:
         _check_invertible(fisher)
 
@@ -291,30 +290,6 @@ def _fisher(modes: Modes, spectra: Sequence[str], count: int) -> Matrix:
         return block_sums(total) / 2
 
     return block_matrix(spectra, spectra, block)
-
-
-def _with_gaps(fisher: Matrix, of_y: Matrix, weigher: InverseCovarianceWeighting) -> Matrix:
-    """Return F with zeros in the row and column of each statistic that the filters have removed."""
-    ell = np.arange(2, weigher.lmax + 1)
-
-    def kept_in(slot: str) -> Vector:
-        observation = weigher.geometry.observation(map_of(slot))
-        return observation.kept[observation.fields.index(field_of(slot)), ell]
-
-    def typical_power(slot: str) -> Vector:
-        """B is measured against E's power, so that a filter which treats them alike leaves the same gaps in both."""
-        return weigher.fiducial["TT" if slot == T_SLOT else "EE"][ell]
-
-    kept = []
-    power = []
-    for name in weigher.spectra:
-        kept.append(np.mean([np.sqrt(kept_in(first) * kept_in(second)) for first, second in TERMS[name]], axis=0))
-        first, second = TERMS[name][0]
-        power.append(np.sqrt(typical_power(first) * typical_power(second)))
-    is_gap = find_gaps(fisher, of_y, np.concatenate(kept), np.concatenate(power))
-    if is_gap.all():
-        raise UserError("the filters and masks leave nothing of any multipole up to spectra.lmax that both maps see.")
-    return np.where(is_gap[:, None] | is_gap, 0, fisher)
 
 
 def _check_invertible(fisher: Matrix) -> None:

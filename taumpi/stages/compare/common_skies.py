@@ -9,6 +9,7 @@ from taumpi.config.noise import Noise
 from taumpi.config.schema import Config
 from taumpi.dataset.simulated_skies import SimulatedSkies
 from taumpi.dataset.sky import AnalysisSky
+from taumpi.dataset.stated_noise import StatedNoise
 from taumpi.dataset.stored import StoredProducts
 from taumpi.dataset.templates import Templates
 from taumpi.engine.fingerprints import digest
@@ -87,10 +88,8 @@ class CommonSkies:
             return simulations[np.arange(SKIES) % len(simulations)]
         rng = generator(self.config.seed, "compare", self.templates.identity("maps", name))
         sky = self.sky.of(name)
-        spectrum = (
-            sky.noise_spectrum(self._settings(name), self.config.maps[name]) if self._is_isotropic(name) else None
-        )
-        if spectrum is not None:
+        if self._is_isotropic(name):
+            spectrum = StatedNoise(sky, self._settings(name), sky.map).spectrum()
             return draw_noise(spectrum, sky.geometry, SKIES, rng)
         root = _steady_root(self.stored.noise_matrix(name))
         return rng.standard_normal((SKIES, root.shape[1])) @ root.T

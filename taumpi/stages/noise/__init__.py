@@ -8,6 +8,7 @@ import numpy as np
 from taumpi.config.noise import Noise
 from taumpi.dataset.sizes import FLOPS
 from taumpi.dataset.sky import WINDOW_KEYS
+from taumpi.dataset.stated_noise import StatedNoise
 from taumpi.engine.console import Summary
 from taumpi.engine.costs import Cost
 from taumpi.engine.plan import makes
@@ -56,7 +57,7 @@ class FitNoise(Stage):
             parents.append(self.plan(SIMULATED, "maps", name))
             require_enough_simulations(self.config, self.plan.inputs, name, noise)
         settings = self.sky.of(name).settings(*WINDOW_KEYS, "polarisation_mask") | {"noise": noise.for_fingerprint()}
-        settings["removed"] = self.sky.smoothing_of_white_level(noise, self.config.maps[name])
+        settings["removed"] = StatedNoise(self.sky, noise, self.config.maps[name]).removed_smoothing()
         settings["white"] = self.config.sky.regularisation_uk.polarisation
         if templates and (noise.simulations or noise.raw):
             parents += [self.plan(MAP, name), *self.templates.simulation_targets(templates, name)]

@@ -6,6 +6,7 @@ from taumpi.arrays import Matrix, Vector
 from taumpi.config.noise import Noise
 from taumpi.config.schema import Config
 from taumpi.dataset.sky import simulations_on_mask
+from taumpi.dataset.stated_noise import StatedNoise
 from taumpi.dataset.template_noise import NoiseOfTemplates
 from taumpi.engine.fingerprints import Inputs
 from taumpi.engine.ranks import World
@@ -121,7 +122,7 @@ class SimulationFit:
     def _fit(self, mean: Vector, second_moment: Matrix) -> NoiseFit:
         key = f"maps.{self.name}.noise"
         with error_prefix(f"{key}.base"):
-            base = self.sky.noise(self.noise.base, self.mask)
+            base = StatedNoise(self.sky, self.noise.base).covariance(self.mask)
         with error_prefix(f"{key}.variance"):
             of_variance = self._covariance_from_variance()
         subtract_mean = self.noise.subtract_mean

@@ -5,6 +5,7 @@ import numpy as np
 from taumpi.arrays import Matrix, extended
 from taumpi.config.noise import Noise
 from taumpi.dataset.coverage import Coverage
+from taumpi.dataset.stated_noise import StatedNoise
 from taumpi.dataset.template_noise import NoiseOfTemplates
 from taumpi.errors import error_prefix
 from taumpi.noise.models import IsotropicNoise, from_variance
@@ -25,6 +26,7 @@ class GivenNoise:
         self.observations = of_templates.observations
         self.sky = self.templates.sky.of(name)
         self.map = self.sky.config.maps[name]
+        self.stated = StatedNoise(self.sky, noise, self.map)
         self.mask = self.sky.mask("polarisation")
 
     def _through_the_matrix(self) -> Matrix:
@@ -32,24 +34,24 @@ class GivenNoise:
             response = self.observations.response_to_pixels(self.name)
             is_used = np.asarray(response.any(axis=(0, 1)))
             response = response[..., is_used].reshape(len(response), -1).astype(float)
-            return response @ self.sky.noise(self.noise, is_used) @ response.T
+            return response @ self.stated.covariance(is_used) @ response.T
 
         observation = self.observations.of(self.name)
         assert observation.beam is not None
-        before_window = self.sky.checked_spectrum(self.noise, self.mask, self.map)
+        before_window = self.stated.checked_spectrum(self.mask)
         in_file = extended(before_window * observation.beam[: len(before_window)] ** 2, observation.highest_ell)
         return observation.through_matrix(np.array([in_file, in_file]))
 
     def _white_within(self, coverage: Coverage) -> Matrix:
         """Return the covariance of white noise that lies in the observed pixels alone."""
         observed = coverage.on(4 * self.sky.config.sky.nside, "galactic").astype(float)
-        amplitude = np.sqrt(self.sky.checked_spectrum(self.noise, self.mask, self.map))
+        amplitude = np.sqrt(self.stated.checked_spectrum(self.mask))
         return from_variance(np.array([observed, 0 * observed, observed]), self.mask, amplitude * self.sky.window[1])
 
     def _covariance(self, coverage: Coverage | None) -> Matrix:
         if self.noise.before_filter:
             return self._through_the_matrix()
-        return self._white_within(coverage) if coverage else self.sky.noise(self.noise, self.mask, self.map)
+        return self._white_within(coverage) if coverage else self.stated.covariance(self.mask)
 
     def tree(self) -> Tree:
         """Return the noise. A raw channel's is cleaned as its map is: (1 + Σα)² N + Σ α² N_template."""
@@ -59,10 +61,7 @@ class GivenNoise:
         coefficients = self.templates.coefficients(self.name) if self.noise.raw else {}
 
         with error_prefix(f"maps.{self.name}.noise"):
-            if is_isotropic:
-                total = self.sky.checked_spectrum(self.noise, self.mask, self.map)
-            else:
-                total = self._covariance(coverage)
+            total = self.stated.checked_spectrum(self.mask) if is_isotropic else self._covariance(coverage)
         total *= (1 + sum(coefficients.values())) ** 2
         of_template = self.of_templates.spectrum if is_isotropic else self.of_templates.covariance
         for template, alpha in coefficients.items():

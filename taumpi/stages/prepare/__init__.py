@@ -9,7 +9,7 @@ from typing import Any
 from taumpi.config.files import MapFiles, MapFormat
 from taumpi.config.maps import Map, Template
 from taumpi.dataset.sizes import FLOPS
-from taumpi.dataset.sky import FIELD_NAMES, STOKES, WINDOW_KEYS, AnalysisSky
+from taumpi.dataset.sky import FIELD_NAMES, WINDOW_KEYS, AnalysisSky
 from taumpi.engine.console import Summary
 from taumpi.engine.costs import Cost
 from taumpi.engine.fingerprints import Pattern
@@ -23,11 +23,11 @@ from taumpi.files.text import file_kind
 from taumpi.products.blocks import BlockFile
 from taumpi.products.hdf5 import Tree
 from taumpi.products.kinds import DEGRADED, MAP, NOISE, OBSERVATION, SIMULATED
-from taumpi.report import diagnostics
 from taumpi.report.page import Page
-from taumpi.report.summaries import cleaning_table, kept_table
+from taumpi.report.summaries import cleaning_table
 from taumpi.stages.prepare.cleaning import cleaned_map
 from taumpi.stages.prepare.degrading import SourceDegrader
+from taumpi.stages.prepare.figures import show_cleaning, show_views
 from taumpi.stages.prepare.input_sky import is_resampled
 from taumpi.stages.prepare.observed_templates import degrader_of
 from taumpi.stages.prepare.observing import ROWS_IN_A_BLOCK, ObservationMaker
@@ -287,41 +287,7 @@ class Prepare(Stage):
         text = {"Cleaning coefficients": table.text()} if table.rows else {}
         return Summary(text, brief=text)
 
-    def _illustrate_views(self, page: Page, available: Available) -> None:
-        views = {}
-        for name in self.selection.maps:
-            targets = self.observations.targets(name)
-            if available(targets) == targets:
-                views[name] = self.observations.of(name)
-        if views:
-            title = "Each map's mask, and how much of each multipole it keeps"
-            page.figure(title, diagnostics.views(views, self.config.lmax, mock=page.mock), name="views")
-            page.table(
-                "The share of each multipole's power that a map keeps", kept_table(views, self.config.lmax), name="kept"
-            )
-
     def illustrate(self, page: Page, available: Available) -> None:
         page.section("Maps and noise")
-        targets = [self.plan(MAP, name) for name, settings in self.selection.maps.items() if settings.file]
-        trees = {target.key[0]: target.read() for target in available(targets)}
-        uses = [FIELD_NAMES[field] for field in self.sky.fields]
-        if any(tree["templates"] for tree in trees.values()):
-            uses.append("cleaning")
-        masks = {use: self.sky.mask(use) for use in uses} if self.config.maps else {}
-        with_own_view = [name for name, settings in self.selection.maps.items() if settings.has_own_view]
-        if with_own_view and self.config.needs_polarisation:
-            masks.pop("polarisation")
-            self._illustrate_views(page, available)
-        if masks:
-            page.figure("Masks", diagnostics.masks(masks, mock=page.mock))
-        page.table("Cleaning coefficients", cleaning_table(trees))
-        for name, tree in trees.items():
-            before_and_after = {}
-            for field, field_name in FIELD_NAMES.items():
-                if field_name in tree and field in self.sky.fields:
-                    mask = self.sky.of(name).mask(field_name)
-                    for stokes, before in zip(STOKES[field], tree[field_name]["uncleaned"], strict=True):
-                        before_and_after[stokes] = before, tree[stokes], mask
-            if before_and_after:
-                figure = diagnostics.cleaning(name, before_and_after, mock=page.mock)
-                page.figure(f"Map {name} before and after cleaning", figure, name=f"map {name}")
+        show_views(page, self.context, available)
+        show_cleaning(page, self.context, available)
