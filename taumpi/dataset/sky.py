@@ -1,6 +1,6 @@
 """The masks and the smoothing that the config describes, as arrays at the analysis resolution."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -49,6 +49,7 @@ class AnalysisSky:
     config: Config
     inputs: Inputs
     map_name: str | None = None
+    _masks: dict[tuple[int, bool], Mask] = field(default_factory=dict)  # that have been read, for all the maps
 
     def __post_init__(self) -> None:
         self._of_maps: dict[str, AnalysisSky] = {}
@@ -56,7 +57,7 @@ class AnalysisSky:
     def of(self, map_name: str) -> "AnalysisSky":
         """Return the sky as one map has it."""
         if map_name not in self._of_maps:
-            self._of_maps[map_name] = AnalysisSky(self.config, self.inputs, map_name)
+            self._of_maps[map_name] = AnalysisSky(self.config, self.inputs, map_name, self._masks)
         return self._of_maps[map_name]
 
     def _setting(self, key: str) -> tuple[str, Any]:
@@ -79,8 +80,11 @@ class AnalysisSky:
         """Return the mask for "temperature", "polarisation" or "cleaning"."""
         key, spec = self._setting(f"{use}_mask")
         self.inputs.describe(spec)  # a missing file is reported under its key
-        with error_prefix(key):
-            return read_mask(spec, self.config.sky.nside, polarised=use != "temperature")
+        polarised = use != "temperature"
+        if (id(spec), polarised) not in self._masks:
+            with error_prefix(key):
+                self._masks[id(spec), polarised] = read_mask(spec, self.config.sky.nside, polarised=polarised)
+        return self._masks[id(spec), polarised].copy()
 
     def _read_window(self, key: str, spec: WindowSpec) -> Array:
         self.inputs.describe(spec)
