@@ -88,7 +88,8 @@ def test_a_factor_is_made_in_place_whatever_the_memory_held(cut_sky, theory, spe
 def test_projected_spectra_are_unbiased_and_blind_to_the_lowest_multipoles(cut_sky, theory):
     geometry, noise, count = cut_sky.geometry, cut_sky.noise, 4000
     projected = build_estimator(geometry, noise, theory.fiducial, spectra=SPECTRA, lmax=7, project_below=4)
-    cl = theory.interpolate(0.1)
+    is_held = np.arange(129) > 7  # at the fiducial, by the estimator. Any other power there would leak in
+    cl = {name: np.where(is_held, theory.fiducial[name], values) for name, values in theory.interpolate(0.1).items()}
     sky = draw_skies(cl, geometry, noise, count, np.random.default_rng(0))
     excess = {name: values * np.where(np.arange(129) < 4, 100, 1e-12) for name, values in cl.items()}
     low = draw_skies(excess, geometry, [0 * matrix for matrix in noise], count, np.random.default_rng(1))
@@ -101,7 +102,7 @@ def test_projected_spectra_are_unbiased_and_blind_to_the_lowest_multipoles(cut_s
     found = from_4(projected, *sky)
     sigma = found.std(axis=0)
     expected = joined({name: values[4:8] for name, values in cl.items()})
-    assert np.abs((found.mean(axis=0) - expected) / sigma).max() < 0.1 + 4 / np.sqrt(count)  # ℓ > 7 is held
+    assert np.abs((found.mean(axis=0) - expected) / sigma).max() < 4 / np.sqrt(count)
     assert ((from_4(projected, *with_excess) - found).std(axis=0) < 0.02 * sigma).all()
     leak = from_4(cut_sky.estimator, *with_excess) - from_4(cut_sky.estimator, *sky)
     assert (leak.std(axis=0) > 0.5 * sigma).any()
