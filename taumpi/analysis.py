@@ -8,7 +8,10 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, Self
 
+from numpy.typing import ArrayLike
+
 from taumpi import results
+from taumpi.apply import ManySkies
 from taumpi.assembly import assemble, methods
 from taumpi.config.likelihoods import TableSettings
 from taumpi.config.overrides import split
@@ -29,6 +32,7 @@ from taumpi.likelihoods.base import Likelihood
 from taumpi.products import kinds, layouts
 from taumpi.products.hdf5 import read_product
 from taumpi.products.kind import Product
+from taumpi.report.many_skies import failure_warnings
 from taumpi.report.posteriors import trust_warnings
 from taumpi.report.summaries import cost_table
 from taumpi.report.tables import Table
@@ -52,8 +56,8 @@ class Analysis:
     array stands wherever a file does. `output`, `overrides`, `pairs`, `likelihoods` and `variant` do what --output,
     --set, --pair, --likelihood and --variant do; `overrides` may be a dict of values by key.
 
-    Under MPI every rank must call `run` and `run_stage`. Any rank may call the rest, alone or not. Where a method takes
-    a `pair` or a `likelihood`, it may be left out if only one fits.
+    Under MPI every rank must call `run`, `run_stage` and `apply`. Any rank may call the rest, alone or not. Where a
+    method takes a `pair` or a `likelihood`, it may be left out if only one fits.
     """
 
     def __init__(
@@ -106,6 +110,31 @@ class Analysis:
         with self._building(verbose, self._request) as builder:
             builder.run_alone(name)
         return self
+
+    def apply(
+        self,
+        maps: Mapping[str, Any],
+        pair: str | None = None,
+        likelihood: str | None = None,
+        *,
+        check: bool = False,
+        true_tau: ArrayLike | None = None,
+        true_r: ArrayLike | None = None,
+    ) -> results.Skies:
+        """Send other skies through a likelihood that has been made, as tau-apply does. Nothing is written.
+
+        `maps` has the skies of some of the config's maps and templates, by name: as an array (sky, Stokes, pixel), a
+        list or a glob, in the form of that input's `file`. With `check`, each sky gets its verdict. With the truth,
+        which is one number or one for each sky, the result has the bias and the coverage.
+        """
+        pair, name = self._one_likelihood(pair, likelihood)
+        request = replace(self._request, pairs=[pair] if pair in self.pairs else [], likelihoods=[name])
+        with self._on_all_ranks(False, request) as context:
+            skies = ManySkies(context, maps, check=check)
+            (result,) = skies.results(true_tau, true_r)
+        for message in failure_warnings(result):
+            warnings.warn(message, TrustWarning, stacklevel=2)
+        return results.Skies(result, skies.mock)
 
     def estimate(self, until: str | None = None) -> Table:
         """Return what `run` would cost, by stage. Nothing is written."""
@@ -202,15 +231,20 @@ class Analysis:
         return World(console, mpi=mpi)
 
     @contextmanager
-    def _building(self, verbose: bool, request: Request) -> Iterator[Builder]:
+    def _on_all_ranks(self, verbose: bool, request: Request) -> Iterator[Context]:
+        """Yield a context for work that the ranks share. Collective."""
         world = self._world(mpi=True, verbose=verbose)
         self.warnings = world.console.warnings
         with using_threads(world.threads), world.together():
             digests_of_ranks = world.gather(digest([self._main_config, request]))
             if len(set(digests_of_ranks)) > 1:
                 raise UserError("the ranks have different configs or arrays. Seed any random numbers alike on each.")
-            context = assemble(self._main_config, request, world)
-            yield Builder(context.plan, world, context.staleness)
+            yield assemble(self._main_config, request, world)
+
+    @contextmanager
+    def _building(self, verbose: bool, request: Request) -> Iterator[Builder]:
+        with self._on_all_ranks(verbose, request) as context:
+            yield Builder(context.plan, context.world, context.staleness)
 
     def _context(self, **changes: Any) -> Context:
         """Return a context for reading. The inputs are surveyed afresh, so that no stale product is read."""

@@ -15,8 +15,9 @@ from taumpi.errors import UserError
 from taumpi.inference.chain import Chain
 from taumpi.inference.checks.verdicts import Check, Trust
 from taumpi.inference.histories import Histories
+from taumpi.inference.many_skies import OnManySkies
 from taumpi.inference.scan import Curve, Shift
-from taumpi.report import calibration, contours, forecasts, histories, summaries, variants
+from taumpi.report import calibration, contours, forecasts, histories, many_skies, summaries, variants
 from taumpi.report.posteriors import posterior_table
 from taumpi.report.tables import Table
 
@@ -244,6 +245,47 @@ class Validation(_Shown):
             label = self._label(f"{self.pair} {self.likelihood}, τ = {tau:g}{r}")
             ax.hist(peaks, **{"bins": "auto", "histtype": "step", "label": label, **style})
             ax.axvline(tau, color="0.4", lw=0.6, ls=":")
+        ax.legend(fontsize="small", frameon=False)
+        return ax
+
+
+class Skies(_Shown):
+    """A likelihood's results on many skies. Each of `mean`, `std`, `peak`, `lower` and `upper` is τ's, in each sky.
+
+    `r_mean`, `r_std` and `r_upper_95` are the same of r, or None. `trust` and `failed_checks` are lists over the skies.
+    `recovery` and `r_recovery` have the `bias`, `coverage_68` and `coverage_95`, each with its `_error`, or are None.
+    """
+
+    def __init__(self, result: OnManySkies, mock: bool) -> None:
+        self.pair = result.pair
+        self.likelihood = result.likelihood
+        self.mock = mock
+        self._result = result
+
+        self.mean = result.values("mean")
+        self.std = result.values("std")
+        self.peak = result.values("ml")
+        self.lower = result.values("lower")
+        self.upper = result.values("upper")
+        self.r_mean = result.values("r_mean")
+        self.r_std = result.values("r_std")
+        self.r_upper_95 = result.values("r_upper_95")
+        self.trust = [sky.trust.word for sky in result.skies]
+        self.failed_checks = [list(sky.trust.failures) for sky in result.skies]
+        self.recovery = result.recovery("τ")
+        self.r_recovery = result.recovery("r")
+
+    def __len__(self) -> int:
+        return len(self.trust)
+
+    def _content(self) -> tuple[str, Table]:
+        return "Over the skies", many_skies.summary_table([self._result])
+
+    def plot(self, ax: Any = None, **style: Any) -> Any:
+        """Draw a histogram of the skies' mean τ."""
+        ax = _axes(ax, "mean τ", "skies")
+        label = self._label(f"{self.pair} {self.likelihood}")
+        ax.hist(self.mean, **{"bins": "auto", "histtype": "step", "label": label, **style})
         ax.legend(fontsize="small", frameon=False)
         return ax
 

@@ -5,7 +5,7 @@ bin/tau-NAME calls NAME from here. The command of a stage is made from its entry
 
 import gc
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -61,7 +61,9 @@ def _analysis_class() -> type["AnalysisInCommand"]:
     return AnalysisInCommand
 
 
-def _analyse(action: Callable[["Analysis", World], object], options: dict[str, Any], *, mpi: bool = True) -> None:
+def _analyse(
+    action: Callable[["AnalysisInCommand", World], object], options: dict[str, Any], *, mpi: bool = True
+) -> None:
     """Open the analysis that the options describe, and do `action` on it on every rank."""
     arguments = [options["config"]]
     if options["output"]:
@@ -116,6 +118,33 @@ def run(until: str | None, dry_run: bool, **options: Any) -> None:
             world.on_root(lambda: show_estimates(analysis, world.console))
         else:
             analysis.run(until)
+
+    _analyse(action, options)
+
+
+def _globs_by_name(assignments: Sequence[str]) -> dict[str, str]:
+    """Return the glob of each NAME=GLOB."""
+    globs = {}
+    for assignment in assignments:
+        name, _, pattern = assignment.partition("=")
+        if not name or not pattern:
+            raise UserError(f"--map {assignment}: expected NAME=GLOB, in quotes, as in --map 'A=sims/A_*.fits'.")
+        if name in globs:
+            raise UserError(f"--map gives {name} twice. One glob must match all its skies.")
+        globs[name] = pattern
+    return globs
+
+
+@_command("apply", *SHARED, FLAGS["json"], FLAGS["strict"])
+@_repeatable("--map", "maps", metavar="NAME=GLOB", required=True, help="A map's or a template's skies. Repeatable.")
+@click.option("--check", is_flag=True, help="Give each sky its verdict, which takes far longer.")
+@click.option("--true-tau", type=float, help="The skies' τ, for the bias and the coverage.")
+@click.option("--true-r", type=float, help="The same for r.")
+def apply(maps: Sequence[str], check: bool, true_tau: float | None, true_r: float | None, **options: Any) -> None:
+    """Send many skies through the likelihoods that have been made, as the data went. Write nothing."""
+
+    def action(analysis: "AnalysisInCommand", world: World) -> None:
+        analysis.show_skies(_globs_by_name(maps), check=check, true_tau=true_tau, true_r=true_r)
 
     _analyse(action, options)
 

@@ -1,10 +1,14 @@
 """An Analysis whose ranks and output are a command's."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Self
 
 from taumpi.analysis import Analysis
+from taumpi.apply import ManySkies
+from taumpi.engine.console import Summary
 from taumpi.engine.ranks import World
+from taumpi.report import many_skies
 
 
 class AnalysisInCommand(Analysis):
@@ -19,6 +23,29 @@ class AnalysisInCommand(Analysis):
         analysis._command_world = world
         analysis._request = replace(analysis._request, networks=networks, variants=variants)
         return analysis
+
+    def show_skies(self, maps: Mapping[str, str], *, check: bool, true_tau: float | None, true_r: float | None) -> None:
+        """Apply every selected likelihood to the skies of some globs, and print what they find. Collective."""
+        with self._on_all_ranks(True, self._request) as context:
+            skies = ManySkies(context, maps, check=check)
+            results = skies.results(true_tau, true_r)
+            if not context.world.is_root:
+                return
+            console = context.world.console
+            console.mock = skies.mock
+            entries: list[dict[str, Any]] = []
+            for result in results:
+                for message in many_skies.failure_warnings(result):
+                    console.warn(message)
+                for entry in result.entries:
+                    entries.append(
+                        entry | {"variant": context.plan.name or None, "files": skies.inputs.paths(entry["sky"])}
+                    )
+            entries.sort(key=lambda entry: entry["sky"])
+            overall = many_skies.summary_table(results).text()
+            text = {"Each sky": many_skies.table_of_skies(results).text(), "Over the skies": overall}
+            failed = any(entry["failed_checks"] for entry in entries)
+            console.show(Summary(text, data=entries, failed=failed, aside=overall))
 
     def _world(self, *, mpi: bool, verbose: bool = False) -> World:
         return self._command_world

@@ -1,6 +1,6 @@
 """[pairs.NAME], [combinations.NAME], and the [spectra] and [simulations] of each."""
 
-from typing import Annotated
+from typing import Annotated, Literal
 
 from pydantic import Field
 
@@ -31,7 +31,9 @@ class SpectraSettings(Section):
 
 
 class Simulations(Section):
-    """How many spectra are simulated at each τ, and how many in one task."""
+    """How many spectra are simulated at each τ, the most in one task, and how they are drawn."""
 
     realisations: Count = 10000
     block: Count = 1000
+    draws: Literal["shared", "independent"] = "shared"
+    noise: Literal["model", "residuals"] = "model"

@@ -1,6 +1,7 @@
 """Earlier stages' products, as the objects that later ones work with."""
 
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -21,7 +22,7 @@ from taumpi.products.kinds import ESTIMATOR, FINE_THEORY, MAP, NOISE, SPECTRA, T
 from taumpi.products.layout import Layout
 from taumpi.spectra.combination import Mixture
 from taumpi.spectra.estimator import Estimator
-from taumpi.spectra.simulation import Simulator
+from taumpi.spectra.simulation import JITTERS, Simulator
 from taumpi.spectra.tensors import Plane
 from taumpi.spectra.theory import TheoryGrid
 from taumpi.tracing import traced_property, untraced
@@ -84,7 +85,18 @@ class StoredProducts:
 
     def simulator(self, pair: str) -> Simulator:
         """Return the simulator of a pair's spectra."""
-        return layouts.SIMULATOR.unpack(self.plan(ESTIMATOR, pair).read(["simulator"])["simulator"])
+        tree = self.plan(ESTIMATOR, pair).read(["simulator", "modes"])
+        return replace(layouts.SIMULATOR.unpack(tree["simulator"]), modes=layouts.MODES.unpack(tree["modes"]))
+
+    @untraced()
+    def amplifies_jitter(self, pair: str) -> bool:
+        """Say whether the stored estimator of a pair, or of a combination's pair, would amplify float32's jitter."""
+        for name in dict.fromkeys([pair, *self.config.members(pair)]):
+            with suppress(UserError):  # nothing has been drawn from one that is yet to be made
+                unmixing = layouts.UNMIXING.unpack(self.plan(ESTIMATOR, name).read(["unmixing"])["unmixing"])
+                if not unmixing.tolerates(JITTERS[0]):
+                    return True
+        return False
 
     def mixture(self, combination: str) -> Mixture:
         """Return how a combination's spectra come from its pairs'."""

@@ -39,9 +39,9 @@ class Checkpoints:
             write_product(self._path(part), {**tree, **self.stamp})
         return tree
 
-    def read(self, parts: Iterable[object]) -> list[Tree]:
-        """Return parts that this run has kept, on whichever rank."""
-        return [read_product(self._path(part)) for part in parts]
+    def read(self, parts: Iterable[object], *, mapped: bool = False) -> list[Tree]:
+        """Return parts that this run has kept, on whichever rank. A node holds one copy of those that are `mapped`."""
+        return [read_product(self._path(part), mapped=mapped, verify=not mapped) for part in parts]
 
     def drop(self) -> None:
         """Remove every part."""

@@ -9,6 +9,7 @@ import json
 import os
 import re
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from copy import deepcopy
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -57,6 +58,21 @@ def _natural_order(name: str) -> list[Any]:
     """Return a sort key that puts sim_9 before sim_10."""
     text_and_numbers = re.split(r"([0-9]+)", name)
     return [int(part) if place % 2 else part for place, part in enumerate(text_and_numbers)]
+
+
+def matches_of(pattern: str) -> list[Path]:
+    """Return the files that a glob matches, in the order of their numbers. One that matches none is refused."""
+    matches = [Path(match) for match in sorted(glob.glob(pattern), key=_natural_order)]
+    if not matches:
+        raise UserError(f"{pattern} matches no file.")
+    return matches
+
+
+def is_mock(path: Path) -> bool:
+    """Say whether a file is marked as mock data. If it cannot be read, its reader will say why."""
+    with suppress(OSError), open(path, "rb") as file:
+        return MOCK_MARK in file.peek(8192)
+    return False
 
 
 def metadata(path: Path) -> tuple[str, int, int]:
@@ -120,13 +136,11 @@ class Inputs:
 
     def _digest(self, location: Path | Pattern) -> str:
         if isinstance(location, Pattern):
-            self.matches[location] = [Path(match) for match in sorted(glob.glob(location), key=_natural_order)]
-            if not self.matches[location]:
-                raise UserError(f"{location} matches no file.")
+            self.matches[location] = matches_of(location)
             self.samples[location] = sample_of(self.matches[location], PIECES_OF_A_MATCH)
             return digest([metadata(match) for match in self.matches[location]])
+        self.mock |= is_mock(location)
         with open(location, "rb") as file:
-            self.mock |= MOCK_MARK in file.peek(8192)
             if location.stat().st_size <= HASHED_BYTES:
                 return hashlib.file_digest(file, "sha256").hexdigest()
         self.samples[str(location)] = sample_of([location], PIECES_OF_A_LARGE_FILE)

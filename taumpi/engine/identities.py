@@ -49,6 +49,8 @@ def _identity(product: Product, recipe: Recipe, inputs: Inputs, mock: bool) -> I
     samples = inputs.samples_in(recipe.settings)
     if samples:
         fingerprint = digest([fingerprint, samples])
+    if recipe.later_settings:
+        fingerprint = digest([fingerprint, inputs.describe(recipe.later_settings)])
 
     superseded = recipe.superseded or recipe
     superseded_parents = [parent.superseded_fingerprint for parent in _inherited(superseded)]

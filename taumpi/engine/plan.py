@@ -1,6 +1,7 @@
 """From a kind of product and a key to its target, through whichever stage has the recipe."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
 
@@ -8,6 +9,7 @@ from taumpi.engine.fingerprints import Inputs
 from taumpi.engine.identities import identity_of
 from taumpi.engine.targets import Recipe, Target
 from taumpi.errors import UserError
+from taumpi.products.hdf5 import Tree
 from taumpi.products.kind import Product
 from taumpi.tracing import Read, listening
 
@@ -52,6 +54,7 @@ class Plan:
         self.stages: dict[str, Any] = {}  # by name, in the order in which they run
         self.describe_files: Callable[[Sequence[Target]], list[str]] = lambda targets: []  # for the log
         self.table_names: dict[int, str] = {}  # what starts the keys of each table of the config, by the table's id()
+        self._stand_ins: dict[Target, Tree] = main._stand_ins if main else {}
         self._recipes: dict[Product, list[tuple[str, RecipeMethod]]] = {}  # each with the name of its stage
         self._targets: dict[tuple[Product, Key], Target | None] = {}
         self._consulted: dict[tuple[Product, Key], set[Read]] = {}
@@ -86,6 +89,14 @@ class Plan:
         """Return the targets of those keys for which the analysis has such a product."""
         targets = [self.find(product, *key) for key in keys]
         return [target for target in targets if target is not None]
+
+    @contextmanager
+    def standing_in(self) -> Iterator[dict[Target, Tree]]:
+        """Yield a dict to fill. Inside this block, a target that is in it reads as its tree there, and not its file."""
+        try:
+            yield self._stand_ins
+        finally:
+            self._stand_ins.clear()
 
     def consulted_for(self, target: Target) -> set[Read]:
         """Return the config keys and files that a target's recipe, and those of its ancestors, have consulted."""
@@ -133,4 +144,5 @@ class Plan:
             identity=identity,
             settings=recipe.settings,
             owner=self.name,
+            stand_ins=self._stand_ins,
         )

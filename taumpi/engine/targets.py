@@ -43,6 +43,8 @@ class Recipe:
     unaffected_by: Collection[int] = ()
     side_part: SidePart | None = None
     superseded: "Recipe | None" = None  # that of 1bc0f9e, if a6b2680 corrected its result
+    # Settings that releases up to a6b2680 lacked. Their products stay valid, whatever these are.
+    later_settings: Mapping[str, Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -60,6 +62,7 @@ class Target:
     identity: Identity = field(compare=False, repr=False)
     settings: Mapping[str, Any] = field(default_factory=dict, compare=False, repr=False)
     owner: str = ""  # the variant whose plan makes it, or "" for the main one
+    stand_ins: Mapping["Target", Tree] = field(default_factory=dict, compare=False, repr=False)  # see Plan.standing_in
 
     @property
     def owner_prefix(self) -> str:
@@ -76,6 +79,8 @@ class Target:
 
         The checksums are not read again. Large arrays are mapped, so a node holds one copy.
         """
+        if self in self.stand_ins:
+            return dict(self.stand_ins[self])
         note_read(ProductRead(self.path))
         tree = read_product(self.path, only, mapped=True, verify=False)
         mismatch = self.identity.mismatch(tree)

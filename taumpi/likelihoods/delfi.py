@@ -7,7 +7,7 @@ import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
-from taumpi.arrays import Array, Matrix, Spectra, Vector, slices
+from taumpi.arrays import Array, Mask, Matrix, Spectra, Vector, slices
 from taumpi.errors import UserError
 from taumpi.likelihoods.assumptions import Assumption
 from taumpi.likelihoods.base import Likelihood, select
@@ -58,13 +58,32 @@ def context_of(tau: Vector) -> Vector:
     return (tau - tau.mean()) / tau.std()
 
 
-def training_set(tau: Vector, statistics: Array, marginals: Marginals, rng: np.random.Generator) -> Matrix:
-    """Return shuffled rows of transformed statistics and standardised τ, from (τ, realisation, statistic)."""
-    rows = []
+def validation_samples(origins: Matrix, rng: np.random.Generator) -> Mask:
+    """Choose a tenth of the realisations to validate, and say which samples come from them.
+
+    Samples with equal `origins` share a sky or a noise. If those lay on both sides, learning them by heart would pass
+    for learning their law.
+    """
+    distinct = np.unique(origins)
+    return np.isin(origins, rng.choice(distinct, max(1, len(distinct) // 10), replace=False))
+
+
+def training_set(
+    tau: Vector, statistics: Array, marginals: Marginals, rng: np.random.Generator, validates: Mask | None = None
+) -> Matrix:
+    """Return shuffled rows of transformed statistics and standardised τ, from (τ, realisation, statistic).
+
+    Those that `validates` (τ, realisation) marks come first.
+    """
+    at_each_tau = []
     for point, context in enumerate(context_of(tau)):
         transformed, _ = marginals(point, statistics[point])
-        rows.append(np.column_stack([transformed, np.full(len(transformed), context)]))
-    return rng.permutation(np.concatenate(rows, dtype=np.float32))
+        at_each_tau.append(np.column_stack([transformed, np.full(len(transformed), context)]))
+    rows = np.concatenate(at_each_tau, dtype=np.float32)
+    order = rng.permutation(len(rows))
+    if validates is not None:
+        order = order[np.argsort(~validates.ravel()[order], kind="stable")]
+    return rows[order]
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -24,14 +24,17 @@ def train(
     *,
     after_epoch: Callable[[float], None] = lambda loss: None,
     optimiser: Callable[..., Any] = backpropagation.Adam,
+    validation_count: int | None = None,
 ) -> Network:
     """Fit a flow to shuffled `samples` (sample, variable), whose last variable is the standardised τ.
 
-    The first tenth validates, and picks the best weights. `after_epoch` is given each validation loss.
+    The first `validation_count` of them, by default a tenth, validate and pick the best weights. `after_epoch` is given
+    each validation loss.
     """
     start = time.process_time()
     dimensions = samples.shape[1] - 1
-    validation_set, training_set = np.split(samples.astype(np.float32, copy=False), [max(1, len(samples) // 10)])
+    validation_count = validation_count or max(1, len(samples) // 10)
+    validation_set, training_set = np.split(samples.astype(np.float32, copy=False), [validation_count])
     batch_size = min(schedule.batch, len(training_set))
     steps = len(training_set) // batch_size
     # A running mean of the weights over about a third of an epoch removes most of the gradients' noise.

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
+import scipy
 from scipy.linalg.lapack import dpotrf, dpstrf
 
 from taumpi.arrays import Array, Mask, Matrix, Vector, add_to_diagonal
@@ -12,6 +13,7 @@ from taumpi.sky import harmonics as sky
 from taumpi.sky.cut_sky import CutSky
 from taumpi.sky.masks import regrade
 
+ROUNDING = 1e-12  # of a unit variance, in a sum of thousands of float64 products
 UNKNOWN_UK = 30.0  # the rms that a marginalised template is given: far above any residual, and far below rounding
 
 
@@ -118,6 +120,20 @@ def positive_part(covariance: Matrix) -> Matrix:
         return covariance
     values, vectors = np.linalg.eigh(covariance)
     return (vectors * np.maximum(values, 0)) @ vectors.T
+
+
+def triangular_root(covariance: Matrix) -> Matrix:
+    """Return a lower triangular L with L Lᵀ the covariance to float64's rounding. It may be singular.
+
+    Its variances must be near 1 or below. Any negative eigenvalue is taken as zero.
+    """
+    factor, failure = dpotrf(add_to_diagonal(covariance.copy(), ROUNDING).T, lower=True, overwrite_a=True)
+    if not failure:
+        return factor
+    del factor
+    values, vectors = scipy.linalg.eigh(covariance, subset_by_value=(-np.inf, 0))
+    mended = covariance - (vectors * values) @ vectors.T
+    return scipy.linalg.cholesky(add_to_diagonal(mended, 10 * ROUNDING).T, lower=True, overwrite_a=True)
 
 
 def square_root(covariance: Matrix) -> Matrix:

@@ -19,7 +19,7 @@ from taumpi.arrays import Array
 from taumpi.errors import UserError
 from taumpi.products.hdf5 import DamagedProduct, checksum, creating, opened, read_product, read_stamp, stored_checksum
 from taumpi.products.stamps import Identity
-from taumpi.products.writing import writing
+from taumpi.products.writing import is_on_local_disk, writing
 
 FINISHED = 1 << 32  # set in each stored checksum, so that zero means unfinished
 
@@ -113,14 +113,21 @@ class BlockFile:
 
     def write(self, block: int, arrays: Mapping[str, Array]) -> None:
         """Write one block of each dataset, and then the checksum that marks it finished."""
-        rows = [np.ascontiguousarray(arrays[name], "<f4") for name in self.places]
+        self.write_many([block], {name: arrays[name][None] for name in self.places})
+
+    def write_many(self, blocks: Sequence[int], arrays: Mapping[str, Array]) -> None:
+        """Write several blocks as `write` does. They run along the first axis of each array."""
+        stacks = [np.ascontiguousarray(arrays[name], "<f4") for name in self.places]
         writes = []
-        for (offset, row_bytes), array in zip(self.places.values(), rows, strict=True):
-            writes.append((offset + self.edges[block] * row_bytes, array.tobytes()))
-        writes.append((self.checksums + 8 * block, _finished_mark(rows).to_bytes(8, "little")))
+        for block, *rows in zip(blocks, *stacks, strict=True):
+            for (offset, row_bytes), array in zip(self.places.values(), rows, strict=True):
+                writes.append((offset + self.edges[block] * row_bytes, array.tobytes()))
+            writes.append((self.checksums + 8 * block, _finished_mark(rows).to_bytes(8, "little")))
+
+        # Other nodes must see each write, and an NFS client must not write back whole pages, which blocks share.
+        synchronous = 0 if is_on_local_disk(self.path.parent) else os.O_DSYNC
         with writing(self.path):
-            # O_DSYNC also stops an NFS client from writing back whole pages, which neighbouring blocks share.
-            descriptor = os.open(self.partial_name(self.path), os.O_WRONLY | os.O_DSYNC)
+            descriptor = os.open(self.partial_name(self.path), os.O_WRONLY | synchronous)
             try:
                 for offset, data in writes:
                     written = 0
@@ -134,6 +141,8 @@ class BlockFile:
         partial = self.partial_name(self.path)
         if not read_product(partial, ["block_checksums"])["block_checksums"].all():
             raise UserError(f"some blocks of {self.path} did not reach it. The output must be on a shared file system.")
+        with writing(self.path), open(partial, "rb") as file:
+            os.fsync(file.fileno())
         partial.replace(self.path)
 
 

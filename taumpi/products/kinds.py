@@ -16,8 +16,8 @@ TEMPLATE_NOISE = Product("template noise", "noise/templates/{}.h5")  # where the
 SEEN_TEMPLATE_NOISE = Product("seen template noise", "noise/templates/{}/{}.h5")  # the same, by map, if views differ
 ESTIMATOR = Product("estimator", "pairs/{}/estimator.h5", revision=2)
 SPECTRA = Product("spectra", "pairs/{}/spectra.h5")
-CHECKS = Product("checks", "checks/{}.h5", revision=3)
-SIMULATIONS = Product("simulations", "pairs/{}/simulations.h5")
+CHECKS = Product("checks", "checks/{}.h5", revision=4)
+SIMULATIONS = Product("simulations", "pairs/{}/simulations.h5", revision=2)
 LIKELIHOOD = Product("likelihood", "pairs/{}/{}.h5", revision=2)
 COMPARISON = Product("comparison", "comparisons/tau/{}/{}.h5")  # a likelihood's τ on the skies that all share
 VALIDATION = Product("validation", "pairs/{}/validation/{}.h5", revision=2)

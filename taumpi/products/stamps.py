@@ -29,7 +29,7 @@ class Identity:
     fingerprint: str
     revisions: Mapping[str, int] = field(default_factory=dict)  # that this release makes
     least_revisions: Mapping[str, int] = field(default_factory=dict)  # that are sound for these settings
-    unsampled_fingerprint: str | None = None  # without the samples of large inputs, which they did not take
+    unsampled_fingerprint: str | None = None  # without the later settings, and the samples of large inputs
     superseded_fingerprint: str | None = None  # of a result of 1bc0f9e that a6b2680 corrected
     main_part: "Identity | None" = None  # what children depend on, if that is less than the whole
 

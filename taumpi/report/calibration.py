@@ -8,13 +8,15 @@ from typing import Any
 import numpy as np
 
 from taumpi.inference.criteria import Verdict, criteria_of_r, judge
+from taumpi.inference.many_skies import recovery
 from taumpi.inference.validation import Calibration, calibrate, rank_test
 from taumpi.report.tables import Table
 
 Trees = Mapping[tuple[str, ...], Mapping[str, Any]]
 KEY = {"pair": "", "likelihood": ""}
+BIAS = {"bias": "+.5f", "±": ".5f"}
 RECOVERY = {"mean peak": ".4f", "mean width": ".4f", "scatter": ".4f", "68% covers": ".1%", "95% covers": ".1%"}
-OF_R = {"τ in": "g", "r in": "g", **RECOVERY, "95% limit holds": ".1%"}
+OF_R = {"τ in": "g", "r in": "g", **RECOVERY, "95% limit holds": ".1%", **BIAS}
 NEAR = 2.5  # widths from an end of r's range, within which that end bears on the coverage
 PEAKS = {"against": "", "mean difference": "+.4f", "scatter": ".4f", "in widths": ".2f"}
 VERDICTS = {"noise": "", "effective skies": "", "mean rank": ".3f", "rank KS distance": ".3f", "verdict": ""}
@@ -42,12 +44,19 @@ def _true_r(tree: Mapping[str, Any], place: int) -> dict[str, float]:
     return {"r_in": float(tree["r_in"][place])} if "r_in" in tree else {}
 
 
+def _bias(tree: Mapping[str, Any], place: int) -> dict[str, float]:
+    """Return the mean peak of a row less its true τ, with an error that allows for noise that is used many times."""
+    found = recovery(tree["peak"][place] - tree["tau_in"][place], tree["rank"][place], tree["held_out"])
+    return {"bias": found.bias, "bias_error": found.bias_error}
+
+
 def _recovery_of_r(tree: Mapping[str, Any], place: int) -> dict[str, float]:
     """Return how well the likelihood finds the true r of a row, if it knows r."""
     r = tree.get("r")
     if not r:
         return {}
     row = calibrate(0, r["peak"][place], r["width"][place], r["ratio_rank"][place])
+    found = recovery(r["peak"][place] - tree["r_in"][place], r["ratio_rank"][place], tree["held_out"])
     return {
         "r_mean_ml": row.mean_ml,
         "r_mean_std": row.mean_std,
@@ -55,6 +64,8 @@ def _recovery_of_r(tree: Mapping[str, Any], place: int) -> dict[str, float]:
         "r_coverage_68": row.coverage_68,
         "r_coverage_95": row.coverage_95,
         "r_coverage_upper_95": float(np.mean(r["rank"][place] <= 0.95)),
+        "r_bias": found.bias,
+        "r_bias_error": found.bias_error,
     }
 
 
@@ -69,6 +80,7 @@ def entries(trees: Trees) -> list[dict[str, Any]]:
                     "pair": pair,
                     "likelihood": likelihood,
                     **asdict(row),
+                    **_bias(tree, place),
                     **_true_r(tree, place),
                     **_recovery_of_r(tree, place),
                     "verdict": judged.word,
@@ -87,9 +99,9 @@ def _table_of_tau(trees: Trees) -> Table:
     rows = []
     for key, tree in trees.items():
         for place, row in enumerate(calibrations(tree)):
-            tau_in, *recovery = astuple(row)
-            rows.append([*key, tau_in, *_true_r(tree, place).values(), *recovery])
-    return Table(KEY | truths | RECOVERY | {"skies": ""}, rows)
+            tau_in, *found = astuple(row)
+            rows.append([*key, tau_in, *_true_r(tree, place).values(), *found, *_bias(tree, place).values()])
+    return Table(KEY | truths | RECOVERY | {"skies": ""} | BIAS, rows)
 
 
 def _table_of_r(trees: Trees) -> Table:
@@ -115,6 +127,8 @@ def _table_of_verdicts(trees: Trees) -> Table:
     rows = []
     for key, tree in trees.items():
         noise = f"{tree['held_out']} held out" if tree["held_out"] else "drawn"
+        if tree.get("learnt_from_them"):
+            noise += ", its own residuals"
         distance, _ = rank_test(tree["prior_rank"])
         judged = verdict(tree)
         rows.append([*key, noise, judged.effective_skies, tree["prior_rank"].mean(), distance, str(judged)])

@@ -13,7 +13,7 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from taumpi.arrays import Array, Mask, Matrix, Spectra, Vector, block_matrix, sandwich
+from taumpi.arrays import Array, Mask, Matrix, Spectra, Vector, block_matrix, sandwich, slices
 from taumpi.errors import UserError
 from taumpi.noise.models import Covariance
 from taumpi.old_names import keep_old_names
@@ -39,6 +39,7 @@ from taumpi.spectra.terms import (
 from taumpi.spectra.weights import Geometry, InverseCovarianceWeighting, MapWeights
 
 MAX_CONDITION = 1e8  # of the Fisher matrix, once its diagonal is 1
+HARMLESS = 3e-3  # the fraction by which an error in the modes may raise the variance of any combination of spectra
 
 
 @dataclass(frozen=True)
@@ -68,6 +69,19 @@ class Modes:
             blocks[first, second] = block
             blocks[second, first] = block.T
         return blocks
+
+    def covariance_among(self, slots: Sequence[str], theory: Spectra | None) -> Matrix:
+        """Return the covariance of some slots, which are in order, as one matrix. With no `theory` it is WᵀNW."""
+        size = len(self.response[slots[0]])
+        places = dict(zip(slots, slices(size * len(slots), size), strict=True))
+        matrix = np.zeros((size * len(slots), size * len(slots)))
+        for first, second in combinations_with_replacement(slots, 2):
+            block = matrix[places[first], places[second]]
+            block += self.noise.get(f"{first},{second}", 0)
+            if theory is not None:
+                block += self.signal(first, second, theory)
+            matrix[places[second], places[first]] = block.T
+        return matrix
 
     def noise_spectrum(self, slot: str) -> Vector:
         """Return the N_ℓ (ℓ ≥ 2) of the isotropic noise that would give this slot its noise variance."""
@@ -116,6 +130,15 @@ class MultipoleUnmixing:
     def is_gap(self) -> Mask:
         """Which statistics are not estimated, because a filter has removed them."""
         return self.fisher.diagonal() == 0
+
+    @cached_property
+    def condition(self) -> float:
+        """The condition number of F with a unit diagonal. A small or one-sided sky makes it large."""
+        return _scaled_condition(self.fisher[np.ix_(~self.is_gap, ~self.is_gap)])
+
+    def tolerates(self, jitter: float) -> bool:
+        """Say whether independent noise of this fraction of each mode's variance is harmless, once F⁻¹ amplifies it."""
+        return jitter * self.condition <= HARMLESS
 
     def without_gaps(self, spectra: Sequence[str], ell: Vector) -> Vector:
         """Return those of some multipoles at which none of these spectra has a gap."""
@@ -292,9 +315,13 @@ def _fisher(modes: Modes, spectra: Sequence[str], count: int) -> Matrix:
     return block_matrix(spectra, spectra, block)
 
 
-def _check_invertible(fisher: Matrix) -> None:
+def _scaled_condition(fisher: Matrix) -> float:
     scale = np.sqrt(np.abs(np.diag(fisher)))
-    if not scale.all() or np.linalg.cond(fisher / np.outer(scale, scale)) > MAX_CONDITION:
+    return float(np.linalg.cond(fisher / np.outer(scale, scale))) if scale.all() else np.inf
+
+
+def _check_invertible(fisher: Matrix) -> None:
+    if _scaled_condition(fisher) > MAX_CONDITION:
         raise UserError(
             "the mask and window leave too little to tell the multipoles apart. Keep more sky, or lower spectra.lmax."
         )

@@ -1,7 +1,7 @@
 """Simulated spectra without maps: the weighted modes are Gaussian, so they are drawn directly.
 
-The cost is one factorisation at each τ and one triangular product a realisation, all in float32. Forming the covariance
-would cost as much as factorising it, so a grid of τ has expansions.
+The cost is one factorisation at each theory and one triangular product a realisation, in float32. Forming the
+covariance would cost as much as factorising it, so a grid of τ has expansions. shared_draws.py is quicker on a grid.
 """
 
 import math
@@ -16,6 +16,7 @@ from scipy.linalg.lapack import spotrf
 
 from taumpi.arrays import Array, Matrix, Spectra, Vector, add_to_diagonal, mirrored, slices
 from taumpi.errors import UserError
+from taumpi.noise.models import is_positive, triangular_root
 from taumpi.sky.harmonics import lmax_of_modes, mode_count, mode_ells, modes_of
 from taumpi.spectra.estimator import Modes, MultipoleUnmixing, slots_in
 from taumpi.spectra.expansion import ROWS, Block, Expansion, Shapes, quickest_shapes
@@ -23,11 +24,13 @@ from taumpi.spectra.normals import unit_normals
 from taumpi.spectra.terms import T_SLOT
 
 # A cut sky leaves combinations of modes with no variance, which float32 cannot factorise. Each mode gets
-# independent noise of this fraction of its variance: the first that suffices.
+# independent noise of this fraction of its variance: the first that suffices. Where the estimator would amplify that
+# until it mattered, the covariance is formed and factorised in float64 instead.
 JITTERS = (1e-5, 1e-4, 1e-3)
 # A multipole's departure from the fiducial is skipped if all those skipped change no mode's variance by more
 # than this fraction. That moves a spectrum by under 10⁻³ of its error, and halves the cost of the covariance.
 NEGLIGIBLE = 1e-4
+NO_COVARIANCE = "signal plus noise is not a valid covariance. Check the maps' noise and theory.camb."
 PANEL = 384  # sky modes that are scaled at a time: enough for a matrix product's full rate, and no large copy
 Expansions = Mapping[str, Expansion]  # by spectrum. They save time, and are right for any theory
 
@@ -57,16 +60,33 @@ class Simulator:
     noise_and_e: Matrix  # the polarised modes' covariance from noise and the fiducial EE
     from_b: Matrix  # and from the fiducial BB, which changes little but in amplitude
     unmixing: MultipoleUnmixing
+    modes: Modes | None = None  # the same law in float64. Without it, any of the JITTERS may be added
+    residuals: Matrix | None = None  # (residual, scaled mode). Each draw has one of these added, if there are any
 
     def factorise(self, theory: Spectra, out: Matrix | None = None, expansions: Expansions | None = None) -> Matrix:
         """Return the lower Cholesky factor of R C Rᵀ + WᵀNW. It overwrites `out`, a float32 Fortran matrix."""
         for jitter in JITTERS:
+            if self.modes and not self.unmixing.tolerates(jitter):
+                return self.factorise_in_float64(theory, out)
             covariance = self.covariance(theory, out, expansions)
             add_to_diagonal(covariance, np.float32(jitter) * np.diag(covariance))
             factor, failure = spotrf(covariance, lower=True, overwrite_a=True, clean=False)
             if not failure:
                 return factor
-        raise UserError("signal plus noise is not a valid covariance. Check the maps' noise and theory.camb.")
+        raise UserError(NO_COVARIANCE)
+
+    def factorise_in_float64(self, theory: Spectra, out: Matrix | None = None) -> Matrix:
+        """Return the factor as `factorise` does, with no jitter. Rounding the factor itself to float32 is harmless."""
+        assert self.modes is not None
+        covariance = self.modes.covariance_among(self.slots, theory)
+        sigma = np.sqrt(np.abs(covariance.diagonal()))
+        covariance /= sigma
+        covariance /= sigma[:, None]
+        if not is_positive(covariance, np.sqrt(JITTERS[-1])):
+            raise UserError(NO_COVARIANCE)
+        factor = np.empty(covariance.shape, np.float32, order="F") if out is None else out
+        factor[:] = triangular_root(covariance) * (sigma / self.scale)[:, None]
+        return factor
 
     def covariance(self, theory: Spectra, out: Matrix | None = None, expansions: Expansions | None = None) -> Matrix:
         """Return the lower triangle of the scaled modes' covariance, in Fortran order."""
@@ -149,6 +169,8 @@ class Simulator:
 
     def shapes_for(self, grid: Spectra) -> dict[str, Shapes]:
         """Return the shapes that are worth their terms, for a covariance at every theory of `grid` (τ, ℓ)."""
+        if self.modes and not self.unmixing.tolerates(JITTERS[0]):
+            return {}
         by_spectrum = {}
         for name in self.blocks:
             change = grid[name][:, 2 : len(self.e.fiducial) + 2]
@@ -163,9 +185,34 @@ class Simulator:
     def _by_slot(self, stacked: Array, axis: int = 0) -> dict[str, Array]:
         return dict(zip(self.slots, np.split(stacked, len(self.slots), axis=axis), strict=True))
 
+    def scale_of(self, slot: str) -> Vector:
+        """Return the standard deviation at the fiducial, by which each of a slot's modes is scaled."""
+        return self._by_slot(self.scale)[slot]
+
+    def responses_of(self, slot: str) -> dict[str, Matrix]:
+        """Return a slot's scaled Rᵀ (sky mode, mode) for each set of normals that amplitudes.py gives it."""
+        if slot == T_SLOT:
+            return {"T": self.t, "E": self.t}
+        place = [each for each in self.slots if each != T_SLOT].index(slot)
+        columns = slices(self.e.response.shape[1], mode_count(self.unmixing.lmax))[place]
+        return {"E": self.e.response[:, columns], "B": self.b.response[:, columns]}
+
+    def _scaled_modes(self, factor: Matrix, count: int, rng: np.random.Generator) -> Matrix:
+        """Draw scaled modes (mode, realisation)."""
+        modes = strmm(1, factor, unit_normals(count, len(factor), rng).T, lower=True, overwrite_b=True)
+        if self.residuals is not None:
+            in_turn = rng.permutation(len(self.residuals))[np.arange(count) % len(self.residuals)]
+            modes += self.residuals[in_turn].T
+        return modes
+
     def draw(self, factor: Matrix, count: int, rng: np.random.Generator) -> dict[str, Array]:
         """Return Ĉ (realisation, ℓ) of `count` independent skies with their noise."""
-        modes = self._by_slot(_correlated(factor, count, rng).T, axis=1)
+        return self.spectra_of(self._scaled_modes(factor, count, rng).T)
+
+    def spectra_of(self, scaled_modes: Matrix) -> dict[str, Array]:
+        """Return Ĉ (realisation, ℓ) of scaled modes (realisation, mode)."""
+        count = len(scaled_modes)
+        modes = self._by_slot(scaled_modes, axis=1)
         y = np.zeros((len(self.unmixing.spectra), count, self.unmixing.lmax - 1), np.float32)
         for rows in slices(count, ROWS):
             for place, first, second, summing in self._sums:
@@ -186,14 +233,9 @@ class Simulator:
 
     def draw_modes(self, factor: Matrix, count: int, rng: np.random.Generator) -> dict[str, Matrix]:
         """Return their weighted modes (mode, realisation), by slot."""
-        stacked = _correlated(factor, count, rng)
+        stacked = self._scaled_modes(factor, count, rng)
         stacked *= self.scale[:, None]
         return self._by_slot(stacked)
-
-
-def _correlated(factor: Matrix, count: int, rng: np.random.Generator) -> Matrix:
-    """Return scaled modes (mode, realisation)."""
-    return strmm(1, factor, unit_normals(count, len(factor), rng).T, lower=True, overwrite_b=True)
 
 
 def _worth_adding(change: Vector, gain: Matrix, variance: Vector) -> Vector:
@@ -239,7 +281,8 @@ def build_simulator(modes: Modes, unmixing: MultipoleUnmixing, fiducial: Spectra
     polarised_power = np.concatenate([fiducial["EE"][ell], fiducial["BB"][ell]])
     for slot in polarised_slots:
         response = modes.response[slot]
-        scale[slot] = np.sqrt(_sky_variance(response, polarised_power) + np.diag(modes.noise[f"{slot},{slot}"]))
+        of_noise = np.diag(modes.noise[f"{slot},{slot}"]) if f"{slot},{slot}" in modes.noise else 0
+        scale[slot] = np.sqrt(_sky_variance(response, polarised_power) + of_noise)
         np.divide(response.T, scale[slot], out=e_and_b[:, place[slot]])
 
     noise = np.zeros((size, size), np.float32, order="F")
@@ -259,6 +302,7 @@ def build_simulator(modes: Modes, unmixing: MultipoleUnmixing, fiducial: Spectra
         noise_and_e=mirrored(_with_sky(noise, e.response, fiducial["EE"][ell])),
         from_b=mirrored(_with_sky(nothing, b.response, fiducial["BB"][ell])),
         unmixing=unmixing,
+        modes=modes,
     )
 
 

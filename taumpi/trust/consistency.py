@@ -1,7 +1,7 @@
 """The differences in τ between an analysis's likelihoods, and the checks that they amount to."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from itertools import combinations
 from typing import TypeAlias
 
@@ -44,9 +44,13 @@ class Consistency:
     plan: Plan
     staleness: Staleness
     templates: Templates
+    # The mean and width of τ that some likelihoods find in a sky other than the data. Then only those are compared.
+    of_another_sky: Mapping[LikelihoodKey, tuple[float, float]] | None = None
     _cache: dict[tuple[LikelihoodKey, ...], list[Comparison]] = field(default_factory=dict, init=False)
 
     def _is_compared(self, key: LikelihoodKey) -> bool:
+        if self.of_another_sky is not None and key not in self.of_another_sky:
+            return False
         try:
             target = self.plan(COMPARISON, *key)
             if self.staleness.problem(target):
@@ -57,7 +61,11 @@ class Consistency:
         return True
 
     def _read(self, key: LikelihoodKey) -> Replicas:
-        return REPLICAS.unpack(self.plan(COMPARISON, *key).read())
+        replicas = REPLICAS.unpack(self.plan(COMPARISON, *key).read())
+        if self.of_another_sky is None:
+            return replicas
+        mean, std = self.of_another_sky[key]
+        return replace(replicas, mean=mean, std=std)
 
     def replicas(self, key: LikelihoodKey) -> Replicas | None:
         """Return a likelihood's τ on the data and on the common skies, or None if that is not up to date."""

@@ -7,6 +7,7 @@ from taumpi.config.schema import Config
 from taumpi.dataset.input_files import InputFiles
 from taumpi.dataset.observations import Observations
 from taumpi.dataset.pair_maps import PairMaps
+from taumpi.dataset.residuals import Residuals
 from taumpi.dataset.simulated_skies import SimulatedSkies
 from taumpi.dataset.sizes import Sizes
 from taumpi.dataset.sky import AnalysisSky
@@ -57,6 +58,7 @@ class Context:
         self.sizes = Sizes(config, self.sky, self.templates)
         self.stored = StoredProducts(config, plan, self.sky, self.observations)
         self.pair_maps = PairMaps(config, plan, self.templates, self.stored)
+        self.residuals = Residuals(config, plan)
         self.simulated_skies = SimulatedSkies(config, self.stored, self.pair_maps)
 
         self.narrowing = Narrowing(config, plan, main.config if main else config)

@@ -19,6 +19,7 @@ from taumpi.old_names import keep_old_names
 from taumpi.sky.harmonics import mode_count
 from taumpi.spectra.combination import Mixture
 from taumpi.spectra.estimator import Estimator
+from taumpi.spectra.simulation import JITTERS
 from taumpi.spectra.terms import E_OF_A, slot_of
 
 # A channel that is the mean of two sets leaves a third of the expected power in its difference from either.
@@ -115,9 +116,12 @@ def independence(found: Sequence[Likeness]) -> Check:
 
 def _drawn_ee_of_pairs(reference: Reference, mixture: Mixture, ell: Vector) -> Array:
     """Return each pair's EE (pair, draw, ℓ), with one sky under all the pairs in each draw."""
+    simulator = reference.simulator
+    is_amplified = not all(unmixing.tolerates(JITTERS[0]) for unmixing in mixture.unmixings)
+    factor = simulator.factorise_in_float64(reference.cl) if is_amplified and simulator.modes else reference.mode_factor
     batches = []
     for _ in range(MODE_BATCHES):
-        modes = reference.simulator.draw_modes(reference.mode_factor, DRAWS // MODE_BATCHES, reference.rng)
+        modes = simulator.draw_modes(factor, DRAWS // MODE_BATCHES, reference.rng)
         batches.append([select(unmixing.estimate(modes, modes), ["EE"], ell) for unmixing in mixture.unmixings])
     return np.concatenate(batches, axis=1)
 
@@ -177,7 +181,7 @@ def with_those_of_pairs(own: Sequence[Check], pairs: Mapping[str, Sequence[Check
         if check.name not in NOT_INHERITED:
             for pair, results in pairs.items():
                 of_pairs += [(pair, each) for each in results if (each.name, each.lmin) == (check.name, check.lmin)]
-        merged += _with_results_of_pairs(check, of_pairs)
+        merged += [result for result in _with_results_of_pairs(check, of_pairs) if result not in merged]
     return merged
 
 

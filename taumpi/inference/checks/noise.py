@@ -42,7 +42,7 @@ class DifferenceSpectrum:
 
 def power_ratios(modes: NoiseModes) -> tuple[Array, Matrix]:
     """Return the power of A − B over the model's: in the draws (draw, field, ℓ), and in the data (field, ℓ)."""
-    expected = modes.by_multipole(modes.difference_covariance.diagonal())
+    expected = modes.expected_difference
     drawn = modes.by_multipole(modes.drawn_differences**2)
     return drawn / expected, modes.by_multipole(modes.difference**2) / expected
 
@@ -53,6 +53,8 @@ def difference_spectrum(modes: NoiseModes) -> DifferenceSpectrum:
     noise_spectrum = modes.reference.estimator.modes.noise_spectrum
     of_fields = [noise_spectrum(slot_of(field, "A")) + noise_spectrum(slot_of(field, "B")) for field in modes.fields]
     model = np.array(of_fields)[:, ell - 2]
+    if modes.reference.has_residuals:
+        model *= modes.expected_difference / modes.by_multipole(modes.difference_covariance.diagonal())
     drawn, measured = power_ratios(modes)
     quantiles = model * np.quantile(drawn, [0.025, 0.16, 0.84, 0.975], axis=0)
     return DifferenceSpectrum(list(modes.fields), ell, model * measured, model, quantiles)

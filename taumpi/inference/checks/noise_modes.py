@@ -38,6 +38,7 @@ class MapNoise:
     fitted: int = 0  # simulations, which come before the held-out ones
     from_maps: bool = False
     whole_mean: bool = False  # the template is the simulations' mean itself, with its noise
+    residuals: Matrix | None = None  # (simulation, pixel), if these stand for the noise in place of its covariance
 
 
 @dataclass(frozen=True)
@@ -167,8 +168,22 @@ class NoiseModes:
 
     @cached_property
     def drawn_differences(self) -> Matrix:
-        """The modes (draw, mode) of A − B, as the noise model has them."""
-        return self.draw(self.difference_covariance)
+        """The modes (draw, mode) of A − B, as the noise model or the residuals have them."""
+        first, second = (each.residuals for each in self.maps)
+        if first is None or second is None:
+            return self.draw(self.difference_covariance)
+        differences = first @ self.weights_of_maps[0] - second @ self.weights_of_maps[1]
+        if not self.reference.maps_are_alike:
+            in_first, in_second = self.draw_skies()
+            differences += (in_first - in_second)[np.arange(len(differences)) % DRAWS]
+        return differences
+
+    @cached_property
+    def expected_difference(self) -> Matrix:
+        """The mean power (field, ℓ) of those."""
+        if self.maps[0].residuals is None:
+            return self.by_multipole(self.difference_covariance.diagonal())
+        return self.by_multipole(np.mean(self.drawn_differences**2, axis=0)) + 1e-300
 
     def by_multipole(self, values: Array) -> Array:
         """Sum (..., mode) within each ℓ, into (..., field, ℓ)."""

@@ -89,6 +89,11 @@ class Reference:
             raise UserError(f"the filters have removed all of {self.spectrum} at ℓ = {self.lmin}–{self.lmax}.")
         return ell
 
+    @property
+    def has_residuals(self) -> bool:
+        """Whether the draws have the user's simulations as their noise, and not the Gaussian model's."""
+        return self.simulator.residuals is not None
+
     @cached_property
     def maps_are_alike(self) -> bool:
         """Whether the pair's two maps see the sky in one way."""

@@ -88,7 +88,8 @@ def shared_simulations(modes: NoiseModes) -> Check:
     finding = f"The two maps' held-out simulations have a correlation of {worst:+.2f} in their worst band."
     advice = (
         f"In the data as much would move {reference.parameter} by {shift:.2g}σ. If they hold a sky, name it in "
-        "noise.input_sky. If they share noise, as through one template, so do the maps: use independent ones."
+        "noise.input_sky. If they share noise, as through one template, so do the maps: use independent ones, or "
+        'use SimLow or DELFI with simulations.noise = "residuals".'
     )
     return judged("shared_simulations", pte < SIGNIFICANT and shift > MAX_SHIFT, finding, advice, pte=pte)
 

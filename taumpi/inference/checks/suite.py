@@ -11,6 +11,7 @@ from taumpi.inference.checks.evenness import evenness
 from taumpi.inference.checks.grid import grid_edge
 from taumpi.inference.checks.noise_modes import MapNoise, NoiseModes
 from taumpi.inference.checks.reference import Reference
+from taumpi.inference.checks.residuals import enough_residuals
 from taumpi.inference.checks.verdicts import Check, not_applicable
 from taumpi.likelihoods.assumptions import Assumption
 from taumpi.old_names import keep_old_names
@@ -65,11 +66,14 @@ class CheckDefinition:
     assumption: Assumption | None = None
     parameters: tuple[str, ...] = ("τ",)  # against whose widths its fault is weighed
     inherited: bool = True  # a combination fails it if one of its pairs does
+    of_noise_model: bool = False  # it tests the Gaussian model against the simulations, and so not against residuals
 
     def __call__(self, evidence: Evidence) -> Check:
         """Run the check, or say that it lacks the maps that it needs."""
         if self.needs_maps and evidence.maps is None:
             check = not_applicable(self.name, "There are no Q, U maps.")
+        elif self.of_noise_model and evidence.reference.has_residuals:
+            check = not_applicable(self.name, "The likelihoods take the simulations themselves as their noise.")
         else:
             kinds = [kind for kind, assumed in evidence.assumptions.items() if self.assumption in assumed]
             check = self.run(evidence, kinds)
@@ -114,6 +118,7 @@ SUITE = (
     CheckDefinition(
         "held_out",
         lambda evidence, kinds: simulations.check_held_out(evidence.noise_modes, kinds),
+        of_noise_model=True,
         needs_maps=True,
         assumption=Assumption.AUTO_POWER,
         parameters=TAU_AND_R,
@@ -121,9 +126,11 @@ SUITE = (
     CheckDefinition(
         "shared_simulations",
         lambda evidence, kinds: simulations.shared_simulations(evidence.noise_modes),
+        of_noise_model=True,
         needs_maps=True,
         parameters=TAU_AND_R,
     ),
+    CheckDefinition("residuals", lambda evidence, kinds: enough_residuals(evidence.reference), inherited=False),
     CheckDefinition(
         "mean_template",
         lambda evidence, kinds: simulations.mean_template(evidence.reference, evidence.pair.maps),

@@ -6,11 +6,13 @@ from taumpi.arrays import Matrix, Vector
 
 DRAWS = 4000
 TAIL = 0.02  # beyond this share of the draws the tail is taken as exponential, as a quadratic form's is
+FEWEST_IN_TAIL = 24  # draws, from which its slope is taken. So the tail of a few draws starts sooner
 MOST_E_FOLDS = 700  # of that tail, so that it does not underflow
 
 
 def upper_tail(drawn: Matrix, observed: Vector, tail: float = TAIL) -> Vector:
     """Return the probability that each statistic exceeds its observed value, from its draws (draw, statistic)."""
+    tail = max(tail, min(FEWEST_IN_TAIL / len(drawn), 0.25))
     descending = np.sort(drawn, axis=0)[::-1]
     tail_count = round(tail * len(drawn))
     threshold = descending[tail_count]

@@ -2,55 +2,27 @@
 
 import textwrap
 from collections.abc import Collection
-from dataclasses import replace
-from typing import NamedTuple
 
-from taumpi.arrays import generator
-from taumpi.config.likelihoods import USUAL_LMAX, LikelihoodSettings
 from taumpi.dataset.coverage import lacks_a_region
 from taumpi.engine.console import Summary
 from taumpi.engine.costs import Cost
 from taumpi.engine.plan import makes
 from taumpi.engine.targets import Recipe, Target, with_ancestors
 from taumpi.errors import UserError, error_prefix
-from taumpi.inference.checks import filters
-from taumpi.inference.checks.combination import consistency, independence, with_those_of_pairs
-from taumpi.inference.checks.noise import DifferenceSpectrum, difference_spectrum
-from taumpi.inference.checks.reference import Reference
-from taumpi.inference.checks.suite import Evidence, add_checks_of_r, run_suite, testable_assumptions
 from taumpi.inference.checks.verdicts import Check
-from taumpi.likelihoods.assumptions import Assumption
-from taumpi.products.hdf5 import Tree
 from taumpi.products.kinds import CHECKS, DEGRADED, ESTIMATOR, FINE_THEORY, SPECTRA
-from taumpi.products.layouts import CHECK, DIFFERENCE_SPECTRUM
+from taumpi.products.layouts import DIFFERENCE_SPECTRUM
 from taumpi.report import diagnostics
 from taumpi.report.page import Page
 from taumpi.report.summaries import check_table
-from taumpi.stages.check.gathering import EvidenceGatherer
+from taumpi.stages.check.checker import Checker
+from taumpi.stages.check.scopes import scopes_of
 from taumpi.tracing import untraced
-from taumpi.trust.verdicts import checks_in
 from taumpi.workflow.context import Context
-from taumpi.workflow.likelihood_stage import assumptions_of
 from taumpi.workflow.stage import Available, Stage
 
 WRAP_WIDTH = 116  # of the text in a terminal
 INDENT = "    "
-
-
-class _Scope(NamedTuple):
-    """The multipoles of the likelihoods that start at one lmin. Lower ℓ do not bear on them."""
-
-    lmin: int
-    lmax: int
-    assumptions: dict[str, frozenset[Assumption]]  # of each kind of likelihood that assumes something testable
-
-
-class _Findings(NamedTuple):
-    """What is found in one scope."""
-
-    checks: list[Check]
-    difference_spectrum: DifferenceSpectrum | None
-    warnings: list[str]
 
 
 def _checks_as_text(checks: list[tuple[str, Check]], explained: Collection[str]) -> dict[str, str]:
@@ -80,45 +52,24 @@ class CheckPairs(Stage):
         self.stored = context.stored
         self.templates = context.templates
         self.pair_maps = context.pair_maps
-        self.narrowing = context.narrowing
         self.verdicts = context.verdicts
         self.sizes = context.sizes
-        self.gatherer = EvidenceGatherer(
-            self.config, self.plan, context.sky, self.stored, self.templates, context.template_noise
-        )
-
-    def _scope(self, lmin: int, likelihoods: list[LikelihoodSettings]) -> _Scope:
-        highest = []
-        assumptions = {}
-        for settings in likelihoods:
-            highest.append(self.config.lmax if settings.uses_every_multipole else self.config.multipoles(settings)[-1])
-            testable = assumptions_of(self.plan, settings) & testable_assumptions(lmin)
-            if testable:
-                assumptions[settings.kind] = testable
-        return _Scope(lmin, max(highest), dict(sorted(assumptions.items())))
-
-    def _scopes(self, pair: str) -> list[_Scope]:
-        """Return a scope for each lmin of the likelihoods that use a pair, alone or in a combination."""
-        by_lmin: dict[int, list[LikelihoodSettings]] = {}
-        for user, name in self.config.likelihood_keys:
-            if pair == user or pair in self.config.members(user):
-                settings = self.narrowing.widest(user, name)
-                by_lmin.setdefault(settings.lmin, []).append(settings)
-        if not by_lmin:
-            return [_Scope(2, min(USUAL_LMAX, self.config.lmax), {})]
-        return [self._scope(lmin, by_lmin[lmin]) for lmin in sorted(by_lmin)]
 
     @makes(CHECKS)
     def checks(self, pair: str) -> Recipe:
         maps = self.stored.map_targets(pair)
+        scopes = scopes_of(self.context, pair)
         settings: dict[str, object] = {
-            "scopes": [(scope.lmin, scope.lmax, list(scope.assumptions)) for scope in self._scopes(pair)],
+            "scopes": [(scope.lmin, scope.lmax, list(scope.assumptions)) for scope in scopes],
             "seed": self.config.seed,
             "r": self.stored.r_range(),
             "maps": self.config.maps_of(pair),  # the messages name them
         }
         parents = [self.plan(FINE_THEORY), self.plan(SPECTRA, pair)]
         reads = [self.plan(ESTIMATOR, pair)]
+        if any(scope.with_residuals for scope in scopes):
+            settings["residuals"] = str(self.context.residuals.numbers(pair))
+            settings["kinds"] = [(scope.with_model, scope.with_residuals) for scope in scopes]
         if pair in self.config.combinations:
             members = self.config.members(pair)
             parents += [self.plan(CHECKS, member) for member in members]
@@ -132,10 +83,10 @@ class CheckPairs(Stage):
             reads += [*self.stored.noise_targets(pair), *with_ancestors(maps)]
         reads += self.stored.observations.targets_of_pair(pair)
         # Revision 3 checks what filling the unobserved sky does.
-        is_affected = bool(maps) and any(self._may_be_filled(name) for name in self.config.maps_of(pair))
-        return Recipe(
-            settings, [*parents, *self.stored.plane_targets()], reads, unaffected_by=[] if is_affected else [3]
-        )
+        unaffected_by = [] if maps and any(self._may_be_filled(name) for name in self.config.maps_of(pair)) else [3]
+        # Revision 4 draws with no jitter that the estimator would amplify.
+        unaffected_by += [] if self.stored.amplifies_jitter(pair) else [4]
+        return Recipe(settings, [*parents, *self.stored.plane_targets()], reads, unaffected_by=unaffected_by)
 
     @untraced()
     def _may_be_filled(self, name: str) -> bool:
@@ -164,70 +115,12 @@ class CheckPairs(Stage):
             disk=1e5,
         )
 
-    def _of_combination(self, name: str, reference: Reference, of_its_spectra: list[Check]) -> list[Check]:
-        """Return the checks that only a combination has, and then the others with what its pairs have found."""
-        members = self.config.members(name)
-        measured = {pair: self.stored.spectra(pair) for pair in members}
-        between_pairs = [
-            independence(self.pair_maps.likenesses(name, reference.estimator, reference.theory.fiducial)),
-            consistency(reference, self.stored.mixture(name), measured),
-        ]
-        of_members = {pair: checks_in(self.plan(CHECKS, pair)) for pair in members}
-        checks = [replace(check, lmin=reference.lmin) for check in between_pairs]
-        return checks + with_those_of_pairs(of_its_spectra, of_members)
-
-    def _signs_of_filters(self, pair: str, evidence: Evidence) -> list[str]:
-        """Return warnings of noise that looks filtered, in those of a pair's maps that declare no filter."""
-        if pair in self.config.combinations or not self.config.needs_polarisation:
-            return []
-        names = self.config.maps_of(pair)
-        smoothings = [self.gatherer.smoothing_of_noise(pair, name) for name in names]
-        declared = [self.config.maps[name].transfer or self.config.maps[name].observation_matrix for name in names]
-        warnings = []
-        for letter, name, smoothing, has_filter in zip("AB", names, smoothings, declared, strict=True):
-            if not has_filter:
-                warnings += filters.in_the_model(evidence.estimator, letter, name, smoothing)
-        if evidence.maps and not any(declared) and not warnings:
-            warnings = filters.in_the_difference(evidence.noise_modes, smoothings)
-        return warnings
-
-    def _check_scope(self, pair: str, scope: _Scope) -> _Findings:
-        estimator, simulator, data = self.gatherer.spectra(pair, scope.lmin)
-        maps = self.gatherer.maps(pair, data)
-        rng = generator(self.config.seed, "check", pair, scope.lmin)
-        reference = Reference(estimator, simulator, self.stored.fine_theory, data, scope.lmin, scope.lmax, rng)
-        plane = self.stored.plane
-        if plane:
-            reference = reference.at_best_r(plane)
-        evidence = Evidence(reference, maps, scope.assumptions, self.stored.estimator(pair))
-        checks = run_suite(evidence)
-        if plane:
-            checks = add_checks_of_r(checks, evidence, plane.tensors)
-        if pair in self.config.combinations:
-            checks = self._of_combination(pair, reference, checks)
-        spectrum = difference_spectrum(evidence.noise_modes) if maps else None
-        return _Findings(checks, spectrum, self._signs_of_filters(pair, evidence))
-
-    def _check(self, pair: str) -> None:
-        scopes = self._scopes(pair)
-        findings = [self._check_scope(pair, scope) for scope in scopes]
-        checks = []
-        for scope, found in zip(scopes, findings, strict=True):
-            label = f"From ℓ = {scope.lmin}: " if len(scopes) > 1 else ""
-            # A combination quotes its pairs' messages, which have the label already.
-            checks += [replace(check, message=label + check.message.replace(label, "")) for check in found.checks]
-        _, spectrum, warnings = findings[0]
-        tree: Tree = {"checks": CHECK.pack_list(checks), "warnings": warnings or None}
-        if spectrum:
-            tree["difference_spectrum"] = DIFFERENCE_SPECTRUM.pack(spectrum)
-        self.plan(CHECKS, pair).write(tree)
-
     def build(self, stale: list[Target]) -> None:
         names = [target.key[0] for target in stale]
         for section, in_section in (("pairs", self.config.pairs), ("combinations", self.config.combinations)):
             for pair in self.world.share([name for name in names if name in in_section], "check"):
                 with error_prefix(f"{section}.{pair}"):
-                    self._check(pair)
+                    self.plan(CHECKS, pair).write(Checker(self.context).check(pair))
 
     def finish(self) -> None:
         self.verdicts.restamp()

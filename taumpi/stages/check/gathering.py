@@ -1,7 +1,7 @@
 """Gathering what the checks of a pair look at."""
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from itertools import product
 from typing import TypeAlias
 
@@ -10,6 +10,7 @@ import numpy as np
 from taumpi.arrays import Mask, Matrix, Spectra, Vector
 from taumpi.config.schema import Config
 from taumpi.dataset.coverage import Coverage, coverage_of, lacks_a_region
+from taumpi.dataset.residuals import Residuals
 from taumpi.dataset.sky import MAX_UNSET_SHARE, AnalysisSky
 from taumpi.dataset.stored import StoredProducts
 from taumpi.dataset.template_noise import NoiseOfTemplates
@@ -26,6 +27,7 @@ from taumpi.products.layouts import noise_in
 from taumpi.sky.cleaning import noise_bias
 from taumpi.sky.harmonics import nside_of
 from taumpi.spectra.estimator import Estimator, build_estimator
+from taumpi.spectra.residuals import simulator_with_residuals
 from taumpi.spectra.simulation import Simulator, build_simulator
 from taumpi.spectra.theory import SPECTRA as SPECTRUM_NAMES
 
@@ -42,43 +44,63 @@ class EvidenceGatherer:
     stored: StoredProducts
     templates: Templates
     template_noise: NoiseOfTemplates
+    residuals: Residuals
+    # What does not depend on the maps is kept, by pair and lmin, for when many skies are checked.
+    _estimators: dict[tuple[str, int], Estimator | None] = field(default_factory=dict)
+    _simulators: dict[tuple[str, int, bool], Simulator] = field(default_factory=dict)
 
     def _has_maps(self, pair: str) -> bool:
         return pair in self.config.pairs and not self.config.is_measured(pair) and self.config.needs_polarisation
 
-    def _estimated_afresh(self, pair: str, spectra: set[str], project_below: int) -> Measured:
-        fiducial = self.stored.fine_theory.fiducial
+    def _built_afresh(self, pair: str, spectra: set[str], project_below: int) -> Estimator:
         first, second = self.config.maps_of(pair)
-        estimator = build_estimator(
+        return build_estimator(
             self.stored.estimator(pair).geometry,
             [self.stored.weighting_noise(first), self.stored.weighting_noise(second)],
-            fiducial,
+            self.stored.fine_theory.fiducial,
             spectra=[spectrum for spectrum in SPECTRUM_NAMES if spectrum in spectra],
             lmax=self.config.lmax,
             project_below=project_below,
         )
-        pixels_a, pixels_b = self.stored.pixels_of_pair(pair)
-        modes_a = estimator.weigh("A", *pixels_a)
-        modes_b = estimator.weigh("B", *pixels_b)
-        data = {spectrum: of_skies[0] for spectrum, of_skies in estimator.unmixing.estimate(modes_a, modes_b).items()}
-        return estimator, build_simulator(estimator.modes, estimator.unmixing, fiducial), data
 
-    def spectra(self, pair: str, lmin: int) -> Measured:
-        """Return the estimator, the simulator and the data's spectra with which a pair is checked from `lmin` up.
+    def _special_estimator(self, pair: str, lmin: int) -> Estimator | None:
+        """Return the estimator with which a pair is checked from `lmin` up, unless that is the stored one.
 
         Maps are checked in EE and BB, and without the multipoles below `lmin`, whatever the analysis itself estimates.
         A small sky may not tell so many modes apart, and then BB is given up first, and the projection next.
         """
-        data = self.stored.spectra(pair)
-        if self._has_maps(pair):
-            stored_projection = self.config.spectra.project_below
-            projections = dict.fromkeys([max(lmin, stored_projection), stored_projection])
-            for project_below, needed in product(projections, [{"EE", "BB"}, {"EE"}]):
-                if needed <= set(data) and project_below == stored_projection:
-                    break
-                with suppress(UserError):
-                    return self._estimated_afresh(pair, set(data) | needed, project_below)
-        return self.stored.estimator(pair), self.stored.simulator(pair), data
+        if not self._has_maps(pair):
+            return None
+        estimated = set(self.config.spectra.estimate)
+        stored_projection = self.config.spectra.project_below
+        projections = dict.fromkeys([max(lmin, stored_projection), stored_projection])
+        for project_below, needed in product(projections, [{"EE", "BB"}, {"EE"}]):
+            if needed <= estimated and project_below == stored_projection:
+                break
+            with suppress(UserError):
+                return self._built_afresh(pair, estimated | needed, project_below)
+        return None
+
+    def _simulator(self, pair: str, special: Estimator | None, with_residuals: bool) -> Simulator:
+        fiducial = self.stored.fine_theory.fiducial
+        if with_residuals:
+            return simulator_with_residuals(special or self.stored.estimator(pair), fiducial, self.residuals.of(pair))
+        return build_simulator(special.modes, special.unmixing, fiducial) if special else self.stored.simulator(pair)
+
+    def spectra(self, pair: str, lmin: int, *, with_residuals: bool = False) -> Measured:
+        """Return the estimator, the simulator and the data's spectra with which a pair is checked from `lmin` up."""
+        if (pair, lmin) not in self._estimators:
+            self._estimators[pair, lmin] = self._special_estimator(pair, lmin)
+        special = self._estimators[pair, lmin]
+        if (pair, lmin, with_residuals) not in self._simulators:
+            self._simulators[pair, lmin, with_residuals] = self._simulator(pair, special, with_residuals)
+        simulator = self._simulators[pair, lmin, with_residuals]
+        if special is None:
+            return self.stored.estimator(pair), simulator, self.stored.spectra(pair)
+
+        pixels_a, pixels_b = self.stored.pixels_of_pair(pair)
+        estimates = special.unmixing.estimate(special.weigh("A", *pixels_a), special.weigh("B", *pixels_b))
+        return special, simulator, {spectrum: of_skies[0] for spectrum, of_skies in estimates.items()}
 
     def _mask(self, map_name: str) -> Mask:
         return self.sky.of(map_name).mask("polarisation")
@@ -87,14 +109,16 @@ class EvidenceGatherer:
         """Return a template's Q and U on the whole sky, as one map sees it."""
         return self.templates.degraded(name, map_name).read()["P"]["maps"]
 
-    def _shared_templates(self, pair: str) -> list[SharedTemplate]:
+    def _shared_templates(self, pair: str, with_residuals: bool) -> list[SharedTemplate]:
+        """Return the templates that clean both maps. The residuals hold the noise of those that have simulations."""
         first, second = self.config.maps_of(pair)
         alpha_a = self.templates.coefficients(first)
         alpha_b = self.templates.coefficients(second)
         shared = []
         for name_in_a, name_in_b in self.templates.shared(pair):
             weight = alpha_a[name_in_a] * alpha_b[name_in_b]
-            if not weight:
+            are_simulated = self.templates.simulated(name_in_a, first) and self.templates.simulated(name_in_b, second)
+            if not weight or (with_residuals and are_simulated):
                 continue
             noise = self.template_noise.samples(name_in_a, pair) or self.template_noise.samples(name_in_b, pair)
             noise_in_a, noise_in_b = noise or (None, None)
@@ -145,12 +169,14 @@ class EvidenceGatherer:
         """Return the coverage of a map whose unobserved regions have been filled, and not modelled."""
         settings = self.config.maps[name]
         sky = self.sky.of(name)
-        if not lacks_a_region(self.plan(DEGRADED, "maps", name).read()["P"]["unset_share"]):
+        degraded = self.plan(DEGRADED, "maps", name).read()
+        if not lacks_a_region(degraded["P"]["unset_share"]):
             return None
         if settings.file is None or sky.may_have_edges or not sky.is_transformed:
             return None
+        file = degraded.get("file", settings.file.path)  # one that stands in for the analysis's own names its file
         with error_prefix(f"maps.{name}.file"):
-            return coverage_of(read_map(settings.file.path, settings.file, temperature=False), self.config.sky.nside)
+            return coverage_of(read_map(file, settings.file, temperature=False), self.config.sky.nside)
 
     def _unset(self, names: list[str]) -> list[Mask | None]:
         coverages = [self._filled_regions(name) for name in names]
@@ -163,7 +189,7 @@ class EvidenceGatherer:
         beam = settings.beam if self._has_maps(pair) and not settings.prepared else None
         return self.sky.of(name).window[1] * self.sky.smoothing(beam, None)[1]
 
-    def maps(self, pair: str, data: Spectra) -> PairOfMaps | None:
+    def maps(self, pair: str, data: Spectra, *, with_residuals: bool = False) -> PairOfMaps | None:
         """Return a pair's Q, U maps with all that is known of them, or None if there are none to check."""
         if not (self._has_maps(pair) and "EE" in data):
             return None
@@ -171,12 +197,15 @@ class EvidenceGatherer:
         both_maps = self.plan(SPECTRA, pair).read(["pixels"])["pixels"]
         of_each_map = np.split(both_maps, [2 * self._mask(names[0]).sum()])
         maps = [self._map_with_noise(name, pixels) for name, pixels in zip(names, of_each_map, strict=True)]
+        if with_residuals:
+            residuals = self.residuals.of(pair).values()
+            maps = [replace(each, residuals=own) for each, own in zip(maps, residuals, strict=True)]
         prepared = [self.config.maps[name].prepared for name in names]
         return PairOfMaps(
             maps,
             prepared,
             processing_mask=None if all(prepared) else self._processing_mask(),
-            shared=self._shared_templates(pair),
+            shared=self._shared_templates(pair, with_residuals),
             cleaning_bias=[self._cleaning_bias(noisy_map) for noisy_map in maps],
             unset=self._unset(names),
         )

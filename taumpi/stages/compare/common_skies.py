@@ -7,6 +7,7 @@ import numpy as np
 from taumpi.arrays import Matrix, Spectra, add_to_diagonal, generator
 from taumpi.config.noise import Noise
 from taumpi.config.schema import Config
+from taumpi.dataset.residuals import hold_out
 from taumpi.dataset.simulated_skies import SimulatedSkies
 from taumpi.dataset.sky import AnalysisSky
 from taumpi.dataset.stated_noise import StatedNoise
@@ -51,9 +52,11 @@ class CommonSkies:
         assert noise is not None
         return noise
 
+    def _hold_out(self, name: str) -> int:
+        return hold_out(self.config, self.plan.inputs, name) if self._settings(name).simulations else 0
+
     def _is_held_out(self, name: str) -> bool:
-        noise = self._settings(name)
-        return bool(noise.simulations) and noise.hold_out >= FEWEST_HELD_OUT
+        return self._hold_out(name) >= FEWEST_HELD_OUT
 
     def _is_isotropic(self, name: str) -> bool:
         noise = self._settings(name)
@@ -68,7 +71,7 @@ class CommonSkies:
         noise = self._settings(name)
         is_held_out = self._is_held_out(name)
         if noise.simulations and is_held_out:
-            how_drawn: list[object] = ["held out", describe(noise.simulations.path), noise.hold_out]
+            how_drawn: list[object] = ["held out", describe(noise.simulations.path), self._hold_out(name)]
         elif self._is_isotropic(name):
             how_drawn = ["isotropic", describe(noise), None]
         else:
@@ -135,5 +138,5 @@ class CommonSkies:
             skies["temperature"] = skies["temperature"].astype(np.float32)
         else:
             del skies["temperature"]
-        held_out_counts = [self._settings(name).hold_out for name in self._noisy_maps(pair) if self._is_held_out(name)]
+        held_out_counts = [self._hold_out(name) for name in self._noisy_maps(pair) if self._is_held_out(name)]
         return {"skies": skies, "streams": self.sources(pair), "noise_realisations": min([SKIES, *held_out_counts])}

@@ -51,7 +51,7 @@ class SampleHistory(Stage):
         super().__init__(context)
         self.sizes = context.sizes
         self.calls = ClassCalls(self.config, self.world)
-        self.assessment = HistoryAssessment(self.config, self.plan, context.stored, context.verdicts)
+        self.assessment = HistoryAssessment(self.config, self.plan, context.stored, context.verdicts, context.residuals)
 
     @property
     def settings(self) -> History:
@@ -88,6 +88,8 @@ class SampleHistory(Stage):
         source = self.selection.sampled("history", name, self.settings.pair)
         pair, _ = source.key
         reads = [self.plan(THEORY), self.plan(FINE_THEORY), self.plan(SPECTRA, pair), self.plan(ESTIMATOR, pair)]
+        if self.context.residuals.are_noise_of(self.config.likelihoods[name]):
+            reads += self.context.stored.noise_targets(pair)
         return Recipe(settings, [calls, source], reads)
 
     def targets(self) -> list[Target]:

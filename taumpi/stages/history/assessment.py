@@ -8,6 +8,7 @@ import scipy
 
 from taumpi.arrays import Matrix, Spectra, Vector, generator
 from taumpi.config.schema import Config
+from taumpi.dataset.residuals import Residuals
 from taumpi.dataset.stored import StoredProducts
 from taumpi.engine.plan import Plan
 from taumpi.engine.targets import Target, of_kind
@@ -27,6 +28,7 @@ from taumpi.likelihoods.quadratic import QuadraticMomento
 from taumpi.likelihoods.simlow import SimLow
 from taumpi.products.hdf5 import Tree
 from taumpi.products.kinds import LIKELIHOOD, SPECTRA
+from taumpi.spectra.residuals import simulator_with_residuals
 from taumpi.trust.verdicts import Verdicts, checks_in, failures_of
 from taumpi.workflow.sampler import Sampler
 
@@ -76,6 +78,7 @@ class HistoryAssessment:
     plan: Plan
     stored: StoredProducts
     verdicts: Verdicts
+    residuals: Residuals
 
     def _anchored(self, pair: str, likelihood: Likelihood) -> Likelihood:
         """Return anchored momento for the same spectra and multipoles as a likelihood."""
@@ -101,10 +104,15 @@ class HistoryAssessment:
 
     def fit(self, source: Target, likelihood: Likelihood, surrogate: HistorySurrogate, chain: Chain) -> list[Check]:
         """Return the checks of the spectra, made again at the posterior's mean history."""
-        pair, _ = source.key
+        pair, name = source.key
+        estimator = self.stored.estimator(pair)
+        if self.residuals.are_noise_of(self.config.likelihoods[name]):
+            simulator = simulator_with_residuals(estimator, self.stored.theory.fiducial, self.residuals.of(pair))
+        else:
+            simulator = self.stored.simulator(pair)
         reference = Reference(
-            self.stored.estimator(pair),
-            self.stored.simulator(pair),
+            estimator,
+            simulator,
             through(surrogate, _mean_fractions(surrogate, chain), self.stored.theory),
             self.stored.spectra(pair),
             likelihood.lmin,

@@ -6,6 +6,7 @@ from functools import lru_cache, partial
 import numpy as np
 
 from taumpi.config.noise import Noise
+from taumpi.dataset.residuals import hold_out
 from taumpi.dataset.sizes import FLOPS
 from taumpi.dataset.sky import WINDOW_KEYS
 from taumpi.dataset.stated_noise import StatedNoise
@@ -52,11 +53,13 @@ class FitNoise(Stage):
     def noise(self, name: str) -> Recipe:
         noise = self._settings(name)
         templates = self.config.maps[name].clean_with
+        described = noise.for_fingerprint()
         parents = []
         if noise.simulations:
+            described["hold_out"] = hold_out(self.config, self.plan.inputs, name)
             parents.append(self.plan(SIMULATED, "maps", name))
             require_enough_simulations(self.config, self.plan.inputs, name, noise)
-        settings = self.sky.of(name).settings(*WINDOW_KEYS, "polarisation_mask") | {"noise": noise.for_fingerprint()}
+        settings = self.sky.of(name).settings(*WINDOW_KEYS, "polarisation_mask") | {"noise": described}
         settings["removed"] = StatedNoise(self.sky, noise, self.config.maps[name]).removed_smoothing()
         settings["white"] = self.config.sky.regularisation_uk.polarisation
         if templates and (noise.simulations or noise.raw):

@@ -5,6 +5,7 @@ import numpy as np
 from taumpi.arrays import Matrix, Vector
 from taumpi.config.noise import Noise
 from taumpi.config.schema import Config
+from taumpi.dataset.residuals import hold_out
 from taumpi.dataset.sky import simulations_on_mask
 from taumpi.dataset.stated_noise import StatedNoise
 from taumpi.dataset.template_noise import NoiseOfTemplates
@@ -34,10 +35,11 @@ def require_enough_simulations(config: Config, inputs: Inputs, name: str, noise:
     assert noise.simulations
     count = len(inputs.files(noise.simulations.path))
     modes = 2 * mode_count(noise.lmax)
-    if count - noise.hold_out <= modes:
+    held_out = hold_out(config, inputs, name)
+    if count - held_out <= modes:
         raise UserError(
             f"maps.{name}.noise.simulations: too few simulations. {noise.simulations.path} matches {count}, "
-            f"hold_out takes {noise.hold_out}, and the fit needs more than its {modes} large-scale modes.\n"
+            f"hold_out takes {held_out}, and the fit needs more than its {modes} large-scale modes.\n"
             "Give more simulations, or lower hold_out or noise.lmax."
         )
     for template in config.maps[name].clean_with:
@@ -64,7 +66,8 @@ class SimulationFit:
         self.mask = self.sky.mask("polarisation")
         coefficients = templates.coefficients(name)
         map_simulations = templates.plan(SIMULATED, "maps", name).read(["QU"])["QU"]
-        self.fitted_count = len(map_simulations) - noise.hold_out
+        self.held_out_count = hold_out(templates.config, templates.plan.inputs, name)
+        self.fitted_count = len(map_simulations) - self.held_out_count
         self.weighted_simulations = [(1 + sum(coefficients.values()), map_simulations)]
         self.unsimulated_templates = {}  # each with its coefficient
         for template, coefficient in coefficients.items():
@@ -159,16 +162,16 @@ class SimulationFit:
     def finish(self, mean: Vector, second_moment: Matrix) -> Tree:
         """Fit, add the templates whose noise is given, and try the model on the simulations that it has not seen."""
         fit = self._fit(mean, second_moment)
-        hold_out = self.noise.hold_out
-        held_out = self._cleaned(self.fitted_count, self.fitted_count + hold_out) - fit.mean_template
+        count = self.held_out_count
+        held_out = self._cleaned(self.fitted_count, self.fitted_count + count) - fit.mean_template
         for template, coefficient in self.unsimulated_templates.items():
             template_noise = self.template_noise.covariance(template, self.name)
             if template_noise is not None:
                 fit.covariance[:] += coefficient**2 * template_noise
-                held_out -= coefficient * self.template_noise.draws(template, square_root(template_noise), hold_out)
+                held_out -= coefficient * self.template_noise.draws(template, square_root(template_noise), count)
         tree = LEARNT_NOISE.pack(fit) if isinstance(fit, LearntNoise) else NOISE_FIT.pack(fit)
         tree["fitted"] = self.fitted_count
-        if hold_out:
+        if count:
             tree["held_out"] = held_out
             tree["held_out_chi2"] = reduced_chi2(fit, held_out)
             chi2 = tree["held_out_chi2"].mean()

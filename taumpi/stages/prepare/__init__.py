@@ -3,7 +3,7 @@
 import math
 from contextlib import suppress
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 from taumpi.config.files import MapFiles, MapFormat
@@ -26,7 +26,6 @@ from taumpi.products.kinds import DEGRADED, MAP, NOISE, OBSERVATION, SIMULATED
 from taumpi.report.page import Page
 from taumpi.report.summaries import cleaning_table
 from taumpi.stages.prepare.cleaning import cleaned_map
-from taumpi.stages.prepare.degrading import SourceDegrader
 from taumpi.stages.prepare.figures import show_cleaning, show_views
 from taumpi.stages.prepare.input_sky import is_resampled
 from taumpi.stages.prepare.observed_templates import degrader_of
@@ -35,6 +34,8 @@ from taumpi.stages.prepare.simulations import BLOCK_SIZE, SimulationFiles
 from taumpi.tracing import untraced
 from taumpi.workflow.context import Context
 from taumpi.workflow.stage import Available, Stage
+
+DEGRADERS_KEPT = 8  # each holds its processing masks, which many skies then share
 
 
 def _input_pixels(path: File, spec: MapFormat) -> int:
@@ -57,6 +58,7 @@ class Prepare(Stage):
         self.templates = context.templates
         self.pair_maps = context.pair_maps
         self.observations = context.observations
+        self._degrader = lru_cache(DEGRADERS_KEPT)(partial(degrader_of, self.templates, self.observations))
 
     def _source(self, kind: str, name: str) -> Map | Template:
         return self.config.source(kind.partition("/")[0], name)
@@ -68,9 +70,6 @@ class Prepare(Stage):
     def _sky_of(self, kind: str, name: str) -> AnalysisSky:
         map_name = self._map_of(kind, name)
         return self.sky if map_name is None else self.sky.of(map_name)
-
-    def _degrader(self, kind: str, name: str) -> SourceDegrader:
-        return degrader_of(self.templates, self.observations, kind, name)
 
     def _first_with_operator(self, name: str, field: str, settings: dict[str, Any]) -> str:
         """Return the first map of the config whose operator has these settings."""
@@ -220,20 +219,28 @@ class Prepare(Stage):
             disk=16 * analysis_pixels * len(files),
         )
 
-    def _degrade(self, target: Target) -> Tree:
+    def degrade(self, target: Target, file: File | None = None) -> Tree:
+        """Return the product of a degraded map or template. Another `file` of the same form may stand for its own."""
         kind, name = target.key
         degrader = self._degrader(kind, name)
         spec = degrader.source.file
         assert spec is not None
+        file = file or spec.path
         tree = {}
         with error_prefix(f"{degrader.key}.file"):
-            sky_map = read_map(spec.path, spec)
+            sky_map = read_map(file, spec)
             for field in sky_map.fields:
-                degraded = degrader.degrade(spec.path, sky_map, field, spec)
+                degraded = degrader.degrade(file, sky_map, field, spec)
                 tree[field] = degraded._asdict()
                 if kind == "maps":
-                    degrader.sky.refuse_bad_pixels(spec.path, field, degraded.unset_share)
+                    degrader.sky.refuse_bad_pixels(file, field, degraded.unset_share)
         return tree
+
+    def clean(self, target: Target) -> Tree:
+        """Return the product of a cleaned map."""
+        (name,) = target.key
+        degraded, *templates = (parent.read() for parent in target.parents)
+        return cleaned_map(self.sky.of(name), name, degraded, templates)
 
     def _degrade_simulations(self, targets: list[Target]) -> None:
         @lru_cache(1)
@@ -264,10 +271,9 @@ class Prepare(Stage):
         if of_kind(OBSERVATION, stale):
             self._make_operators(of_kind(OBSERVATION, stale))
         for target in self.world.share(of_kind(DEGRADED, stale), "maps"):
-            target.write(self._degrade(target))
+            target.write(self.degrade(target))
         for target in self.world.share(of_kind(MAP, stale), "cleaning"):
-            degraded, *templates = (parent.read() for parent in target.parents)
-            target.write(cleaned_map(self.sky.of(*target.key), target.key[0], degraded, templates))
+            target.write(self.clean(target))
         self._degrade_simulations(of_kind(SIMULATED, stale))
 
     def summary(self, targets: list[Target]) -> Summary:

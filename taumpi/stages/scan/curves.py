@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from taumpi.arrays import Vector
+from taumpi.config.schema import Config
 from taumpi.engine.targets import Target
 from taumpi.errors import UserError, error_prefix
 from taumpi.files.published import read_published_table
@@ -31,6 +32,15 @@ class _Points(NamedTuple):
     tau: Vector
     z_re: Vector
     log_likelihood: Vector
+
+
+def with_verdict(
+    config: Config, curve: Curve, trust: Trust, assumptions: frozenset[Assumption], surface: Surfaces | None
+) -> Curve:
+    """Return a curve with its surface, and with the `trust` in its likelihood less what it fails on the grids."""
+    of_r = surface.of_r if surface and "BB" in curve.spectra else None
+    failures = trust.failures | failures_on_grid(curve.posterior, assumptions, config.theory.tau.step, of_r)
+    return replace(curve, trust=replace(trust, failures=failures), surface=surface, has_r=bool(config.theory.r))
 
 
 class CurveReader:
@@ -63,14 +73,6 @@ class CurveReader:
         theory = self.stored.fine_theory
         return _Points(theory.tau, theory.z_re, surface.of_tau(theory.tau)[0])
 
-    def _with_verdict(
-        self, curve: Curve, trust: Trust, assumptions: frozenset[Assumption], surface: Surfaces | None
-    ) -> Curve:
-        of_r = surface.of_r if surface and "BB" in curve.spectra else None
-        failures = trust.failures | failures_on_grid(curve.posterior, assumptions, self.config.theory.tau.step, of_r)
-        trust = replace(trust, failures=failures)
-        return replace(curve, trust=trust, surface=surface, has_r=bool(self.config.theory.r))
-
     def _points(self, target: Target, tree: Tree, surface: Surfaces | None) -> _Points:
         """Return a stored curve. Between the points of a coarse grid it is evaluated afresh, if it takes spectra."""
         if self.config.theory.tau.is_coarse and not self.staleness.problem(self.plan(THEORY)):
@@ -94,7 +96,7 @@ class CurveReader:
         curves = []
         for label, points in points_by_label.items():
             curve = Curve(pair, label, tree["method"], tree["spectra"], *points)
-            curves.append(self._with_verdict(curve, trust, assumptions, surface))
+            curves.append(with_verdict(self.config, curve, trust, assumptions, surface))
         return curves
 
     def of(self, target: Target) -> list[Curve]:
@@ -120,7 +122,7 @@ class CurveReader:
                 if np.isfinite(points.log_likelihood).sum() < 3:
                     raise UserError("the τ grid lies beyond the table's last row.")
             curve = Curve(PUBLISHED, name, "table", ["EE"], *points)
-            curves.append(self._with_verdict(curve, Trust(), table.assumes, surface))
+            curves.append(with_verdict(self.config, curve, Trust(), table.assumes, surface))
         return curves
 
     def published_if(self, available: Available) -> list[Curve]:

@@ -145,7 +145,10 @@ class MeasureSpectra(Stage):
         with np.errstate(divide="ignore"):
             return np.tile(2 / np.sum([1 / spectrum for spectrum in spectra], axis=0), (2, 1))
 
-    def _from_maps(self, pair: str, estimator: Estimator) -> Tree:
+    def of_the_maps(self, pair: str, estimator: Estimator) -> Tree:
+        """Return all that the maps decide of a pair's or a combination's product: its spectra and its pixels."""
+        if pair in self.config.combinations:
+            return self.combiner.combined(pair)
         first, second = self.stored.pixels_of_pair(pair)
         estimates = estimator.unmixing.estimate(estimator.weigh("A", *first), estimator.weigh("B", *second))
         tree = {name: of_skies[0] for name, of_skies in estimates.items()}
@@ -171,7 +174,7 @@ class MeasureSpectra(Stage):
             for name in unmixing.spectra:
                 tree[name] = np.where(np.isnan(tree[f"{name}_sigma"]), np.nan, tree[name])
         else:
-            tree |= self._from_maps(pair, estimator)
+            tree |= self.of_the_maps(pair, estimator)
         return tree | _bb_chi2(tree, estimator)
 
     def build(self, stale: list[Target]) -> None:

@@ -68,18 +68,23 @@ class Combiner:
                 "One holds the other's data, as a channel holds its detector set's, or their noise is overstated."
             )
 
+    def combined(self, name: str) -> Tree:
+        """Return the combined spectra, and the pixels of the distinct maps if there are any."""
+        measured = [self.stored.spectra(pair) for pair in self.config.members(name)]
+        tree: Tree = {**self.stored.mixture(name).combine(measured, self.stored.theory.fiducial)}
+        if not self.config.is_measured(name):
+            maps = [np.asarray(self.stored.pixels(map_name).polarisation) for map_name in self.pair_maps.distinct(name)]
+            tree["pixels"] = np.concatenate(maps, axis=1)[0]
+        return tree
+
     def spectra(self, name: str, estimator: Estimator) -> Tree:
         """Return the combined spectra, each pair's share of them, and the Fisher errors of τ that show what is lost."""
         self._refuse_dependent_maps(name, estimator)
         members = self.config.members(name)
         mixture = self.stored.mixture(name)
         theory = self.stored.theory
-        measured = [self.stored.spectra(pair) for pair in members]
-        tree: Tree = {**mixture.combine(measured, theory.fiducial), "pairs": members}
+        tree = self.combined(name) | {"pairs": members}
         tree["shares"] = {spectrum: mixture.shares(spectrum) for spectrum in estimator.unmixing.spectra}
-        if not self.config.is_measured(name):
-            maps = [np.asarray(self.stored.pixels(map_name).polarisation) for map_name in self.pair_maps.distinct(name)]
-            tree["pixels"] = np.concatenate(maps, axis=1)[0]
         if "EE" in tree and len(theory.tau) > 2:
             tau = np.clip(theory.fiducial_tau, theory.tau[0], theory.tau[-1])
             ell = np.arange(2, min(USUAL_LMAX, self.config.lmax) + 1)

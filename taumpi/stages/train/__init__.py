@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from taumpi.arrays import Array, Matrix, generator
+from taumpi.arrays import Array, Mask, Matrix, generator
 from taumpi.dataset.sizes import FLOPS
 from taumpi.engine.allocation import gpus_given, may_have_gpu
 from taumpi.engine.console import Summary
@@ -17,7 +17,7 @@ from taumpi.errors import UserError
 from taumpi.likelihoods import backpropagation, training
 from taumpi.likelihoods.base import gaps_in, select
 from taumpi.likelihoods.compression import Compression, momento_scores, variance_gamma_scores
-from taumpi.likelihoods.delfi import Delfi, Network, Schedule, training_set
+from taumpi.likelihoods.delfi import Delfi, Network, Schedule, training_set, validation_samples
 from taumpi.likelihoods.flow import Architecture
 from taumpi.likelihoods.marginals import Marginals, fit_marginals, standardise
 from taumpi.products.hdf5 import Tree
@@ -26,6 +26,7 @@ from taumpi.products.layouts import COMPRESSION, DELFI, MARGINALS, NETWORK
 from taumpi.report import diagnostics
 from taumpi.report.page import Page
 from taumpi.report.tables import Table
+from taumpi.spectra.sharing import Sharing
 from taumpi.stages.train.settings import DelfiSettings, NetworkSettings
 from taumpi.workflow.likelihood_stage import LikelihoodStage
 from taumpi.workflow.stage import Available
@@ -100,11 +101,27 @@ class TrainDelfi(LikelihoodStage):
             return momento_scores(self.stored.theory, self.stored.estimator(pair), settings.spectra, ell)
         return Compression(np.eye(len(ell) * len(settings.spectra)))
 
+    def _sharing(self, target: Target) -> Sharing:
+        """Return which of the simulations share a realisation. A file that does not say has independent ones."""
+        tree = self.plan(SIMULATIONS, target.key[0]).read(())
+        taus = self.sizes.taus
+        return Sharing(taus, self.config.simulations.realisations, tree.get("groups", taus), tree.get("residuals", 0))
+
+    def _validates(self, target: Target) -> Mask | None:
+        """Say which samples (τ, realisation) validate. If all are independent, any tenth will do."""
+        sharing = self._sharing(target)
+        if sharing.is_independent:
+            return None
+        _, origins = sharing.spread(self._samples_per_tau(target))
+        return validation_samples(origins, generator(self.config.seed, "validation", *target.key))
+
     def _statistics(self, target: Target, compression: Compression) -> Array:
-        """Return the compressed spectra of the first realisations at each τ, (τ, realisation, statistic)."""
+        """Return the compressed spectra of the realisations that are used, (τ, realisation, statistic)."""
         spectra = list(self.settings(target).spectra)
         simulations = self.plan(SIMULATIONS, target.key[0]).read()
-        used = {name: simulations[name][:, : self._samples_per_tau(target)] for name in spectra}
+        places, _ = self._sharing(target).spread(self._samples_per_tau(target))
+        points = np.arange(len(places))[:, None]
+        used = {name: simulations[name][points, places] for name in spectra}
         values = select(used, spectra, self.multipoles(target))
         taus, realisations, _ = values.shape
         return compression(values.reshape(taus * realisations, -1)).reshape(taus, realisations, -1)
@@ -131,7 +148,8 @@ class TrainDelfi(LikelihoodStage):
         """Return the samples that all of a stack's networks are trained on."""
         compression, marginals = self._preprocessing(target)
         rng = generator(self.config.seed, "split", *target.key)
-        return training_set(self.stored.theory.tau, self._statistics(target, compression), marginals, rng)
+        statistics = self._statistics(target, compression)
+        return training_set(self.stored.theory.tau, statistics, marginals, rng, self._validates(target))
 
     @cached_property
     def _optimiser(self) -> Any:
@@ -157,7 +175,11 @@ class TrainDelfi(LikelihoodStage):
         architecture = Architecture(**dict(settings.networks[number]))
         schedule = Schedule(**dict(settings.training))
         rng = generator(self.config.seed, "train", *target.key, number)
-        return NETWORK.pack(training.train(architecture, samples, schedule, rng, optimiser=self._optimiser))
+        validates = self._validates(target)
+        count = None if validates is None else int(validates.sum())
+        return NETWORK.pack(
+            training.train(architecture, samples, schedule, rng, optimiser=self._optimiser, validation_count=count)
+        )
 
     def build(self, stale: list[Target]) -> None:
         self.check_data(stale)

@@ -40,6 +40,7 @@ class Validate(Stage):
         self.pair_maps = context.pair_maps
         self.templates = context.templates
         self.verdicts = context.verdicts
+        self.residuals = context.residuals
         self.settings = self.config.validation or Validation()
         self.truths = self._fixed_truths()
         starts = range(0, self.settings.skies, BLOCK_SIZE)
@@ -130,6 +131,8 @@ class Validate(Stage):
             tree["log_likelihood"] = np.array([part["curves"] for part in with_curves])
         held_out = held_out_noise(self.stored, self.settings, target.key[0])
         tree["held_out"] = min((len(simulations) for simulations in held_out if len(simulations)), default=0)
+        if tree["held_out"] and self.residuals.are_noise_of(self.config.likelihoods[target.key[1]]):
+            tree["learnt_from_them"] = True
         return tree
 
     def build(self, stale: list[Target]) -> None:
