@@ -1,4 +1,4 @@
-"""The first release, taken from this repository's history, as the baseline of whole runs."""
+"""A release, taken from this repository's history as a baseline. By default it is the first."""
 
 from common import ROOT, WORK, fresh, skip  # isort: skip
 
@@ -9,13 +9,13 @@ import tarfile
 COMMIT = "1bc0f9e"
 
 
-def checked_out():
+def checked_out(commit=COMMIT):
     """Return a folder with its code. It runs on this environment's libraries."""
-    archive = subprocess.run(["git", "-C", ROOT, "archive", COMMIT], capture_output=True)
+    archive = subprocess.run(["git", "-C", ROOT, "archive", commit], capture_output=True)
     if archive.returncode:
-        skip(f"commit {COMMIT} is not in this clone")
+        skip(f"commit {commit} is not in this clone")
     with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-        files.extractall(folder := fresh(WORK / COMMIT), filter="data")
+        files.extractall(folder := fresh(WORK / commit), filter="data")
     return folder
 
 

@@ -8,8 +8,8 @@ import time
 
 RATIOS = "Work", "Ours", "Baseline", "Ratio"
 TABLES = {
-    "Whole runs": (RATIOS, ["demo", "mock", "new_analysis", "filtered"]),
-    "Simulation": (RATIOS, ["simulate", "scaling", "combination"]),
+    "Whole runs": (RATIOS, ["demo", "mock", "new_analysis", "apply", "filtered"]),
+    "Simulation": (RATIOS, ["shared_draws", "simulate", "scaling", "combination"]),
     "Other steps": (RATIOS, ["momento", "training", "theory", "degrade", "noise", "peer", "history", "mcmc"]),
     "Costs, and the dry run": (("Analysis", "Stage", "Seconds", "Estimated", "GB", "Estimated"), ["costs"]),
 }

@@ -1,16 +1,18 @@
 """tau-simulate on two ranks against one, and a MODEL of 256 ranks from times that are measured here."""
 
-from common import ROOT, WORK, all_four, child, row, seconds, with_terms  # isort: skip
+from common import ROOT, WORK, child, row  # isort: skip
 
-from functools import partial
+import math
+import shutil
+import time
 
 import numpy as np
 
-from taumpi.arrays import generator
-from taumpi.engine.load_balance import split_in_order, split_longest_first
+import taumpi
+from taumpi.engine.ranks import World
 
-PAIRS, POINTS, BLOCKS, RANKS = 7, 191, 10, 256
-ROUNDS = 5
+RANKS = 256
+TIMED_TASKS = 6
 
 
 def two_ranks():
@@ -24,41 +26,55 @@ def two_ranks():
     row("The demo's simulations on two ranks", f"{two:.0f} s", f"one rank, {one:.0f} s", f"{one / two:.2f}×")
 
 
-def modelled(factorise, block, fixed, terms):
-    """Return the seconds on one rank and on all, as tau-simulate deals the work. The slowest rank sets the time."""
-    is_new_tau = np.arange(PAIRS * POINTS * BLOCKS) % BLOCKS == 0
-    shares = split_in_order(np.where(is_new_tau, block + factorise, block), np.where(is_new_tau, 0, factorise), RANKS)
-    slowest = max(len(share) * block + len({task // BLOCKS for task in share}) * factorise for share in shares)
-    strips = PAIRS * terms["blocks"]
-    forming = terms["once"] + max(sum(strips[strip] for strip in share) for share in split_longest_first(strips, RANKS))
-    alone = PAIRS * (POINTS * (factorise + BLOCKS * block) + terms["once"]) + sum(strips)
-    return alone + fixed, slowest + forming + fixed, forming
+class EnoughError(Exception):
+    """Stops the stage once enough tasks have been timed."""
 
 
-def one_model(config):
-    theory, simulator, expansions, terms = with_terms(config)
-    factor, times = simulator.factorise(theory.fiducial), []
-    for cl in map(theory.at, (1, 7, 12, 18)):
-        steps = (
-            partial(simulator.factorise, cl, factor, expansions),
-            partial(simulator.draw, factor, 1000, generator(0)),
-        )
-        # A command with nothing to do measures the start-up and the check of the inputs.
-        times.append([seconds(steps[0]), seconds(steps[1], 3), child("tau-spectra", config).wall])
-    factorise, block, fixed = np.mean(times, axis=0)
-    one, many, forming = modelled(factorise, block, fixed, terms)
-    parts = (
-        f"{factorise:.2f} s a factorisation, {block:.2f} s a block, {forming:.2f} s of terms and {fixed:.2f} s to start"
-    )
-    return one / RANKS / many, one, many, parts
+def timed_steps(analysis):
+    """Start tau-simulate, and return the seconds of each of the first steps of each kind, and the number of tasks."""
+    steps = {"checking": [], "laying out": [], "noise": [], "simulate": []}
+    share = World.share
+    counts = {}
+
+    def timed_share(world, tasks, label, **options):
+        counts[label] = len(tasks)
+        for task in share(world, tasks, label, **options):
+            start = time.perf_counter()
+            yield task
+            steps[label].append(time.perf_counter() - start)
+            if len(steps["simulate"]) == TIMED_TASKS:
+                raise EnoughError
+
+    World.share = timed_share
+    try:
+        analysis.run_stage("simulate")
+    except EnoughError:
+        return steps, counts["simulate"]
+    finally:
+        World.share = share
 
 
 def model():
-    """The steps are timed in turn, so that drift affects all alike, and the median of several rounds is shown."""
-    rounds = sorted(one_model(all_four()) for _ in range(ROUNDS))
-    efficiency, one, many, parts = rounds[ROUNDS // 2]
-    found = f"{efficiency:.1%} efficient ({rounds[0][0]:.1%} to {rounds[-1][0]:.1%} in {ROUNDS} rounds)"
-    row(f"A **model** of seven pairs on 256 ranks, from {parts}", f"{many:.1f} s", f"one rank, {one:.0f} s", found)
+    """The mock's seven pairs. Each step waits for the slowest rank, and a rank's first task also maps its inputs."""
+    config = WORK / "released mock/taumpi.toml"
+    if not config.exists():
+        child("tau-mock", config.parent, ranks=2)
+        config.write_text(config.read_text().partition("[variants.")[0])
+    pairs = [pair for pair in taumpi.Analysis(config).pairs if pair != "detector_sets"]
+    analysis = taumpi.Analysis(config, pairs=pairs).run("spectra")
+    for path in analysis.output.glob("pairs/*/*simulations.h5*"):
+        shutil.rmtree(path) if path.is_dir() else path.unlink()
+
+    start = child("tau-theory", config).wall  # it has nothing to do
+    steps, tasks = timed_steps(analysis)
+    first, *later = steps.pop("simulate")
+    task = np.mean(later)
+    set_up = sum(max(times) for times in steps.values())
+    one = start + sum(map(sum, steps.values())) + first + (tasks - 1) * task
+    many = start + set_up + first + (math.ceil(tasks / RANKS) - 1) * task
+    parts = f"{tasks} tasks of {task:.1f} s, {set_up:.1f} s of set-up and {start:.1f} s to start"
+    work = f"A **model** of seven pairs on 256 ranks, from {parts}"
+    row(work, f"{many:.1f} s", f"one rank, {one:.0f} s", f"{one / many:.0f}×, or {one / many / RANKS:.0%} efficient")
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""tau-simulate against the paper's procedure of one map at a time, and against a bare matrix product."""
+"""Independent draws against the paper's procedure of one map at a time, and against a bare matrix product."""
 
 from common import all_four, analysis, child, ee_alone, product, row, seconds, theory_and_simulator, with_terms  # isort: skip
 
@@ -48,7 +48,7 @@ def map_by_map(config, theory, estimator) -> float:
 
 def simulate(config):
     product(config, "pairs/100x143/simulations.h5").unlink(missing_ok=True)
-    return child("tau-simulate", config, "--set", f"simulations.realisations={REALISATIONS}")
+    return child("tau-simulate", config, f"--set=simulations={{realisations={REALISATIONS}, draws='independent'}}")
 
 
 def product_rate() -> float:

@@ -43,6 +43,8 @@ class Measurer:
         self.asked_pairs = list(dict.fromkeys(pair for pair, _ in keys))
         members = [member for pair in self.asked_pairs for member in self.config.members(pair)]
         self.pairs = list(dict.fromkeys([*members, *self.asked_pairs]))  # a combination comes after its pairs
+        # Every sky reads these, so they are opened once.
+        self._noise = {target: target.read() for pair in self.pairs for target in self.stored.noise_targets(pair)}
 
     def _clean(self, number: int, stand_ins: dict[Target, Tree]) -> None:
         """Degrade the sky's inputs, and clean each map that has any of them."""
@@ -70,6 +72,7 @@ class Measurer:
         """Return one sky's measurement."""
         measurement = Measurement({}, {})
         with self.plan.standing_in() as stand_ins, error_prefix(f"sky {number}"):
+            stand_ins |= self._noise
             self._clean(number, stand_ins)
             for pair in self.pairs:
                 measured = self.spectra.of_the_maps(pair, self._estimator(pair))

@@ -6,15 +6,20 @@ import os
 import pty
 import shutil
 import subprocess
-import time
 
 import pytest
 from support import BIN, ENV, assert_same_product, copy_of, run, settings, wait_for
+
+from taumpi.products.hdf5 import read_product
 
 pytestmark = pytest.mark.cluster
 
 
 ANALYSIS = "--pair", "100x143", "--likelihood", "simlow", "--likelihood", "momento_ee"
+
+
+# Simulations that last several seconds after their first block, on any machine, and that take little disk.
+LONG = settings("simulations={realisations=20000, block=50, draws='independent'}")
 
 
 SITE = {"TAUMPI_SBATCH": "--ntasks=2 --cpus-per-task=1"}
@@ -70,11 +75,9 @@ def test_the_mock_runs_as_one_job_and_as_a_chain(mock, tmp_path):
 def test_a_job_near_its_time_limit_requeues_and_continues(small, tmp_path):
     folder = copy_of(small, tmp_path)
     run(folder, "tau-init")
-    job = shell(
-        folder, "sbatch", "--parsable", "--ntasks=2", "jobs/simulate.sbatch", "--set", "simulations.realisations=40000"
-    ).stdout.strip()
-    wait_for((folder / "run/pairs/axb/.simulations.h5.partial").exists)
-    time.sleep(0.5)
+    job = shell(folder, "sbatch", "--parsable", "--ntasks=2", "jobs/simulate.sbatch", *LONG).stdout.strip()
+    partial = folder / "run/pairs/axb/.simulations.h5.partial"
+    wait_for(lambda: partial.exists() and read_product(partial, ["block_checksums"])["block_checksums"].any())
     shell(folder, "scancel", "--batch", "--signal=USR1", job)  # as --signal does before the limit
     wait_for(lambda: "JobState=PENDING" in shell(folder, "scontrol", "show", "job", job).stdout)
     # SLURM would wait two minutes. It cannot launch a job again within the second in which it stopped it.
@@ -150,7 +153,11 @@ def test_an_interactive_shell_of_four_tasks_runs_serial_commands_and_submits(sma
 def test_a_job_that_is_warned_and_not_requeued_finishes_and_succeeds(small, tmp_path, stage):
     folder, mark = copy_of(small, tmp_path), {"simulate": "making", "report": "simlow"}[stage]
     run(folder, "tau-init")
-    more = settings("simulations.realisations=4000") if stage == "simulate" else ["--likelihood", "simlow"]
+    more = (
+        settings("simulations={realisations=4000, draws='independent'}")
+        if stage == "simulate"
+        else ["--likelihood", "simlow"]
+    )
     words = "sbatch", "--parsable", "--ntasks=1", "--cpus-per-task=1", f"jobs/{stage}.sbatch", *more
     job = shell(folder, *words, env={"TAUMPI_MAX_REQUEUES": "0"}).stdout.strip()
     wait_for(lambda: mark in logs(folder))

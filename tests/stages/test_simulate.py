@@ -1,4 +1,4 @@
-"""The covariance's terms, in tau-simulate."""
+"""The covariance's terms, in tau-simulate's independent draws."""
 
 import numpy as np
 import pytest
@@ -8,7 +8,8 @@ from taumpi.errors import UserError
 from taumpi.spectra import expansion
 from taumpi.spectra.simulation import Simulator
 
-WORDS, PRODUCT = ("tau-simulate", *PAIR, *settings("simulations.realisations=200")), "run/pairs/100x143/simulations.h5"
+WORDS = "tau-simulate", *PAIR, *settings("simulations.realisations=200", "simulations.draws=independent")
+PRODUCT = "run/pairs/100x143/simulations.h5"
 
 
 @pytest.fixture(scope="module")

@@ -110,10 +110,13 @@ class NoiseModes:
         """The covariance of each map's noise. A floor far below the signal stands for rounding, where that is zero."""
         signal = np.tile(self.reference.blocks[E_OF_A, E_OF_B].diagonal()[self._checked], len(self.fields))
         floor = 1e-9 * np.abs(signal)
-        return [
-            add_to_diagonal(weights.T @ (each.covariance @ weights), floor)
-            for each, weights in zip(self.maps, self.weights_of_maps, strict=True)
-        ]
+        projected = self.reference.once(("noise", self.is_apart, *self.reference.ell.tolist()), self._projected_noise)
+        return [add_to_diagonal(matrix.copy(), floor) for matrix in projected]
+
+    def _projected_noise(self) -> list[Matrix]:
+        """Return WᵀNW of each map."""
+        of_maps = zip(self.maps, self.weights_of_maps, strict=True)
+        return [weights.T @ (each.covariance @ weights) for each, weights in of_maps]
 
     @cached_property
     def sky_of_both(self) -> Matrix:

@@ -1,8 +1,9 @@
 """What the checks compare with: the model at the best-fitting τ, and how τ responds to the spectra there."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from taumpi.inference.checks.tails import DRAWS
 from taumpi.inference.scan import Posteriors, posteriors
 from taumpi.inference.surfaces import scanner_over
 from taumpi.likelihoods.anchored import build_anchored
-from taumpi.likelihoods.base import select
+from taumpi.likelihoods.base import Likelihood, select
 from taumpi.likelihoods.momento import build_momento
 from taumpi.sky.harmonics import sum_over_m
 from taumpi.spectra.estimator import Estimator, unmixed_covariance
@@ -20,6 +21,8 @@ from taumpi.spectra.simulation import Simulator
 from taumpi.spectra.tensors import Plane
 from taumpi.spectra.terms import E_OF_A, T_SLOT, slot_of
 from taumpi.spectra.theory import TheoryGrid
+
+T = TypeVar("T")
 
 BAND_STARTS = (4, 8, 12, 20, 32)
 R_LIMIT = 0.036  # at 95%, from BICEP/Keck 2021 (arXiv:2110.00483)
@@ -63,6 +66,14 @@ class Reference:
     spectrum: str = "EE"  # the one that measures the parameter
     with_fewer_tensors: "Reference | None" = None  # at the highest plausible r, if the best fit is far above it
     wording: Wording = OF_TAU
+    # What does not depend on the data. The references of many skies may share it, if they differ in nothing else.
+    kept: dict[Hashable, Any] = field(default_factory=dict, repr=False, compare=False)
+
+    def once(self, key: Hashable, compute: Callable[[], T]) -> T:
+        """Return something that depends on neither the data nor the theory, computing it only the first time."""
+        if key not in self.kept:
+            self.kept[key] = compute()
+        return self.kept[key]
 
     def of_r(self, tensors: TheoryGrid) -> "Reference":
         """Return the same model, with shifts and widths that are those of r, from BB."""
@@ -140,12 +151,19 @@ class Reference:
         for name in ("EE", "TE"):
             ell = self._first_unbroken_run([name])
             if len(ell):
-                build = build_anchored if self.estimator.unmixing.is_gap.any() else build_momento
-                likelihood = build(
-                    self.estimator.modes, self.estimator.unmixing, self.theory, self.data, spectra=[name], ell=ell
-                )
-                return posteriors(self.theory.tau, likelihood.scan({name: self.data[name][None]}))
+                return posteriors(self.theory.tau, self._momento(name, ell).scan({name: self.data[name][None]}))
         return None
+
+    def _momento(self, name: str, ell: Vector) -> Likelihood:
+        """Return momento for one spectrum. Its `scan` takes any data, so it is kept for as long as the theory is."""
+        key = "momento", name, *ell.tolist()
+        theory, likelihood = self.kept.get(key, (None, None))
+        if theory is not self.theory:
+            estimator = self.estimator
+            build = build_anchored if estimator.unmixing.is_gap.any() else build_momento
+            likelihood = build(estimator.modes, estimator.unmixing, self.theory, self.data, spectra=[name], ell=ell)
+            self.kept[key] = self.theory, likelihood
+        return likelihood
 
     @cached_property
     def tau(self) -> float:

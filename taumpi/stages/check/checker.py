@@ -1,7 +1,8 @@
 """Running the suite of checks on one pair or combination, in each of its scopes."""
 
+from collections.abc import Hashable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from taumpi.arrays import generator
 from taumpi.inference.checks import filters
@@ -37,6 +38,7 @@ class Checker:
         self.plan = context.plan
         self.stored = context.stored
         self.pair_maps = context.pair_maps
+        self._kept: dict[tuple[str, int], dict[Hashable, Any]] = {}  # from sky to sky, by pair and lmin
         self.gatherer = EvidenceGatherer(
             self.config,
             self.plan,
@@ -76,7 +78,9 @@ class Checker:
         estimator, simulator, data = self.gatherer.spectra(pair, scope.lmin, with_residuals=with_residuals)
         maps = self.gatherer.maps(pair, data, with_residuals=with_residuals)
         rng = generator(self.config.seed, "check", pair, scope.lmin)
-        reference = Reference(estimator, simulator, self.stored.fine_theory, data, scope.lmin, scope.lmax, rng)
+        kept = self._kept.setdefault((pair, scope.lmin), {})
+        theory = self.stored.fine_theory
+        reference = Reference(estimator, simulator, theory, data, scope.lmin, scope.lmax, rng, kept=kept)
         plane = self.stored.plane
         if plane:
             reference = reference.at_best_r(plane)
