@@ -70,11 +70,11 @@ class Modes:
             blocks[second, first] = block.T
         return blocks
 
-    def covariance_among(self, slots: Sequence[str], theory: Spectra | None) -> Matrix:
+    def covariance_among(self, slots: Sequence[str], theory: Spectra | None, dtype: type = float) -> Matrix:
         """Return the covariance of some slots, which are in order, as one matrix. With no `theory` it is WᵀNW."""
         size = len(self.response[slots[0]])
         places = dict(zip(slots, slices(size * len(slots), size), strict=True))
-        matrix = np.zeros((size * len(slots), size * len(slots)))
+        matrix: Matrix = np.zeros((size * len(slots), size * len(slots)), dtype)
         for first, second in combinations_with_replacement(slots, 2):
             block = matrix[places[first], places[second]]
             block += self.noise.get(f"{first},{second}", 0)

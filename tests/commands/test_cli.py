@@ -73,7 +73,7 @@ def test_bad_pixels_under_the_mask_change_nothing(small, tmp_path):
 
 def test_dry_run_writes_nothing(small):
     result = run(small, "tau-run", "--dry-run", "--output", "fresh")
-    assert re.search(r"simulate .* 117\n", result.stdout) and not (small / "fresh").exists()  # 39 τ × 3 blocks
+    assert re.search(r"simulate .* 273\n", result.stdout) and not (small / "fresh").exists()  # 39 groups × 7 blocks
 
 
 @pytest.mark.parametrize("launcher", sorted(path.name for path in ROOT.glob("bin/*")))
@@ -94,6 +94,6 @@ def test_init_copies_configs_that_are_valid(tmp_path):
 
 
 def test_every_stage_has_a_launcher_and_a_job():
-    names = {listed.name for listed in STAGES} | {"run"}
+    names = {listed.name for listed in STAGES} | {"run", "apply"}
     assert {path.name[4:] for path in ROOT.glob("bin/*")} == names | {"mock", "init"}
     assert {path.stem for path in ROOT.glob("jobs/*.sbatch")} == names - {"scan"} | {"train-gpu"}

@@ -36,11 +36,12 @@ def test_one_ranks_exception_stops_all_and_finished_blocks_are_kept(small, tmp_p
 import os, time
 if "PMI_RANK" in os.environ:
     from taumpi.products.blocks import BlockFile
-    write = BlockFile.write
-    def faulty(self, block, arrays):
-        time.sleep(600 * (block == 10))
-        write(self, block, arrays) if block != 70 else 1 / 0
-    BlockFile.write = faulty
+    write, written = BlockFile.write_many, []
+    def faulty(*arguments):
+        if len(written) == 10:
+            time.sleep(600) if os.environ["PMI_RANK"] == "0" else 1 / 0
+        written.append(write(*arguments))
+    BlockFile.write_many = faulty
 """)
     start = time.monotonic()
     assert "rank 1 failed" in run(folder, "tau-simulate", ranks=2, status=1, env={"PYTHONPATH": str(folder)}).stderr

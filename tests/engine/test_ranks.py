@@ -80,12 +80,12 @@ def test_a_refusal_on_one_rank_of_a_run_is_one_message(small, tmp_path):
 import os
 if "PMI_RANK" in os.environ:
     from taumpi.errors import UserError
-    from taumpi.stages.check import CheckPairs
+    from taumpi.stages.check.checker import Checker
 
     def refuse(*_):
         raise UserError("no")
 
-    CheckPairs._check = refuse
+    Checker.check = refuse
 """
     )
     message = refused(folder, "tau-run", ranks=2, env={"PYTHONPATH": f"{folder}:{ROOT / 'tests'}"})

@@ -18,6 +18,8 @@ def test_every_field_of_every_class_is_stored():
         waiting += [part[0] if isinstance(part, list) else part for part in layout.parts.values()]
         recursive = {"whole"} if layout is layouts.PIXEL.parts["whole"] else set()  # which has no `whole` of its own
         apart = {"observations"} if layout is layouts.GEOMETRY else set()  # which are products of their own
+        if layout is layouts.SIMULATOR:
+            apart = {"modes", "residuals"}  # which the estimator and the noise hold
         assert {*layout.attributes.values(), *recursive, *apart} == {
             field.name for field in fields(layout.stored_class)
         }

@@ -73,14 +73,15 @@ class Simulate(Stage):
         tau = self.stored.theory.tau
         realisations = self.config.simulations.realisations
         ell = np.arange(2, self.config.lmax + 1)
-        edges = [point * realisations + start for point, start in product(range(len(tau)), self._draws.block_starts)]
+        draws = self._draws
+        edges = [point * realisations + start for point, start in product(range(len(tau)), draws.block_starts)]
         edges.append(len(tau) * realisations)
         shapes: dict[str, tuple[int, ...]] = dict.fromkeys(
             self.config.spectra.estimate, (len(tau), realisations, len(ell))
         )
-        tree: Tree = {"tau": tau, "ell": ell, "warnings": self._warnings(pair), **self._draws.attributes(pair)}
+        tree: Tree = {"tau": tau, "ell": ell, "warnings": self._warnings(pair), **draws.attributes(pair)}
         identity = target.identity
-        if isinstance(self._draws, SharedDraws):  # they cannot continue a file of an earlier release's blocks
+        if isinstance(draws, SharedDraws):  # they cannot continue a file of an earlier release's blocks
             identity = replace(identity, unsampled_fingerprint=None)
         return BlockFile.start(target.path, target.stamp | tree, shapes, edges, identity)
 

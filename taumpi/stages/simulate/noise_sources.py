@@ -10,13 +10,16 @@ from functools import reduce
 
 import numpy as np
 from scipy.linalg.blas import strmm
+from scipy.linalg.lapack import spotrf
 
-from taumpi.arrays import Matrix, Vector
+from taumpi.arrays import Matrix, Vector, add_to_diagonal
 from taumpi.engine.targets import Target
 from taumpi.noise.models import triangular_root
 from taumpi.products.hdf5 import Tree
+from taumpi.spectra.estimator import Modes, MultipoleUnmixing
 from taumpi.spectra.normals import unit_normals
 from taumpi.spectra.residuals import modes_of_residuals, modes_of_the_sky
+from taumpi.spectra.simulation import JITTERS
 from taumpi.spectra.terms import map_of
 from taumpi.workflow.context import Context
 
@@ -56,6 +59,28 @@ def _linked_letters(letters: Sequence[str], noise: Mapping[str, Matrix]) -> list
         joined = linked_with[first] | linked_with[second]
         linked_with |= dict.fromkeys(joined, joined)
     return sorted({"".join(sorted(group)) for group in linked_with.values()})
+
+
+def _root(modes: Modes, slots: Sequence[str], scale: Vector, only_user: MultipoleUnmixing | None) -> Matrix:
+    """Return the lower Cholesky factor of the scaled noise in some slots, in float32.
+
+    One map's is exact, since it must suit every pair. That of several maps is far larger, and has one user. So it is
+    factorised in float32 if that user tolerates the jitter.
+    """
+
+    def scaled_noise(dtype: type) -> Matrix:
+        covariance = modes.covariance_among(slots, None, dtype)
+        covariance /= scale
+        covariance /= scale[:, None]
+        return covariance
+
+    if only_user and only_user.tolerates(JITTERS[0]):
+        covariance = scaled_noise(np.float32)
+        add_to_diagonal(covariance, JITTERS[0] * covariance.diagonal())
+        upper, failure = spotrf(covariance.T, overwrite_a=True)
+        if not failure:
+            return upper.T
+    return triangular_root(scaled_noise(float)).astype(np.float32, order="C")
 
 
 class NoiseSources:
@@ -115,10 +140,7 @@ class NoiseSources:
             of_residuals = modes_of_residuals(estimator, self.residuals.of(pair))
             tree["residuals"] = (np.vstack([of_residuals[slot] for slot in slots]).T / scale).astype(np.float32)
         if any(f"{slot},{slot}" in modes.noise for slot in slots):
-            covariance = modes.covariance_among(slots, None)
-            covariance /= scale
-            covariance /= scale[:, None]
-            tree["root"] = triangular_root(covariance).astype(np.float32, order="C")
+            tree["root"] = _root(modes, slots, scale, estimator.unmixing if source.pair else None)
         return tree
 
     def noise(self, source: Source) -> SourceNoise:

@@ -54,13 +54,13 @@ class SharedDraws:
             return self.sizes.taus
         return group_count(self._taus, settings.realisations)
 
-    @property
-    def block_starts(self) -> range:
-        """The first realisation of each block of one τ."""
+    @cached_property
+    def block_starts(self) -> list[int]:
+        """The first realisation of each block of one τ. The blocks are all of one size, or nearly."""
         settings = self.config.simulations
-        size = settings.realisations // math.ceil(TASKS / self._groups)
-        size = min(max(size, SMALLEST_BLOCK), LARGEST_BLOCK, settings.block)
-        return range(0, settings.realisations, size)
+        count = min(math.ceil(TASKS / self._groups), settings.realisations // SMALLEST_BLOCK)
+        count = max(count, math.ceil(settings.realisations / min(LARGEST_BLOCK, settings.block)))
+        return [settings.realisations * block // count for block in range(count)]
 
     def _sharing(self, pair: str) -> Sharing:
         residuals = len(self.residuals.numbers(pair)) if self.residuals.are_used else 0
@@ -79,11 +79,12 @@ class SharedDraws:
         realisations = self.config.simulations.realisations
         seconds_to_draw = modes * (sizes.sky_modes + linked_modes / 2 + 3500) / FLOPS
         seconds_at_one_tau = 4e-8 * sizes.estimates
+        to_factorise = max(24 * (modes / sizes.maps) ** 2, 4 * linked_modes**2)
         all_maps = max(1, len(self.context.selection.maps) / sizes.maps)
         return Cost(
             tasks=self._groups * len(self.block_starts),
             seconds=0.3 + realisations * (self._groups * seconds_to_draw + sizes.taus * seconds_at_one_tau),
-            memory=1e8 + 4 * TYPICAL_TERMS * self.block_starts.step * modes * all_maps + 24 * linked_modes**2,
+            memory=1e8 + 8 * TYPICAL_TERMS * LARGEST_BLOCK * modes * all_maps + to_factorise,
             shared=4 * modes * (sizes.sky_modes + 3 * linked_modes) * all_maps,
             disk=sizes.simulation_bytes + 4 * modes * linked_modes,
             group="shared draws",
@@ -112,7 +113,7 @@ class SharedDraws:
         simulator = cache(self.stored.simulator)
         by_pair = {target.key[0]: file for target, file in files.items()}
         sharing = {pair: self._sharing(pair) for pair in by_pair}
-        starts = self.block_starts
+        edges = [*self.block_starts, self.config.simulations.realisations]
 
         @lru_cache(1)  # a rank's tasks are consecutive
         def theories(group: int) -> Theories:
@@ -121,7 +122,7 @@ class SharedDraws:
 
         unfinished = self._unfinished(by_pair)
         for task in self.world.share(list(unfinished), "simulate"):
-            places = np.arange(starts[task.place], min(starts[task.place] + starts.step, starts.stop))
+            places = np.arange(edges[task.place], edges[task.place + 1])
             draw = _Draw(self.context, sources, theories(task.group), task, len(places))
             for pair in unfinished[task]:
                 modes = draw.modes(pair, simulator(pair), sharing[pair].origins(task.group, places))
