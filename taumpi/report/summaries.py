@@ -1,5 +1,6 @@
 """Tables of the maps, their noise, their spectra, their checks, a chain and a run's cost."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -99,10 +100,13 @@ def check_table(checks: Sequence[tuple[str, Check]], *, messages: bool = True) -
     columns = {"pair": "", "check": "", "verdict": "", "PTE": ".2g"}
     if messages:
         columns["finding"] = ""
+    counts = Counter((pair, check.name, check.lmin) for pair, check in checks)
     rows = []
     for pair, check in checks:
+        is_repeated_by_kind = counts[pair, check.name, check.lmin] > 1 and bool(check.kinds)
+        name = f"{check.name} ({', '.join(check.kinds)})" if is_repeated_by_kind else check.name
         verdict = "FAILED" if check.failed else check.verdict.replace("_", " ")
-        row = [pair, check.name, verdict, _pte_cell(check.pte)]
+        row = [pair, name, verdict, _pte_cell(check.pte)]
         rows.append([*row, check.message] if messages else row)
     return Table(columns, rows)
 
