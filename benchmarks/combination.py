@@ -1,6 +1,6 @@
 """Simulating a combination of four maps against one of its pairs, and ten variants against their main analysis."""
 
-from common import ROOT, WORK, analysis, child, config_text, fresh, product, row  # isort: skip
+from common import INDEPENDENT, ROOT, WORK, analysis, child, config_text, fresh, product, row  # isort: skip
 
 from itertools import combinations
 
@@ -19,7 +19,7 @@ def four_maps():
     config, wall = analysis("four maps", f'{extra}spectra.estimate = ["EE"]'), {}
     for pair in ("100x143", "all"):
         product(config, f"pairs/{pair}/simulations.h5").unlink(missing_ok=True)
-        wall[pair] = child("tau-simulate", config, "--pair", pair).wall
+        wall[pair] = child("tau-simulate", config, "--pair", pair, INDEPENDENT).wall
     times = f"{wall['all']:.0f} s", f"one pair, {wall['100x143']:.0f} s"
     row("EE of six pairs of four maps, as a combination", *times, f"{wall['all'] / wall['100x143']:.1f} of them")
 
@@ -36,7 +36,7 @@ def ten_variants():
     for extra in ("", variants):
         (config := fresh(WORK / "variants") / "taumpi.toml").write_text(text + extra)
         child("tau-theory", config)
-        wall.append(child("tau-run", config).wall)
+        wall.append(child("tau-run", config, INDEPENDENT).wall)
     times = f"{wall[1]:.0f} s", f"without them, {wall[0]:.0f} s"
     row("A run of momento and SimLow with ten variants of the ℓ range", *times, f"{wall[1] / wall[0]:.2f} of them")
 

@@ -65,7 +65,8 @@ def mock():
     if not (config := WORK / "mock/taumpi.toml").exists():
         child("tau-mock", config.parent, ranks=2)
     config.write_text(config.read_text().partition("[variants.")[0])
-    compare("Mock", config, pairs=["100x143"], overrides=["theory.tau.step=0.005", "simulations.realisations=2000"])
+    overrides = ["theory.tau.step=0.005", "simulations.realisations=2000", "simulations.draws=independent"]
+    compare("Mock", config, pairs=["100x143"], overrides=overrides)
 
 
 def nside32():

@@ -1,6 +1,6 @@
 """The first release's MOCK 100×143, from its raw files to simulations on two ranks, with its code and with ours."""
 
-from common import WORK, child, empty_cache, fresh, row  # isort: skip
+from common import INDEPENDENT, WORK, child, empty_cache, fresh, row  # isort: skip
 
 import shutil
 
@@ -16,8 +16,8 @@ def main():
     child(*words, mock, ranks=2, env=env)
     options = mock / "taumpi.toml", "--pair", "100x143", "--until", "simulate", "--output"
     theirs = child(*release.command(folder, "tau-run")[0], *options, mock / "theirs", ranks=2, env=env).wall
-    ours = child("tau-run", *options, mock / "ours", ranks=2, env=empty_cache()).wall
-    work = "The mock's 100×143, from raw files to simulations, on two ranks"
+    ours = child("tau-run", *options, mock / "ours", INDEPENDENT, ranks=2, env=empty_cache()).wall
+    work = "The mock's 100×143, from raw files to independent draws, on two ranks"
     row(work, f"{ours:.0f} s", f"{release.COMMIT}, {theirs:.0f} s", f"{theirs / ours:.2f}×")
     new, old = (read_product(mock / name / "pairs/100x143/simulations.h5", mapped=True) for name in ("ours", "theirs"))
     # The noise models differ, and so do the spectra's errors. Their means may not.

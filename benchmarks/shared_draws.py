@@ -32,9 +32,8 @@ def demo():
         forget_simulations(output)
         times.append(run("tau-simulate", *words).cpu)
     ours = (times[0] + times[2]) / 2
-    row(
-        "Simulating the demo, 191 × 10,000", f"{ours:.0f} s", f"{BASELINE}, {times[1]:.0f} s", f"{times[1] / ours:.1f}×"
-    )
+    baseline = f"{BASELINE}, {times[1]:.0f} s"
+    row("Simulating the demo, 191 × 10,000", f"{ours:.0f} s", baseline, f"{times[1] / ours:.1f}×")
 
 
 def mock():

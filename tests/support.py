@@ -15,7 +15,7 @@ import numpy as np
 from click.testing import CliRunner
 
 from taumpi.commands import cli
-from taumpi.products.blocks import verify
+from taumpi.products.blocks import BlockFile, verify
 from taumpi.products.hdf5 import read_product
 
 ROOT, PAIR = Path(__file__).parents[1], ("--pair", "100x143")
@@ -87,6 +87,12 @@ def wait_for(condition, seconds=900):
     while not condition():
         assert time.monotonic() < deadline
         time.sleep(0.1)
+
+
+def wait_for_a_block(product, seconds=900):
+    """Wait until a product that is being filled has some finished work, however slow the machine is."""
+    partial = BlockFile.partial_name(product)
+    wait_for(lambda: partial.exists() and read_product(partial, ["block_checksums"])["block_checksums"].any(), seconds)
 
 
 def settings(*overrides):

@@ -37,7 +37,8 @@ class Measurer:
         self.keys = keys
         self.prepare = context.stage(Prepare)
         self.spectra = context.stage(MeasureSpectra)
-        self.checker = Checker(context) if check else None
+        self.checker = Checker(context, for_many_skies=True) if check else None
+        self._degrader = cache(self.prepare.degrader)
         self._estimator = cache(self.stored.estimator)
 
         self.asked_pairs = list(dict.fromkeys(pair for pair, _ in keys))
@@ -54,7 +55,7 @@ class Measurer:
             for key, degraded in zip(keys, cleaned.parents, strict=True):
                 if key in self.inputs.keys and degraded not in stand_ins:
                     file = self.inputs.file(key, number)
-                    stand_ins[degraded] = self.prepare.degrade(degraded, file) | {"file": file}
+                    stand_ins[degraded] = self._degrader(*degraded.key).product(file) | {"file": file}
             if any(degraded in stand_ins for degraded in cleaned.parents):
                 stand_ins[cleaned] = self.prepare.clean(cleaned)
 

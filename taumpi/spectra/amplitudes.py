@@ -12,7 +12,7 @@ from taumpi.arrays import Matrix, Spectra, Vector
 from taumpi.sky.harmonics import mode_count, mode_ells
 
 # Of a field's rms, at any multipole and τ. It moves a spectrum by a few thousandths of its error.
-TOLERANCE = 3e-4
+TOLERANCE = 5e-4
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,7 @@ from taumpi.spectra.normals import unit_normals
 from taumpi.spectra.simulation import JITTERS, Simulator
 from taumpi.spectra.terms import T_SLOT
 
-COLUMNS = 256  # weighted modes whose responses are held at a time
+COLUMNS = 1024  # weighted modes whose responses are held at a time
 
 
 @dataclass(frozen=True)

@@ -8,12 +8,14 @@ import numpy as np
 from taumpi.arrays import Matrix, Vector
 
 # Realisations of the sky, over the whole grid. More cost time, and with fewer DELFI's flows learn them by heart.
-DISTINCT = 40_000
+DISTINCT = 30_000
+DISTINCT_WITH_TEMPERATURE = 40_000  # since a flow of TT, TE and EE has three times as many variables
 
 
-def group_count(taus: int, realisations: int) -> int:
+def group_count(taus: int, realisations: int, *, temperature: bool = False) -> int:
     """Return into how many groups a grid of τ is dealt, so that it has enough distinct realisations."""
-    return min(taus, math.ceil(DISTINCT / realisations))
+    distinct = DISTINCT_WITH_TEMPERATURE if temperature else DISTINCT
+    return min(taus, math.ceil(distinct / realisations))
 
 
 @dataclass(frozen=True)

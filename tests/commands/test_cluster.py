@@ -8,9 +8,7 @@ import shutil
 import subprocess
 
 import pytest
-from support import BIN, ENV, assert_same_product, copy_of, run, settings, wait_for
-
-from taumpi.products.hdf5 import read_product
+from support import BIN, ENV, assert_same_product, copy_of, run, settings, wait_for, wait_for_a_block
 
 pytestmark = pytest.mark.cluster
 
@@ -76,8 +74,7 @@ def test_a_job_near_its_time_limit_requeues_and_continues(small, tmp_path):
     folder = copy_of(small, tmp_path)
     run(folder, "tau-init")
     job = shell(folder, "sbatch", "--parsable", "--ntasks=2", "jobs/simulate.sbatch", *LONG).stdout.strip()
-    partial = folder / "run/pairs/axb/.simulations.h5.partial"
-    wait_for(lambda: partial.exists() and read_product(partial, ["block_checksums"])["block_checksums"].any())
+    wait_for_a_block(folder / "run/pairs/axb/simulations.h5")
     shell(folder, "scancel", "--batch", "--signal=USR1", job)  # as --signal does before the limit
     wait_for(lambda: "JobState=PENDING" in shell(folder, "scontrol", "show", "job", job).stdout)
     # SLURM would wait two minutes. It cannot launch a job again within the second in which it stopped it.

@@ -4,12 +4,11 @@ import os
 import shlex
 import shutil
 import subprocess
-import time
 from contextlib import suppress
 
 import psutil
 import pytest
-from support import BIN, ENV, assert_same_product, copy_of, run, settings, wait_for
+from support import BIN, ENV, assert_same_product, copy_of, run, settings, wait_for, wait_for_a_block
 
 pytestmark = pytest.mark.cluster
 
@@ -108,8 +107,7 @@ def test_two_hosts_make_the_same_products_as_one(hosts, small, tmp_path):
 def test_a_killed_host_ends_the_job_and_the_finished_work_is_kept(hosts, small, tmp_path, silently):
     folder, more = copy_of(small, tmp_path), settings("simulations.realisations=6000")
     job = hosts.start(folder, "tau-simulate", *more)
-    wait_for((folder / "run/pairs/axb/.simulations.h5.partial").exists, seconds=120)
-    time.sleep(0.5)
+    wait_for_a_block(folder / "run/pairs/axb/simulations.h5", seconds=120)
     hosts.kill("south", silently=silently)
     assert job.wait(30) != 0
     wait_for(lambda: all(process.name() != "tau-simulate" for process in hosts.processes("north")), seconds=10)

@@ -204,7 +204,7 @@ def test_reading_an_undeclared_product_is_an_error(folders, monkeypatch, change,
 )
 def test_reading_an_undeclared_key_or_file_is_an_error(folders, monkeypatch, read, message):
     _, clean = folders("pairs")
-    monkeypatch.setattr(Prepare, "degrade", lambda stage, target: read(stage))
+    monkeypatch.setattr(Prepare, "_degrade", lambda stage, target: read(stage))
     with pytest.raises(UndeclaredRead, match=message):
         analyse(clean, ANALYSES["pairs"])
 

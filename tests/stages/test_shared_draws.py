@@ -39,7 +39,7 @@ def departures(folder, pair, point):
 
 
 def test_they_have_the_exact_mean_and_covariance_at_each_tau(small, tmp_path, monkeypatch):
-    monkeypatch.setattr(sharing, "DISTINCT", 8000)
+    monkeypatch.setattr(sharing, "DISTINCT_WITH_TEMPERATURE", 8000)
     folder = copy_of(small, tmp_path)
     run(folder, "tau-simulate", *settings("simulations.realisations=4000"))
     for point in (0, 11, 38):

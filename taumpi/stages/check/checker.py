@@ -30,9 +30,13 @@ class _Findings(NamedTuple):
 
 
 class Checker:
-    """Checks a pair's data. A combination's pairs must have been checked first."""
+    """Checks a pair's data. A combination's pairs must have been checked first.
 
-    def __init__(self, context: Context) -> None:
+    If it is `for_many_skies`, it keeps in memory all that does not depend on the maps.
+    """
+
+    def __init__(self, context: Context, *, for_many_skies: bool = False) -> None:
+        self.for_many_skies = for_many_skies
         self.context = context
         self.config = context.config
         self.plan = context.plan
@@ -107,6 +111,9 @@ class Checker:
         if pair in self.config.combinations:
             of_members = {member: checks_in(self.plan(CHECKS, member)) for member in self.config.members(pair)}
             checks = with_those_of_pairs(checks, of_members)
+        if not self.for_many_skies:
+            self._kept.clear()
+            self.gatherer.forget()
         return findings._replace(checks=checks)
 
     def check(self, pair: str) -> Tree:

@@ -49,6 +49,11 @@ class EvidenceGatherer:
     _estimators: dict[tuple[str, int], Estimator | None] = field(default_factory=dict)
     _simulators: dict[tuple[str, int, bool], Simulator] = field(default_factory=dict)
 
+    def forget(self) -> None:
+        """Free the estimators and simulators that are kept."""
+        self._estimators.clear()
+        self._simulators.clear()
+
     def _has_maps(self, pair: str) -> bool:
         return pair in self.config.pairs and not self.config.is_measured(pair) and self.config.needs_polarisation
 

@@ -3,7 +3,7 @@
 import math
 from contextlib import suppress
 from dataclasses import replace
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import Any
 
 from taumpi.config.files import MapFiles, MapFormat
@@ -15,10 +15,9 @@ from taumpi.engine.costs import Cost
 from taumpi.engine.fingerprints import Pattern
 from taumpi.engine.plan import makes
 from taumpi.engine.targets import Recipe, Target, of_kind
-from taumpi.errors import UserError, error_prefix
+from taumpi.errors import UserError
 from taumpi.files.in_memory import File, size_of
 from taumpi.files.map_files import open_pixels
-from taumpi.files.maps import read_map
 from taumpi.files.text import file_kind
 from taumpi.products.blocks import BlockFile
 from taumpi.products.hdf5 import Tree
@@ -26,6 +25,7 @@ from taumpi.products.kinds import DEGRADED, MAP, NOISE, OBSERVATION, SIMULATED
 from taumpi.report.page import Page
 from taumpi.report.summaries import cleaning_table
 from taumpi.stages.prepare.cleaning import cleaned_map
+from taumpi.stages.prepare.degrading import SourceDegrader
 from taumpi.stages.prepare.figures import show_cleaning, show_views
 from taumpi.stages.prepare.input_sky import is_resampled
 from taumpi.stages.prepare.observed_templates import degrader_of
@@ -34,8 +34,6 @@ from taumpi.stages.prepare.simulations import BLOCK_SIZE, SimulationFiles
 from taumpi.tracing import untraced
 from taumpi.workflow.context import Context
 from taumpi.workflow.stage import Available, Stage
-
-DEGRADERS_KEPT = 8  # each holds its processing masks, which many skies then share
 
 
 def _input_pixels(path: File, spec: MapFormat) -> int:
@@ -58,7 +56,10 @@ class Prepare(Stage):
         self.templates = context.templates
         self.pair_maps = context.pair_maps
         self.observations = context.observations
-        self._degrader = lru_cache(DEGRADERS_KEPT)(partial(degrader_of, self.templates, self.observations))
+
+    def degrader(self, kind: str, name: str) -> SourceDegrader:
+        """Return what degrades a map or a template."""
+        return degrader_of(self.templates, self.observations, kind, name)
 
     def _source(self, kind: str, name: str) -> Map | Template:
         return self.config.source(kind.partition("/")[0], name)
@@ -152,7 +153,7 @@ class Prepare(Stage):
         product = self.config.output / SIMULATED.path.format(kind, name)
         try:
             times = {path.stat().st_mtime_ns for path in self.plan.inputs.files(simulations.path)}
-            return len(times) == 1 and not SimulationFiles(self._degrader(kind, name)).are_in_revision_1(product)
+            return len(times) == 1 and not SimulationFiles(self.degrader(kind, name)).are_in_revision_1(product)
         except (OSError, UserError):  # the recipe, or the work itself, will say what is wrong
             return True
 
@@ -219,22 +220,8 @@ class Prepare(Stage):
             disk=16 * analysis_pixels * len(files),
         )
 
-    def degrade(self, target: Target, file: File | None = None) -> Tree:
-        """Return the product of a degraded map or template. Another `file` of the same form may stand for its own."""
-        kind, name = target.key
-        degrader = self._degrader(kind, name)
-        spec = degrader.source.file
-        assert spec is not None
-        file = file or spec.path
-        tree = {}
-        with error_prefix(f"{degrader.key}.file"):
-            sky_map = read_map(file, spec)
-            for field in sky_map.fields:
-                degraded = degrader.degrade(file, sky_map, field, spec)
-                tree[field] = degraded._asdict()
-                if kind == "maps":
-                    degrader.sky.refuse_bad_pixels(file, field, degraded.unset_share)
-        return tree
+    def _degrade(self, target: Target) -> Tree:
+        return self.degrader(*target.key).product()
 
     def clean(self, target: Target) -> Tree:
         """Return the product of a cleaned map."""
@@ -245,7 +232,7 @@ class Prepare(Stage):
     def _degrade_simulations(self, targets: list[Target]) -> None:
         @lru_cache(1)
         def files_of(target: Target) -> SimulationFiles:
-            return SimulationFiles(self._degrader(*target.key))
+            return SimulationFiles(self.degrader(*target.key))
 
         started = self.world.map(lambda target: files_of(target).start(target), targets, "laying out")
         tasks = []
@@ -271,7 +258,7 @@ class Prepare(Stage):
         if of_kind(OBSERVATION, stale):
             self._make_operators(of_kind(OBSERVATION, stale))
         for target in self.world.share(of_kind(DEGRADED, stale), "maps"):
-            target.write(self.degrade(target))
+            target.write(self._degrade(target))
         for target in self.world.share(of_kind(MAP, stale), "cleaning"):
             target.write(self.clean(target))
         self._degrade_simulations(of_kind(SIMULATED, stale))

@@ -11,8 +11,9 @@ from taumpi.dataset.coverage import Coverage, unset_pixels, unset_share
 from taumpi.dataset.sky import AnalysisSky
 from taumpi.errors import UserError, error_prefix
 from taumpi.files.in_memory import File
-from taumpi.files.maps import SkyMap
+from taumpi.files.maps import SkyMap, read_map
 from taumpi.files.masks import read_weights
+from taumpi.products.hdf5 import Tree
 from taumpi.sky.degrade import Degrader, fill_unset
 
 MAX_NOISE_GAIN = 1e3  # by which removing a beam may amplify a multipole
@@ -135,3 +136,18 @@ class SourceDegrader:
             kind = f"noise of {self.kind}" if isinstance(spec, MapFiles) else self.kind
             self.sky.refuse_wrong_unit(path, kind, field, maps, share)
         return DegradedField(maps, share, int(unset.sum()))
+
+    def product(self, file: File | None = None) -> Tree:
+        """Return every field of the source, degraded. Another `file` of the same form may stand for its own."""
+        spec = self.source.file
+        assert spec is not None
+        file = file or spec.path
+        tree = {}
+        with error_prefix(f"{self.key}.file"):
+            sky_map = read_map(file, spec)
+            for field in sky_map.fields:
+                degraded = self.degrade(file, sky_map, field, spec)
+                tree[field] = degraded._asdict()
+                if self.kind == "maps":
+                    self.sky.refuse_bad_pixels(file, field, degraded.unset_share)
+        return tree

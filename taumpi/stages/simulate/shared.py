@@ -1,6 +1,7 @@
 """Shared draws: one realisation of the sky and of each map's noise serves many values of τ, and every pair."""
 
 import math
+from collections import Counter
 from collections.abc import Mapping
 from functools import cache, cached_property, lru_cache
 from typing import NamedTuple
@@ -52,7 +53,7 @@ class SharedDraws:
         settings = self.config.simulations
         if settings.draws == "independent":
             return self.sizes.taus
-        return group_count(self._taus, settings.realisations)
+        return group_count(self._taus, settings.realisations, temperature=self.config.needs_temperature)
 
     @cached_property
     def block_starts(self) -> list[int]:
@@ -71,13 +72,22 @@ class SharedDraws:
         sharing = self._sharing(pair)
         return {"groups": sharing.groups, "residuals": sharing.residuals}
 
+    def _share_of_its_maps(self, pair: str) -> float:
+        """Return how much of the work on a pair's maps falls to it, when other pairs have them too."""
+        pairs = [other for other in self.context.selection.pairs if other in self.config.pairs]
+        if pair not in pairs:
+            return 1.0
+        uses = Counter(name for other in pairs for name in self.config.maps_of(other))
+        return float(np.mean([1 / uses[name] for name in self.config.maps_of(pair)]))
+
     def cost(self, pair: str) -> Cost:
-        """Estimate the cost of one pair, as if it had no map in common with another."""
+        """Estimate the cost of one pair."""
         sizes = self.sizes.of(pair)
         modes = sizes.weighted_modes
         linked_modes = modes if sizes.maps > 2 else modes / 2
         realisations = self.config.simulations.realisations
-        seconds_to_draw = modes * (sizes.sky_modes + linked_modes / 2 + 3500) / FLOPS
+        seconds_to_draw = self._share_of_its_maps(pair) * modes * (sizes.sky_modes + linked_modes / 2 + 8000) / FLOPS
+        seconds_to_draw += 2000 * modes * sizes.maps / 2 / FLOPS  # the sums over m
         seconds_at_one_tau = 4e-8 * sizes.estimates
         to_factorise = max(24 * (modes / sizes.maps) ** 2, 4 * linked_modes**2)
         all_maps = max(1, len(self.context.selection.maps) / sizes.maps)
