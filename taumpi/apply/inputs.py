@@ -32,6 +32,11 @@ def _full_key(config: Config, name: object) -> str:
     return fitting[0]
 
 
+def sources_of(config: Config, map_name: str) -> list[str]:
+    """Return the key of a map, and then those of the templates that clean it."""
+    return [f"maps.{map_name}", *(f"templates.{template}" for template in config.maps[map_name].clean_with)]
+
+
 def _path(name: str | PathLike[str]) -> Path:
     return Path(os.path.expandvars(name)).expanduser().absolute()
 
@@ -106,7 +111,7 @@ class SkyInputs:
     def _used_by(self, pair: str) -> list[str]:
         keys = []
         for name in self.config.maps_of(pair):
-            keys += [f"maps.{name}", *(f"templates.{template}" for template in self.config.maps[name].clean_with)]
+            keys += sources_of(self.config, name)
         return list(dict.fromkeys(keys))
 
     def reach(self, pair: str) -> bool:

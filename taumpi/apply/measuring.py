@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from functools import cache
 from typing import NamedTuple
 
-from taumpi.apply.inputs import SkyInputs
+from taumpi.apply.inputs import SkyInputs, sources_of
 from taumpi.arrays import Array
 from taumpi.engine.targets import Target
 from taumpi.errors import error_prefix
@@ -51,8 +51,7 @@ class Measurer:
         """Degrade the sky's inputs, and clean each map that has any of them."""
         for name in dict.fromkeys(name for pair in self.pairs for name in self.config.maps_of(pair)):
             cleaned = self.plan(MAP, name)
-            keys = [f"maps.{name}", *(f"templates.{template}" for template in self.config.maps[name].clean_with)]
-            for key, degraded in zip(keys, cleaned.parents, strict=True):
+            for key, degraded in zip(sources_of(self.config, name), cleaned.parents, strict=True):
                 if key in self.inputs.keys and degraded not in stand_ins:
                     file = self.inputs.file(key, number)
                     stand_ins[degraded] = self._degrader(*degraded.key).product(file) | {"file": file}

@@ -52,7 +52,7 @@ class SharedDraws:
     def _groups(self) -> int:
         settings = self.config.simulations
         if settings.draws == "independent":
-            return self.sizes.taus
+            return self._taus
         return group_count(self._taus, settings.realisations, temperature=self.config.needs_temperature)
 
     @cached_property
