@@ -52,6 +52,10 @@ def _known_unit(unit: str) -> str:
     return unit
 
 
+def _as_list(value: Any) -> Any:
+    return value if isinstance(value, list) else [value]
+
+
 def _spelling(**aliases: str) -> BeforeValidator:
     def normalise(value: Any) -> Any:
         word = value.lower().replace("_", "") if isinstance(value, str) else value
@@ -70,16 +74,23 @@ Coordinates = Annotated[
 ]
 Frequency = Annotated[Positive, Field(lt=HIGHEST_GHZ)]
 Dtype = Literal["float32", "float64", "<f4", "<f8", ">f4", ">f8"]
+Extensions = Annotated[list[str | Whole], BeforeValidator(_as_list), Field(min_length=1)]
 
 
-class PixelLayout(Section):
+class FileLayout(Section):
+    """How any file of numbers is stored."""
+
+    extension: Extensions | None = None  # of a FITS file: the names or numbers of those to read
+    missing: float | None = None  # the value that marks an unset pixel or an empty cell
+
+
+class PixelLayout(FileLayout):
     """How any file of HEALPix pixels is stored."""
 
     shorthand = "path"
     ordering: Ordering | None = None
     dtype: Dtype | None = None
     dataset: str | None = None  # of an HDF5 file
-    missing: float | None = None  # the value that marks an unset pixel
 
 
 class MapFormat(PixelLayout):
@@ -114,7 +125,7 @@ class MatrixFile(PixelLayout):
     inverse: bool = False
 
 
-class TableFile(Section):
+class TableFile(FileLayout):
     """A table of spectra."""
 
     shorthand = "path"
@@ -124,6 +135,8 @@ class TableFile(Section):
     check_unit: bool = True
     columns: list[str] | None = None  # names for all the columns, in place of the header's
     column: str | None = None  # the one to read
+    first_ell: Annotated[int, Field(ge=0, le=10**5)] | None = None  # of a table that has no column of ℓ
+    zero_is_unset: bool | None = None
     frequency_ghz: Frequency | None = None
 
 
@@ -143,7 +156,7 @@ class MaskSpec(PixelLayout):
         return self
 
 
-class WindowSpec(Section):
+class WindowSpec(FileLayout):
     """A window or a beam: a named shape, a Gaussian, or a file."""
 
     shape: Literal["cosine", "none"] | None = None
@@ -164,12 +177,13 @@ class WindowSpec(Section):
             raise ValueError(
                 'taper needs shape = "cosine", and is the ℓ at which it leaves 1 and that at which it is 0'
             )
-        if self.path is None and (self.columns or self.squared is not None):
-            raise ValueError("columns and squared describe a file, and no path is given")
+        of_a_file = (self.columns, self.squared, self.extension, self.missing)
+        if self.path is None and any(value is not None for value in of_a_file):
+            raise ValueError("columns, squared, extension and missing describe a file, and no path is given")
         return self
 
 
-class TransferFile(Section):
+class TransferFile(FileLayout):
     """A transfer function: the amplitude that is left of each multipole of T, E and B."""
 
     shorthand = "path"

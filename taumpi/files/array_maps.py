@@ -15,7 +15,7 @@ from taumpi.files.headers import Header, bare
 from taumpi.files.in_memory import File
 from taumpi.files.labels import BRACKETED
 from taumpi.files.text import read_bytes, unpacked_size
-from taumpi.files.units import units_in
+from taumpi.files.units import has_unknown_scale, units_of_label
 from taumpi.sky.harmonics import grid
 
 MOST_COLUMNS = 16  # of an array that names them
@@ -29,6 +29,7 @@ class MapArray:
         self.path = path
         self.header = stored.header
         self.title = stored.title
+        self.extension_key = stored.extension_key
         self._stored = stored
         shape = (1, *stored.shape) if len(stored.shape) == 1 else stored.shape
         if len(shape) != 2 or not 0 < min(shape) <= (MOST_COLUMNS if stored.names else MOST_UNNAMED_COLUMNS):
@@ -45,7 +46,9 @@ class MapArray:
     def header_of(self, place: int) -> Header:
         """Return the header of one column, with any unit that its name has in brackets."""
         brackets = "".join(BRACKETED.findall(self.names[place]))
-        return self.header.with_first(*(("TUNIT", unit) for unit in units_in(brackets)))
+        if has_unknown_scale(self.names[place]):  # which makes the whole label a unit that is not understood
+            return self.header.with_first(("TUNIT", self.names[place]))
+        return self.header.with_first(*(("TUNIT", unit) for unit in units_of_label(brackets)))
 
     def read(self, places: Sequence[int], *, nested: bool) -> Array:
         """Return columns as RING maps (column, pixel). Pixels that a partial-sky file omits are NaN."""

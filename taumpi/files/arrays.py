@@ -32,6 +32,7 @@ class Stored:
     header: Header = field(default_factory=Header)
     names: list[str] | None = None  # of its fields or columns
     title: str = ""  # of an HDF5 dataset
+    extension_key: str = ""  # what picks it from a FITS file, as the config writes that
 
     @property
     def size(self) -> int:
@@ -95,7 +96,7 @@ def open_text(path: File, limit: int, what: str) -> Stored:
 def open_image(extension: Extension) -> Stored:
     """Open a FITS image."""
     load = partial(extension.data, extension.size, "an image")
-    return Stored(extension.shape, lambda: _real(load(), extension.path), extension.header)
+    return Stored(extension.shape, lambda: _real(load(), extension.path), extension.header, extension_key=extension.key)
 
 
 @contextmanager

@@ -14,7 +14,7 @@ from taumpi.config.files import MatrixFile
 from taumpi.errors import UserError
 from taumpi.files import keywords
 from taumpi.files.arrays import Stored, only_dataset, open_hdf5, open_image, open_npy, open_text
-from taumpi.files.fits_files import extensions
+from taumpi.files.fits_files import Extension, ask_for_extension, extensions, refuse_extension_unless_fits
 from taumpi.files.headers import Header, Reading, bare, mark_unset
 from taumpi.files.in_memory import File
 from taumpi.files.pixels import refuse_if_it_looks_nested
@@ -169,18 +169,30 @@ def _check_symmetric(matrix: Matrix, path: File) -> None:
         raise UserError(f"{path} is not symmetric, so it is not a covariance.")
 
 
-def _open_fits(path: File) -> Stored:
-    """Open the first extension: an image, or a table whose first column holds the whole matrix."""
-    extension = extensions(path)[0]
+def _open_extension(extension: Extension) -> Stored:
+    """Open an image, or a table whose first column holds the whole matrix."""
     if extension.kind == "IMAGE":
         return open_image(extension)
     count = extension.shape[0] * math.prod(extension.columns().dtype[0].shape)
-    return Stored((count,), lambda: extension.data(32 * count, "a matrix")[0], extension.column_header(0))
+    header = extension.column_header(0)
+    return Stored((count,), lambda: extension.data(32 * count, "a matrix")[0], header, extension_key=extension.key)
+
+
+def _open_fits(spec: MatrixFile, sizes: list[int]) -> Stored:
+    """Open the one extension that has as many values as a matrix can."""
+    first, *others = extensions(spec.path, spec.extension)
+    parts = [_open_extension(first), *(_open_extension(other) for other in others if other.kind != "TABLE")]
+    candidates = [part for part in parts if part.size in sizes] or parts[:1]
+    if len(candidates) > 1:
+        raise ask_for_extension(spec.path, "the matrix", [part.extension_key for part in candidates])
+    return candidates[0]
 
 
 def _open(spec: MatrixFile, kind: str, sides: Sides) -> Stored:
     """Open a matrix of any format. One that is stored flat is made square."""
     path = spec.path
+    sizes = [side**2 for side in sides]
+    refuse_extension_unless_fits(path, kind, spec.extension)
     if kind == "raw":
         return _open_raw(spec, sides)
     if kind == "npy":
@@ -191,10 +203,9 @@ def _open(spec: MatrixFile, kind: str, sides: Sides) -> Stored:
         stored = open_text(path, 32 * sides.iqu**2, "a text matrix at this sky.nside")
     elif kind == "hdf5":
         datasets = open_hdf5(path, spec.dataset)
-        sizes = [side**2 for side in sides]
         stored = only_dataset(path, [dataset for dataset in datasets if dataset.size in sizes] or datasets[:1])
     else:
-        stored = _open_fits(path)
+        stored = _open_fits(spec, sizes)
     side = math.isqrt(stored.size)
     if side**2 != stored.size:
         return stored

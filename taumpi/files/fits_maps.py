@@ -66,33 +66,36 @@ class MapTable:
         self.path = extension.path
         self.header = extension.header
         self.title = self.header.get("EXTNAME")
+        self.extension_key = extension.key
         self._columns = extension.columns()
         self._row_type = self._columns.dtype.newbyteorder(">")
         self._row_count = extension.shape[0]
-        self._all_names: list[str] = list(self._row_type.names or ())
+        self._all_names = [extension.column_name(place) for place in range(len(self._row_type))]
         bare_names = {bare(name) for name in self._all_names}
         if {"INDEX", "REAL", "IMAG"} <= bare_names:
             raise UserError(f"{self.path} holds harmonic coefficients a_ℓm. Give the map that they make.")
         if "UNIQ" in bare_names:
             raise UserError(f"{self.path} is a multi-order map (NUNIQ). Give it at one Nside.")
         self._pixels_per_row = math.prod(self._row_type[0].shape)
-        self._index_name = self._column_of_pixel_numbers()
-        self.names = [name for name in self._all_names if name != self._index_name]
-        pixel_count = None if self._index_name else self._row_count * self._pixels_per_row
+        self._index_field = self._field_of_pixel_numbers()
+        self._is_partial_sky = self._index_field is not None
+        self._fields = [field for field in range(len(self._all_names)) if field != self._index_field]
+        self.names = [self._all_names[field] for field in self._fields]
+        pixel_count = None if self._is_partial_sky else self._row_count * self._pixels_per_row
         self.nside = checked_nside(self.path, self.header, pixel_count)
 
-    def _column_of_pixel_numbers(self) -> str | None:
-        for name in self._all_names:
+    def _field_of_pixel_numbers(self) -> int | None:
+        for field, name in enumerate(self._all_names):
             if bare(name) in INDEX_NAMES:
-                return name
+                return field
         is_explicit = self.header.get("INDXSCHM").upper() == "EXPLICIT"
         if is_explicit and len(self._all_names) > 1 and self._row_type[0].base.kind in "iu":
-            return self._all_names[0]
+            return 0
         return None
 
     def header_of(self, place: int) -> Header:
         """Return the header of one column."""
-        return self.extension.column_header(self._all_names.index(self.names[place]))
+        return self.extension.column_header(self._fields[place])
 
     def _chunks(self) -> Iterator[tuple[Array, Array]]:
         """Yield a few rows at a time, with the numbers of their pixels in the file's own ordering."""
@@ -108,37 +111,39 @@ class MapTable:
                         f"of {self._row_count}. Download it again."
                     )
                 chunk = np.frombuffer(data, self._row_type)
-                if self._index_name:
-                    yield chunk, checked_pixels(self.path, chunk[self._index_name], 12 * self.nside**2)
+                if self._is_partial_sky:
+                    numbers = chunk[self._columns.names[self._index_field]]
+                    yield chunk, checked_pixels(self.path, numbers, 12 * self.nside**2)
                 else:
                     yield chunk, np.arange(rows.start * self._pixels_per_row, rows.stop * self._pixels_per_row)
 
     def read(self, places: Sequence[int], *, nested: bool) -> Array:
         """Return columns as RING maps (column, pixel). Pixels that a partial-sky file omits are NaN."""
-        names = [self.names[place] for place in places]
-        for name in names:
-            holds_numbers = self._columns[name].format.format in "LBIJKED"
-            if not holds_numbers or math.prod(self._row_type[name].shape) != self._pixels_per_row:
+        fields = [self._fields[place] for place in places]
+        for field in fields:
+            holds_numbers = self._columns[field].format.format in "LBIJKED"
+            if not holds_numbers or math.prod(self._row_type[field].shape) != self._pixels_per_row:
+                name = self._all_names[field]
                 raise UserError(f"{self.path}: the column {name} does not hold one number for each pixel.")
-        maps = empty_maps(len(names), self.nside)
-        if self._index_name:
+        maps = empty_maps(len(fields), self.nside)
+        if self._is_partial_sky:
             maps.fill(np.nan)
         healpix = grid(self.nside)
         for chunk, pixels in self._chunks():
             ring_pixels = healpix.nest2ring(pixels) if nested else pixels
-            for values, name in zip(maps, names, strict=True):
-                values[ring_pixels] = chunk[name].astype(maps.dtype).ravel()
-        for values, name in zip(maps, names, strict=True):
-            self._decode(values, name)
+            for values, field in zip(maps, fields, strict=True):
+                values[ring_pixels] = chunk[self._columns.names[field]].astype(maps.dtype).ravel()
+        for values, field in zip(maps, fields, strict=True):
+            self._decode(values, field)
         return maps
 
-    def _decode(self, values: Array, name: str) -> None:
+    def _decode(self, values: Array, field: int) -> None:
         """Apply FITS's own encodings to a column in place: logical values, nulls and scaling."""
-        number = self._all_names.index(name) + 1
+        number = field + 1
         null = keywords.MISSING.parse(self.header.get(f"TNULL{number}"))
         scale = keywords.MISSING.parse(self.header.get(f"TSCAL{number}"))
         zero = keywords.MISSING.parse(self.header.get(f"TZERO{number}"))
-        if self._columns[name].format.format == "L":
+        if self._columns[field].format.format == "L":
             values[:] = values == ord("T")
         if null is not None:
             mark_unset(values, [null])

@@ -1,7 +1,8 @@
 """The one rule for users' files: what a file says about itself is honoured or refused by name.
 
 Each format turns what it has into a Header. A Reading settles each fact from the config, the header or a default,
-in that order, and keeps the record that is logged.
+in that order, and keeps the record that is logged. Free text settles nothing: where it speaks against a default, the
+user is asked for the key.
 """
 
 import re
@@ -17,12 +18,15 @@ from taumpi.errors import UserError
 from taumpi.files import keywords
 from taumpi.files.in_memory import File, spelling
 from taumpi.files.keywords import Keyword
+from taumpi.files.labels import forms_in
+from taumpi.files.statements import cards_in, is_line_of_cards, lines_of, sort_lines
 from taumpi.files.units import Unit, parse_unit, units_in
 from taumpi.sky.foregrounds import thermodynamic_per_rayleigh_jeans
 
 Cards = tuple[tuple[str, str], ...]  # each is a keyword and its value, as they are written
 UNSTATED = {"", "unknown", "undefined", "none", "n/a"}
-TEXT_CARD = re.compile(r"\b([A-Za-z][\w-]{0,30}) *[=:] *([^\n]{1,80}?)(?= *[,;]| +/ | +[\w-]+ *[=:]| *$)", re.MULTILINE)
+OTHER_UNITS = r"Jy\b|K(\^2|2|²)?[ .·*-]*arcmin"  # which are no power of a temperature
+OTHER_UNITS_OF_SPECTRA = r"Jy(\^2|2|²|/sr\))|K(\^2|2|²)[ .·*-]*arcmin"
 UNSEEN = 1e29  # HEALPix's mark is −1.6375e30, and no data come near it
 
 
@@ -61,14 +65,32 @@ class Header:
     """What a file says about itself, whatever its format."""
 
     cards: Cards = ()
-    remarks: str = ""  # free text
+    remarks: str = ""  # its lines of text, both statements and free text
     elsewhere: Cards = ()  # from other parts of the file: they count where `cards` are silent
     is_text: bool = False
+    in_passing: Cards = ()  # what looks like a card, and stands in free text
 
     @classmethod
     def of_text(cls, notes: str) -> "Header":
         """Return the header of a text file, from its lines that are not numbers."""
-        return cls(cards_of(TEXT_CARD.findall(notes)), notes, is_text=True)
+        cards = []
+        in_passing = []
+        for line in lines_of(notes):
+            if is_line_of_cards(line):
+                cards += cards_in(line)
+            else:
+                in_passing += [(key, value.split()[0]) for key, value in cards_in(line) if value.strip()]
+        return cls(cards_of(cards), notes, is_text=True, in_passing=cards_of(in_passing))
+
+    @property
+    def statements(self) -> tuple[str, ...]:
+        """The remarks that give a form, a unit or a spectrum, and nothing else."""
+        return sort_lines(self.remarks).statements
+
+    @property
+    def free_text(self) -> tuple[str, ...]:
+        """The other remarks."""
+        return sort_lines(self.remarks).free_text
 
     def with_first(self, *cards: tuple[str, Any]) -> "Header":
         """Return this header with some cards in front."""
@@ -105,10 +127,22 @@ class Reading:
         advice = f"\nSay what it holds, as in {{ path = {spelling(self.path)}, {example} }}" if example else ""
         return UserError(f"{self.path} {problem}.{advice}")
 
+    def ask_about(self, remark: str, title: str, example: str) -> UserError:
+        """Return the error for free text that leaves a fact in doubt."""
+        return self.ask(f"has the remark {remark.strip(' #')[:120]!r}, which leaves its {title} in doubt", example)
+
+    def _doubt_cards_in_passing(self, keyword: Keyword, header: Header) -> None:
+        if not keyword.example:  # no key could settle it, and the file's own numbers do
+            return
+        for card, value in _statements(header.in_passing, keyword):
+            if value is not None and value != keyword.usual:
+                raise self.ask_about(f"… {card} …", keyword.title, keyword.example)
+
     def stated(self, keyword: Keyword, header: Header) -> tuple[str, Any]:
         """Return the card that states a keyword and its value, or ("", None)."""
         statements = header.said(keyword)
         if not statements:
+            self._doubt_cards_in_passing(keyword, header)
             return "", None
         first_card, first_value = statements[0]
         for card, value in statements:
@@ -135,7 +169,23 @@ class Reading:
             self.note(keyword.title, value, card.partition(" = ")[0])
         return value
 
-    def unit(self, header: Header, given: str | None, default: Unit | None) -> Unit | None:
+    def _with_stated_units(self, header: Header, of_spectra: bool) -> Header:
+        """Return a header with a card for each unit that its remarks state. Without any, they must name no other."""
+
+        def units_of_values(line: str) -> list[Unit]:
+            may_describe_maps = of_spectra and not forms_in(line)
+            return [unit for unit in units_in(line) if abs(unit.power) == 2 or not may_describe_maps]
+
+        stated = [unit for line in header.statements for unit in units_of_values(line)]
+        if stated:
+            return header.with_first(*(("unit", unit) for unit in stated))
+        self.doubt(OTHER_UNITS_OF_SPECTRA if of_spectra else OTHER_UNITS, header, keywords.UNIT.example)
+        for line in header.free_text:
+            if any(unit != keywords.UNIT.usual or unit.power < 0 for unit in units_of_values(line)):
+                raise self.ask_about(line, "unit", keywords.UNIT.example)
+        return header
+
+    def unit(self, header: Header, given: str | None, default: Unit | None, *, of_spectra: bool = False) -> Unit | None:
         """Return the unit of a file's values: the config's, the header's, or else the default."""
         if given:
             return self.settle(keywords.UNIT, header, parse_unit(given))
@@ -143,9 +193,8 @@ class Reading:
             for key, text in header.cards:  # with nothing better, even a loose name must be understood
                 if bare(key) in keywords.UNIT.loose_names and not header.is_text and text.lower() not in UNSTATED:
                     raise self.ask(f"has {key} = {text}, which is no unit that taumpi knows", keywords.UNIT.example)
-            if header.is_text:
-                self.doubt(r"Jy\b|K(\^2|2|²)?[ .·*-]*arcmin", header, keywords.UNIT.example)
-                header = header.with_first(*(("unit", unit) for unit in units_in(header.remarks)))
+            if header.is_text or of_spectra:
+                header = self._with_stated_units(header, of_spectra)
         unit = self.settle(keywords.UNIT, header, None, default)
         _, kind = self.stated(keywords.TEMPERATURE, header)
         if unit is None or unit.rayleigh_jeans:
@@ -169,6 +218,8 @@ class Reading:
     def missing(self, header: Header, given: float | None = None) -> list[float]:
         """Return the file's own marks for a value that it does not have."""
         said = [("config", given)] if given is not None else replace(header, elsewhere=()).said(keywords.MISSING)
+        if not said:
+            self._doubt_cards_in_passing(keywords.MISSING, header)
         for card, value in said:
             if value is None:
                 raise self.ask(f"has {card}, which is not a number", keywords.MISSING.example)

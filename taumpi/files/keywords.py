@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from taumpi.files.units import RAYLEIGH_JEANS, THERMODYNAMIC, parse_unit
+from taumpi.files.units import RAYLEIGH_JEANS, THERMODYNAMIC, Unit, parse_unit
 
 HIGHEST_GHZ = 3000.0
 
@@ -20,6 +20,7 @@ class Keyword:
     names: tuple[str, ...]
     loose_names: tuple[str, ...] = ()  # these may mean something else, so a value that is not known does no harm
     hint: str | None = None  # words in a remark that speak against the default
+    usual: Any = None  # the default, which free text may give as this keyword's value without raising a doubt
 
 
 def _words(**patterns: str) -> Callable[[str], str | None]:
@@ -70,6 +71,7 @@ ORDERING = Keyword(
     ("ORDERING", "PIXORDER", "HPXORDERING"),
     ("ORDER", "SCHEME", "PIXSCHEME", "PIXELORDERING"),
     hint=r"\bnest(ed)?\b",
+    usual="ring",
 )
 IS_NESTED = Keyword("ordering", ORDERING.example, parse_truth, (), ("NEST", "NESTED", "ISNESTED"))
 FRAME = Keyword(
@@ -84,6 +86,7 @@ FRAME = Keyword(
     ("COORD", "COORDS", "COORDINATES", "COORDTYP", "CSYS", "FRAME", "SKYFRAME", "REFFRAME"),
     hint=_near("ecliptic|equatorial|celestial|icrs", "coord|frame")
     + r"|(^|\bin |[,;(#] ?)(ecliptic|equatorial)\b(?! pol)",
+    usual="galactic",
 )
 CONVENTION = Keyword(
     "convention",
@@ -92,14 +95,18 @@ CONVENTION = Keyword(
     ("POLCCONV", "POLCONV", "POLCONVENTION", "POLCONVE", "POLARCONV"),
     ("CONVENTION", "CONVENT", "CONV", "POLSYS"),
     hint=_near("iau", r"conv|polari|sign|\bU\b") + r"|(^|[,;(#] ?)iau *([,;)]|$)",
+    usual="cosmo",
 )
-UNIT = Keyword("unit", 'unit = "K_CMB"', parse_unit, ("TUNIT", "BUNIT"), ("UNIT", "UNITS", "MAPUNIT", "MAPUNITS"))
+UNIT = Keyword(
+    "unit", 'unit = "K_CMB"', parse_unit, ("TUNIT", "BUNIT"), ("UNIT", "UNITS", "MAPUNIT", "MAPUNITS"), usual=Unit(1.0)
+)
 TEMPERATURE = Keyword(
     "temperature",
     'unit = "K_RJ"',
     _words(thermodynamic=f"({THERMODYNAMIC}).*", rayleigh_jeans=f"({RAYLEIGH_JEANS}).*"),
     ("TEMPTYPE",),
     hint=r"\b(antenna|brightness) temperature|rayleigh.jeans",
+    usual="thermodynamic",
 )
 FREQUENCY = Keyword(
     "frequency",
@@ -115,5 +122,5 @@ MISSING = Keyword(
     ("BADDATA", "BADVAL", "BADVALUE", "BLANK", "FILLVALUE", "MISSINGVALUE", "NODATA"),
     ("BAD", "BADPIX", "FILL", "MISSING", "NULL", "NULLVAL", "UNSEEN"),
 )
-WEIGHTED = Keyword("weighting", "weighted = false", parse_truth, ("WEIGHTED", "ISWEIGHT", "ISWEIGHTED"))
+WEIGHTED = Keyword("weighting", "weighted = false", parse_truth, ("WEIGHTED", "ISWEIGHT", "ISWEIGHTED"), usual=False)
 NSIDE = Keyword("Nside", "", _number, ("NSIDE",))

@@ -6,7 +6,6 @@ SPECTRUM = "tt|te|ee|bb|tb|eb"
 ELL_NAMES = {"l", "ell", "ℓ", "multipole", "ells", "multipoles", "ls"}
 BRACKETED = re.compile(r"\s*(\[[^\]]*\]|\([^)]*\))")
 SYNONYMS = {"et": "te", "txt": "tt", "txe": "te", "ext": "te", "exe": "ee", "bxb": "bb"}
-HEALPIX_SPECTRA = {"TEMPERATURE": "TT", "GRADIENT": "EE", "CURL": "BB", "G-T": "TE", "C-T": "TB", "C-G": "EB"}
 ERROR = re.compile(r"sig(ma)?|σ|err(ors?)?(up|down|lo|hi|plus|minus)?|std(dev)?|unc(ertainty)?|delta|δ|d[cdb]l")
 SIDE = "lo(w|wer)?|hi(gh)?|up(per)?|down|plus|minus"  # of an asymmetric error
 
@@ -16,11 +15,6 @@ _FACTOR = r"\(2?l\+1\)|\(l\^2\+l\)|(?<![a-z_])l(?:\^\d|(?= ?\(l\+1\))|(?= [cn]_?
 _PI = r"/ ?\(? ?(\d?)\.?0? ?pi\)?"
 _PIECE = rf"(?:{_FACTOR}|(?:1 ?)?{_PI}|{_SYMBOL}|(?<![a-z])(?:{SPECTRUM})(?![a-z]))"
 FORMULA = re.compile(rf"(?:(?:sqrt|√) ?)?[(\[ ]{{0,4}}{_PIECE}(?:[)\]\[( ]{{0,4}}{_PIECE}){{0,8}}")
-# A remark with one of these may deny a formula, or tell how to reach it.
-HEDGE = re.compile(
-    r"\b(not?|non|never|without|unlike|rather|instead|except|divided?|multiply|convert|obtain|get|removed?|omit\w*"
-    r"|absent|exclud\w+|lacks?|lacking|missing|before|un(scaled|weighted|multiplied))\b|n't|!=|≠|w/o"
-)
 
 
 def _normal(text: str) -> str:
@@ -55,9 +49,9 @@ def forms_in(text: str) -> set[str]:
     return {form for form in forms if form}
 
 
-def is_hedged(remarks: str) -> bool:
-    """Say whether a line that mentions a form may deny it, or only tell how to reach it."""
-    return any(forms_in(line) and HEDGE.search(line.lower()) for line in remarks.split("\n"))
+def without_formulas(text: str) -> str:
+    """Return a text in lower case, with a space for each formula and each name of a spectrum."""
+    return FORMULA.sub(" ", _normal(text))
 
 
 def spectra_in(text: str) -> list[str]:
@@ -89,20 +83,3 @@ def error_of(label: str) -> str | None:
 def is_one_sided(label: str) -> bool:
     """Say whether a column of errors holds only the upper or only the lower ones."""
     return bool(re.search(rf"^[+-]|[+-]$|({SIDE})(\b|_)", label.lower()))
-
-
-def name_from_description(text: str) -> str:
-    """Return a short name for a column that a line such as "Column 3 = its error" describes."""
-    spectrum = "".join(spectra_in(text)[:1])
-    if re.search(r"\b(errors?|sigma|uncertaint\w+)\b", text, re.IGNORECASE):
-        is_relative = re.search("fraction|relative|percent|%", text, re.IGNORECASE)
-        return "relative_error" if is_relative else f"{spectrum}_sigma".lstrip("_")
-    if not forms_in(text) and not re.search(r"beam|window|power|noise", text, re.IGNORECASE):
-        edge = re.search(r"\b(small|low|min|first)|\b(larg|high|max|last|upper)", text, re.IGNORECASE)
-        if ELL_NAMES & set(plain_name(text).split("_")):
-            if not edge:
-                return "ell"
-            return "lmin" if edge[1] else "lmax"
-    if spectrum:
-        return spectrum
-    return "" if forms_in(text) and "noise" not in text.lower() else text

@@ -11,7 +11,7 @@ from taumpi.files import keywords, limits
 from taumpi.files.array_maps import MapArray, open_raw_map
 from taumpi.files.arrays import only_dataset, open_hdf5, open_image, open_npy, open_text
 from taumpi.files.column_names import role_of
-from taumpi.files.fits_files import Extension, extensions
+from taumpi.files.fits_files import Extension, ask_for_extension, extensions, refuse_extension_unless_fits
 from taumpi.files.fits_maps import MapTable, nside_for
 from taumpi.files.headers import Header, Reading
 from taumpi.files.in_memory import File
@@ -47,6 +47,7 @@ class PixelFile:
     columns: list[Column]
     is_plain: bool  # it has no place for keywords, so it has defaults
     reading: Reading
+    at_other_nsides: list[Column]  # of further extensions. They are read only if `extension` picks them
 
     @property
     def main_columns(self) -> list[Column]:
@@ -64,8 +65,8 @@ class PixelFile:
         return {role: first_columns[role] for role in roles if role in first_columns}
 
     def named(self, names: Sequence[str]) -> list[Column]:
-        """Return the first column of each name, in any case."""
-        known = {}
+        """Return the first column of each name, in any case. "no. 2" is the second column."""
+        known = {f"NO. {column.place + 1}": column for column in self.main_columns}
         for column in reversed(self.columns):
             known[column.part.names[column.place].upper()] = column
             known[column.name.upper()] = column
@@ -74,18 +75,50 @@ class PixelFile:
                 raise UserError(f"{self.path} has no column {name}. It has {self.listed}.")
         return [known[name.upper()] for name in names]
 
+    def refuse_rivals(self, chosen: Sequence[Column], names: Sequence[str] | None, key: str) -> None:
+        """Refuse the file if another column could as well be taken for one of the `chosen`, since the user must choose.
+
+        `names` are those by which the config has asked for the columns, under this `key`.
+        """
+        if names and all(name.lower().startswith("no. ") for name in names):
+            pool = [column for column in (*self.columns, *self.at_other_nsides) if column not in self.main_columns]
+        else:
+            pool = [*self.columns, *self.at_other_nsides]
+        for column in chosen:
+            rivals = [other for other in pool if other not in chosen and _are_rivals(column, other, bool(names))]
+            in_other_parts = [rival for rival in rivals if rival.part is not column.part]
+            if in_other_parts and column.part.extension_key:
+                keys = dict.fromkeys(each.part.extension_key for each in (column, *in_other_parts))
+                raise ask_for_extension(self.path, "what is wanted", list(keys))
+            if len(rivals) > len(in_other_parts):
+                alike = ", ".join(f"{each} (no. {each.place + 1})" for each in (column, *rivals))
+                numbers = ", ".join(f'"no. {each.place + 1}"' for each in chosen)
+                example = f"{key} = [{numbers}]" if key == "columns" else f"{key} = {numbers}"
+                raise self.reading.ask(f"has columns that share a name or its meaning: {alike}", example)
+
     def settle(self, keyword: keywords.Keyword, columns: Sequence[Column], given: str | None, default: str) -> str:
         """Settle a fact that all these columns must share."""
         cards = tuple(card for column in columns for card in column.part.header.cards)
         return self.reading.settle(keyword, replace(columns[0].header, cards=cards), given, default)
 
 
+def _are_rivals(column: Column, other: Column, by_name: bool) -> bool:
+    """Say whether two columns could hold the same thing: by their names, or else by their places in two parts."""
+    if column.name and column.name.upper() == other.name.upper():
+        return True
+    if by_name and column.name:
+        return False
+    if role_of(column.name) or role_of(other.name):
+        return role_of(column.name) == role_of(other.name)
+    return column.part is not other.part and len(column.part.names) == len(other.part.names)
+
+
 def _fits_part(extension: Extension) -> Part:
     return MapTable(extension) if extension.kind == "BINTABLE" else MapArray(extension.path, open_image(extension))
 
 
-def _fits_parts(path: File) -> list[Part]:
-    first, *others = extensions(path)
+def _fits_parts(path: File, layout: PixelLayout) -> list[Part]:
+    first, *others = extensions(path, layout.extension)
     pixel_type = first.header.get("PIXTYPE")
     projection = first.header.get("CTYPE2")
     if pixel_type.upper() not in ("", "HEALPIX") or (first.kind == "IMAGE" and projection):
@@ -97,7 +130,7 @@ def _fits_parts(path: File) -> list[Part]:
     for other in others:
         with suppress(UserError):  # it holds something else, such as a beam
             parts.append(_fits_part(other))
-    return [part for part in parts if part.nside == parts[0].nside]
+    return parts
 
 
 def _hdf5_parts(path: File, layout: PixelLayout) -> list[Part]:
@@ -115,8 +148,9 @@ def _hdf5_parts(path: File, layout: PixelLayout) -> list[Part]:
 
 
 def _parts(path: File, layout: PixelLayout, kind: str) -> list[Part]:
+    refuse_extension_unless_fits(path, kind, layout.extension)
     if kind == "fits":
-        return _fits_parts(path)
+        return _fits_parts(path, layout)
     if kind == "hdf5":
         return _hdf5_parts(path, layout)
     if kind == "npy":
@@ -143,19 +177,32 @@ def _stokes_titles(parts: list[Part]) -> list[str] | None:
     titles = [part.title or part.header.get("EXTNAME") for part in parts]
     if _has_q_and_u(titles):
         return titles
-    is_polarised = parts[0].header.get("POLAR") in ("True", "1") or names[:1] == ["SIGNAL"]
+    is_cut_sky = names[:1] == ["SIGNAL"] and len(set(titles)) == 1  # different titles may be those of three channels
+    is_polarised = parts[0].header.get("POLAR") in ("True", "1") or is_cut_sky
     return ["T", "Q", "U"] if len(parts) == 3 and is_polarised else None
+
+
+def _columns_of(part: Part, first_name: str | None = None) -> list[Column]:
+    """Return a part's columns. A name that all of them share tells none from another, and so counts as no name."""
+    names = list(part.names)
+    if len(names) > 1 and len({name.upper() for name in names}) == 1:
+        names = [""] * len(names)
+    if first_name:
+        names[0] = first_name
+    return [Column(name, part, place) for place, name in enumerate(names)]
 
 
 def open_pixels(path: File, layout: PixelLayout) -> PixelFile:
     """Open a file of HEALPix maps, and list its columns."""
     kind = file_kind(path)
-    parts = _parts(path, layout, kind)
+    all_parts = _parts(path, layout, kind)
+    nside = all_parts[0].nside
+    parts = [part for part in all_parts if part.nside == nside]
     titles = _stokes_titles(parts)
     columns = []
     for number, part in enumerate(parts):
-        for place, name in enumerate(part.names):
-            columns.append(Column(titles[number] if titles and place == 0 else name, part, place))
+        columns += _columns_of(part, titles[number] if titles else None)
+    at_other_nsides = [column for part in all_parts if part not in parts for column in _columns_of(part)]
     reading = Reading(path)
-    reading.note("Nside", parts[0].nside)
-    return PixelFile(path, layout, parts[0].nside, columns, kind not in ("fits", "hdf5"), reading)
+    reading.note("Nside", nside)
+    return PixelFile(path, layout, nside, columns, kind not in ("fits", "hdf5"), reading, at_other_nsides)

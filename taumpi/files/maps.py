@@ -57,7 +57,7 @@ def _columns_by_role(file: PixelFile, spec: MapFormat, roles: tuple[str, ...]) -
     by_count = ROLES_BY_COUNT[roles]
     usual_roles = by_count.get(len(main_columns), ())
     if spec.columns:
-        if any(column.name for column in main_columns):
+        if any(column.name for column in main_columns) or spec.columns[0].lower().startswith("no. "):
             return dict(zip(by_count.get(len(spec.columns), ()), file.named(spec.columns), strict=False))
         stated_roles = [str(role_of(name)) for name in spec.columns]
         if sorted(stated_roles) == sorted(usual_roles):  # the key names the columns of a plain array
@@ -101,6 +101,7 @@ class MapReader:
                 f"{self.file.path} has the columns {self.file.listed}, and none is known as {' or '.join(wanted)}: it "
                 f"does not have both {wanted[-2]} and {wanted[-1]}.\nName them, in that order, with columns = [...]."
             )
+        self.file.refuse_rivals(list(columns.values()), self.spec.columns, "columns")
         for role, column in columns.items():
             self.reading.note("columns", f"{role} = {column}")
         return columns

@@ -1,6 +1,7 @@
 """Masks from the config: a Galactic cut, or a file at any Nside."""
 
 import re
+from contextlib import suppress
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from taumpi.arrays import Mask, Vector
 from taumpi.config.files import MaskSpec
 from taumpi.errors import UserError
 from taumpi.files import keywords
-from taumpi.files.map_files import open_pixels
+from taumpi.files.map_files import Column, open_pixels
 from taumpi.files.pixels import read_pixels, settle_storage
 from taumpi.sky.degrade import rotation_to_galactic, sample_weights
 from taumpi.sky.harmonics import grid, nside_of
@@ -28,21 +29,30 @@ class MaskReader:
         main_columns = self.file.main_columns
         of_this_field = self.file.by_role(["Q", "U"] if polarised else ["T"])
         self._must_agree = False
-        if not any(column.name for column in main_columns):
-            self.columns = main_columns[-2:] if polarised else main_columns[:1]
-        elif spec.column:
+        has_names = any(column.name for column in main_columns)
+        if spec.column and (has_names or spec.column.lower().startswith("no. ")):
             self.columns = self.file.named([spec.column])
+        elif not any(main_columns[0].part.names):
+            self.columns = main_columns[-2:] if polarised else main_columns[:1]
         elif of_this_field:
             self.columns = list(of_this_field.values())
         else:
             self.columns = main_columns
             self._must_agree = True
+        self.file.refuse_rivals(self.columns, [spec.column] if spec.column else None, "column")
         self.reading.note("columns", ", ".join(str(column) for column in self.columns))
         remark = re.search(INVERTED, self.columns[0].header.remarks, re.IGNORECASE)
         if remark:
             raise UserError(f"{spec.path} says {remark[0]!r}, and a mask must be 1 where it keeps a pixel. Invert it.")
         self._stored_columns = settle_storage(self.file, self.columns)
         self.frame = self.file.settle(keywords.FRAME, self.columns, spec.coordinates, "galactic")
+
+    def _is_a_mask(self, column: Column) -> bool:
+        """Say whether a column runs from 0 to 1 and keeps some pixel."""
+        with suppress(UserError):  # it holds no numbers
+            values = np.nan_to_num(column.part.read([column.place], nested=False))
+            return bool(values.min() >= 0 and 0 < values.max() <= 1)
+        return False
 
     def read(self) -> Vector:
         """Return the mask's weights, at its own Nside and in its own frame. Of several columns, the least counts."""
@@ -57,7 +67,7 @@ class MaskReader:
                 f"{path} runs from {weights.min():.3g} to {weights.max():.3g}, and a mask runs from 0 to 1."
             )
         if not weights.any():
-            others = [column for column in self.file.main_columns if column.name and column not in self.columns]
+            others = [column for column in self.file.main_columns if column.name and self._is_a_mask(column)]
             remedy = f'If another column holds it, say so, as in column = "{others[0]}".' if others else ""
             raise UserError(f"{path} is an empty mask: it keeps no pixel. {remedy or 'Kept pixels must be 1.'}")
         return weights

@@ -13,8 +13,8 @@ from taumpi.arrays import Matrix
 from taumpi.errors import UserError
 from taumpi.files.headers import Header
 from taumpi.files.in_memory import File
-from taumpi.files.labels import BRACKETED, ELL_NAMES, SPECTRUM, name_from_description, plain_name
 from taumpi.files.limits import TABLE_BYTES
+from taumpi.files.name_lines import cells_of, take_names
 from taumpi.files.text import read_text
 
 NUMBER = re.compile(
@@ -23,15 +23,7 @@ NUMBER = re.compile(
 MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-"}
 INFINITE = {"inf": np.inf, "-inf": -np.inf}
 THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
-COMMENT = re.compile(r"^\s*(#|%|!|//)+")
 STARTS_A_ROW = re.compile(r"""[\s"',;|]*+([+-]?[.,]?\d|-?(nan|inf)\b(?![ \t]*[a-mo-z=:]))(?!\d*:\s*[a-zA-Z])""")
-DESCRIBED = re.compile(r"^\W*col(?:umn)?\.? ?#?(\d+) ?[=:)-] *(.+)$", re.IGNORECASE | re.MULTILINE)
-# A line above the numbers names the columns if it has an index among its words, or only words such as these.
-INDICES = ELL_NAMES | {"pixel", "pix", "ipix", "lmin", "l_min", "leff", "l_eff"}
-KNOWN = re.compile(
-    rf"((stokes|map|b|bl|b_l|beam|w|wl|w_l)_)?([tiquebp]|{SPECTRUM}|qq|qu|uu|temp(erature)?|pol|polari[sz]ation|hits|n_?obs)"
-    r"(_(stokes|map|beam|cov|polari[sz]ation))?"
-)
 LONG = 100_000  # characters, from which a table is first tried as plain rows
 DIALECT_LINES = 50  # the last of a table, on which the dialects are tried
 LONGEST_NOTES = 2000  # the lines of a header or a footer that are kept, and the characters of each
@@ -67,14 +59,7 @@ class Table:
     names: list[str] | None
     header: Header  # without the names
     details: list[str] = field(default_factory=list)  # what else is said of each column: its unit or description
-
-
-def _cells(line: str, delimiter: str | None) -> list[str]:
-    if delimiter is None:
-        return [cell.strip("\"'") for cell in line.split()]
-    text = line.strip().strip("|") if delimiter == "|" else line
-    row = next(csv.reader([text], delimiter=delimiter, skipinitialspace=True), [])
-    return [cell.strip() for cell in row]
+    extension: str = ""  # what picks it from a FITS file, as the config writes that
 
 
 def _number(cell: str, decimal_comma: bool) -> float | None:
@@ -89,7 +74,7 @@ def _number(cell: str, decimal_comma: bool) -> float | None:
 def _row(line: str, dialect: Dialect) -> list[float]:
     """Return a line's numbers, or nothing if it is not a row of numbers."""
     row = []
-    for place, cell in enumerate(_cells(line, dialect.delimiter)):
+    for place, cell in enumerate(cells_of(line, dialect.delimiter)):
         number = np.nan if place in dialect.text_columns else _number(cell, dialect.decimal_comma)
         if number is None:
             return []
@@ -98,7 +83,7 @@ def _row(line: str, dialect: Dialect) -> list[float]:
 
 
 def _with_text_columns(dialect: Dialect, lines: list[str]) -> Dialect:
-    rows = [_cells(line, dialect.delimiter) for line in lines]
+    rows = [cells_of(line, dialect.delimiter) for line in lines]
     rows = [row for row in rows if len(row) == len(rows[-1])]  # a title may start with a number
     if len(rows) < 2:
         return dialect
@@ -142,11 +127,11 @@ def _any_rows(path: File, lines: list[str]) -> _Body:
     width = int(np.bincount([len(row) for row in rows.values()]).argmax())  # the commonest
     first = min(number for number, row in rows.items() if len(row) == width)
     for number, line in candidates.items():
-        is_title = number < first and len(_cells(line, dialect.delimiter)) != width
+        is_title = number < first and len(cells_of(line, dialect.delimiter)) != width
         if not is_title and len(parsed[number]) != width:
             raise UserError(f"{path}, line {number + 1}: expected {width} numbers, and found {line.strip()[:60]!r}.")
     if dialect.decimal_comma:
-        cells = [cell for number in rows for cell in _cells(candidates[number], dialect.delimiter)]
+        cells = [cell for number in rows for cell in cells_of(candidates[number], dialect.delimiter)]
         with_commas = [cell for cell in cells if "," in cell]
         if all(THOUSANDS.fullmatch(cell) for cell in with_commas):
             raise UserError(
@@ -174,7 +159,7 @@ def read_text_table(path: File, limit: int, what: str, *, lines: int | None = No
         last = next(number for number in reversed(range(len(all_lines))) if STARTS_A_ROW.match(all_lines[number]))
         above = _notes(all_lines[:first])
         below = _notes(all_lines[last + 1 :])
-        names, details = _take_names(above, delimiter, values)
+        names, details = take_names(above, delimiter, values)
     except csv.Error:
         raise UserError(f"{path} is not a table: a cell is over {csv.field_size_limit():,} characters long.") from None
     keep = np.flatnonzero(~np.isnan(values).all(axis=0))  # drops remarks, and the column that a final delimiter makes
@@ -183,31 +168,3 @@ def read_text_table(path: File, limit: int, what: str, *, lines: int | None = No
     names = [names[place] for place in keep] if names else []
     details = [details[place] for place in keep] if details else []
     return Table(values[:, keep], names or None, Header.of_text("\n".join(above + below)), details)
-
-
-def _take_names(lines: list[str], delimiter: str | None, values: Matrix) -> tuple[list[str], list[str]]:
-    """Return the columns' names and descriptions, and remove from `lines` those that give them."""
-    width = values.shape[1]
-    described = {int(number): text for number, text in DESCRIBED.findall("\n".join(lines))}
-    details = [described.get(place + 1, "") for place in range(width)] if described else []
-    lines[:] = [line for line in lines if not DESCRIBED.match(line)]
-    for number in reversed(range(len(lines))):
-        line = re.sub(r"^\s*(the )?columns?( are)?\s*[:=]", "", COMMENT.sub("", lines[number]), flags=re.IGNORECASE)
-        # A unit in brackets belongs to the name before it.
-        glued = re.sub(r"\s+(\[[^\]]*\]|\((?![^)]*\+)[^)]*\))", r"\1", line)
-        glued = BRACKETED.sub(lambda match: match[0].replace(match[1], match[1].replace(" ", "")), glued)
-        for cut in (delimiter, None, ","):
-            names = _cells(glued, cut)
-            if len(names) == width - 1 and cut == delimiter and cut is not None:
-                names.append("")  # for the column that a final delimiter makes
-            if len(names) == width and _are_names(names, values):
-                del lines[number]
-                return names, details
-    return [name_from_description(text) for text in details], details
-
-
-def _are_names(words: list[str], values: Matrix) -> bool:
-    """Say whether these words name the columns: one is an index, over whole or half numbers, or all are known."""
-    plain = [plain_name(word) for word in words]
-    indices = [values[:, place] for place, word in enumerate(plain) if word in INDICES]
-    return any((2 * column % 1 == 0).all() for column in indices) or all(map(KNOWN.fullmatch, plain))

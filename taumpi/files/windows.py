@@ -1,5 +1,6 @@
 """Windows, beams and transfer functions from the config: a shape, or a file."""
 
+import json
 import re
 
 import numpy as np
@@ -8,17 +9,20 @@ from taumpi.arrays import Array, Matrix, extended
 from taumpi.config.files import TransferFile, WindowSpec
 from taumpi.errors import UserError
 from taumpi.files.column_names import is_nameless
+from taumpi.files.fits_files import ask_for_extension
 from taumpi.files.headers import Reading, mark_unset
 from taumpi.files.labels import ELL_NAMES, ERROR, SPECTRUM, plain_name
-from taumpi.files.tables import read_table
+from taumpi.files.tables import read_tables
+from taumpi.files.text_tables import Table
 from taumpi.sky.windows import cosine_window, gaussian_window
 
 FIELDS = {
     "T": "t|i|tt|[bw]l?t|temp|temperature|intensity|spin0",
     "E": "e|p|ee|[bw]l?[ep]|pol|polari[sz]ation|grad|gradient|spin2",
     "B": "b|bb|curl",
-    "other": "te|tb|eb",
+    "other": "te|tb|eb|unused",
 }
+MOST_UNNAMED_COLUMNS = 4  # T, E, B and TE, as healpy gives a beam. More may be those of several channels
 LEAST_TRANSFER = 1e-6  # stands for 0, so that no weighted mode is left without variance
 # A label or a remark which speaks of the window's square.
 SQUARE = r"squared?\b|\b[bw]_?\{?\\?(l|ell|ℓ)\}?\|?(\^|\*\*)?[2²]"
@@ -34,6 +38,30 @@ def _field_of(name: str) -> str | None:
     return None
 
 
+def _example_of_names(width: int, places: list[int], fields: str) -> str:
+    """Return a value of `columns` that fits a file whose columns of values are at these `places`."""
+    names = ["unused" if place in places else "ell" for place in range(width)]
+    for place, field in zip(places, fields, strict=False):
+        names[place] = field
+    return f"columns = {json.dumps(names)}"
+
+
+def _may_hold_a_window(table: Table) -> bool:
+    """Say whether some column has the size of a window. An array may hold it as a row."""
+    columns = [*table.values.T, *([] if table.names else table.values)]
+    return any(len(column) > 2 and 0.3 < np.nanmax(column, initial=0) < 1.5 for column in columns)
+
+
+def _only_table(spec: WindowSpec | TransferFile) -> Table:
+    """Return the file's table. Among extensions that could be windows, and that differ, the user must choose."""
+    assert spec.path is not None
+    tables = read_tables(spec.path, spec.extension)
+    first, *others = [table for table in tables if _may_hold_a_window(table)] or tables
+    if not all(np.array_equal(other.values, first.values, equal_nan=True) for other in others):
+        raise ask_for_extension(spec.path, "the window", [table.extension for table in (first, *others)])
+    return first
+
+
 class WindowReader:
     """Reads a window's file. Its columns are chosen when it is made, and `read` takes their values."""
 
@@ -41,14 +69,14 @@ class WindowReader:
         assert spec.path is not None
         self.path = spec.path
         self.reading = Reading(spec.path)
-        table = read_table(spec.path)
+        table = _only_table(spec)
         columns = table.values.T
         if len(columns) > columns.shape[1] and not table.names:  # an array may hold them as rows
             columns = columns.T
         names = spec.columns or table.names or [""] * len(columns)
         if len(names) != len(columns):
             raise UserError(f"{self.path} has {len(columns)} columns, but `columns` names {len(names)}.")
-        mark_unset(columns, self.reading.missing(table.header))
+        mark_unset(columns, self.reading.missing(table.header, spec.missing))
         names = ["" if is_nameless(name) and name != "ℓ" else name for name in names]
         self._ell, places = self._multipoles(columns, names)
         chosen = self._choose(columns, names, places)
@@ -83,7 +111,7 @@ class WindowReader:
     def _candidates(self, names: list[str], places: list[int]) -> tuple[list[int], list[int]]:
         """Return the columns that may hold T's window, and those that may hold E's."""
         if not any(names[place] for place in places):
-            return places[:1], places[1:2]
+            return (places[:1], places[1:2]) if len(places) <= MOST_UNNAMED_COLUMNS else (places, places)
         of_t = [place for place in places if _field_of(names[place]) == "T"]
         of_e = [place for place in places if _field_of(names[place]) == "E"]
         unknown = [place for place in places if _field_of(names[place]) is None]
@@ -99,8 +127,9 @@ class WindowReader:
             return all(np.array_equal(columns[place], columns[candidates[0]]) for place in candidates[1:])
 
         if not (of_t or of_e) or not agree(of_t) or not agree(of_e):
-            problem = f"has the columns {', '.join(names)}, which do not show the windows of T and of E"
-            raise self.reading.ask(problem, 'columns = ["ell", "T", "E"]')
+            listed = ", ".join(name or f"no. {place + 1}" for place, name in enumerate(names))
+            problem = f"has the columns {listed}, which do not show the windows of T and of E"
+            raise self.reading.ask(problem, _example_of_names(len(names), places, "TE"))
         return [(of_t or of_e)[0], (of_e or of_t)[0]]
 
     def _amplitudes(self) -> Array:
@@ -113,7 +142,9 @@ class WindowReader:
         """Return the T and P windows, (2, ℓ) from 0 to `lmax`, or to a higher ℓ that is `wanted` but may be lacking."""
         amplitudes = self._amplitudes()
         window = amplitudes[:, : lmax + 1]
-        if not np.isfinite(window).all() or window.shape[1] < 3 or not 0.3 < window[:, 2].min() <= window.max() < 1.5:
+        if not np.isfinite(window).all():
+            raise UserError(f"{self.path} has no number at ℓ = {(~np.isfinite(window)).any(axis=0).argmax()}.")
+        if window.shape[1] < 3 or not 0.3 < window[:, 2].min() <= window.max() < 1.5:
             raise UserError(
                 f"{self.path} is not a window: it should start near 1 at low ℓ, in columns for T and then E."
             )
@@ -136,7 +167,7 @@ class TransferReader(WindowReader):
         else:
             of_b = [place for place in places if _field_of(names[place]) == "B"]
         if len(of_b) > 1:
-            raise self.reading.ask("has several columns that may be B's", 'columns = ["ell", "T", "E", "B"]')
+            raise self.reading.ask("has several columns that may be B's", _example_of_names(len(names), places, "TEB"))
         self._leaves_temperature = _field_of(names[of_t]) == "E"
         if self._leaves_temperature:
             self.reading.note("", "T is left as it is")

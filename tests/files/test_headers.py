@@ -181,6 +181,9 @@ def test_forms_of_mask(tmp_path):
     np.testing.assert_array_equal(mask(wmap := {"TEMPERATURE": 0.0 * KEPT, "N_OBS": 1.0 * KEPT}, column="n_obs"), KEPT)
     with pytest.raises(UserError, match='column = "N_OBS"'):
         mask(wmap)
+    polarised = ring(tmp_path / "m", dict.fromkeys(("TEMPERATURE", "Q", "U"), 0.0 * KEPT) | {"N_OBS": 1.0 * KEPT}, None)
+    with pytest.raises(UserError, match='column = "N_OBS"'):
+        read_mask(MaskSpec(path=str(polarised)), 4, polarised=True)
 
 
 def covariance(path, **keys):

@@ -7,15 +7,12 @@ import pytest
 from astropy.io import fits
 from hypothesis import given
 from hypothesis import strategies as st
+from spectrum_files import CL, ELL, FACTOR, measured, noise, saved
 
-from taumpi.config.files import TableFile, WindowSpec
+from taumpi.config.files import WindowSpec
 from taumpi.errors import UserError
-from taumpi.files.spectra import read_measured, read_noise_spectrum
 from taumpi.files.windows import read_window
 
-ELL = np.arange(2, 13)
-FACTOR = ELL * (ELL + 1) / (2 * np.pi)
-CL = {"TT": 900 / FACTOR, "TE": 6 / ELL / FACTOR, "EE": 0.1 / ELL / FACTOR}
 DL = {name: values * FACTOR for name, values in CL.items()}
 BEAMS = np.array([hp.gauss_beam(np.radians(degrees), 12) for degrees in (8, 14)])
 CLASS = """{}
@@ -25,15 +22,6 @@ CLASS = """{}
    C_l^dd (deflection) = l(l+1) C_l^phi-phi
 
 1:l     2:TT    3:EE    4:TE"""
-
-
-def saved(folder, header, *columns):
-    np.savetxt(folder / "t.txt", np.column_stack(columns), header=header, encoding="utf-8")
-    return str(folder / "t.txt")
-
-
-def measured(path, spectra=("EE",), **keys):
-    return read_measured(TableFile(path=str(path), **keys), spectra, 12)
 
 
 def assert_spectra(found, names=CL):
@@ -84,7 +72,7 @@ def test_columns_are_known_by_name(tmp_path_factory, order, label, unit, error):
 def test_d_ell_spelt_out(tmp_path, header):
     path = saved(tmp_path, header, ELL, DL["EE"])
     assert_spectra(measured(path), ["EE"])
-    np.testing.assert_allclose(read_noise_spectrum(TableFile(path=path), 12)[2:], CL["EE"])
+    np.testing.assert_allclose(noise(path), CL["EE"])
 
 
 @pytest.mark.parametrize(
@@ -105,7 +93,7 @@ def test_d_ell_spelt_out(tmp_path, header):
         ("ell D_l(TE)", "Which is EE"),
         ("ell Dl[Jy^2/sr]", "Jy"),
         ("in uK_RJ^2\nell Dl", "Rayleigh-Jeans"),
-        ("in mK^2 or K^2\nell Dl", "several units"),
+        ("in mK^2\nunits: K^2\nell Dl", "several units"),
     ],
 )
 def test_a_header_that_could_mean_something_else(tmp_path, header, message):
@@ -128,7 +116,7 @@ def test_form_settles_a_doubt(tmp_path):
 )
 def test_bandpowers_are_refused(tmp_path, header, columns):
     path = saved(tmp_path, header, *columns, np.ones(3))
-    for read in (lambda: measured(path), lambda: read_noise_spectrum(TableFile(path=path), 12)):
+    for read in (lambda: measured(path), lambda: noise(path)):
         with pytest.raises(UserError, match="bandpowers"):
             read()
 
@@ -185,12 +173,12 @@ def test_spectra_as_fits(tmp_path):
 def test_a_windows_columns_are_known_by_name(tmp_path_factory, order, names):
     columns = [np.arange(13), *BEAMS, BEAMS[1] ** 3, 1e-3 * BEAMS[0]]
     path = saved(tmp_path_factory.mktemp("w"), " ".join(names[i] for i in order), *(columns[i] for i in order))
-    np.testing.assert_allclose(read_window(WindowSpec(path=path), 4, 11), BEAMS[:, :12])
+    np.testing.assert_allclose(read_window(WindowSpec(path=str(path)), 4, 11), BEAMS[:, :12])
 
 
 def test_windows_that_need_a_key(tmp_path):
     def window(header, *columns, **keys):
-        return read_window(WindowSpec(path=saved(tmp_path, header, np.arange(13), *columns), **keys), 4, 12)
+        return read_window(WindowSpec(path=str(saved(tmp_path, header, np.arange(13), *columns)), **keys), 4, 12)
 
     described = "Column 1 = multipole\nColumn 2 = beam amplitude b_l\nColumn 3 = its fractional error"
     np.testing.assert_allclose(window(described, BEAMS[0], 1e-4 * BEAMS[1]), BEAMS[[0, 0]])
