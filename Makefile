@@ -1,18 +1,26 @@
 PYTHON ?= python3
 VENV ?= .venv
 RANKS ?= 2
+PACKAGING := pyproject.toml setup.py $(wildcard bin/*)
+PIP_INSTALL = $(VENV)/bin/pip install --quiet --disable-pip-version-check
 export PATH := $(abspath $(VENV))/bin:$(PATH)
 
 .PHONY: install demo test test-cluster test-every-key lint bench
 
 install: $(VENV)/.installed
 
-$(VENV)/.installed: pyproject.toml setup.py $(wildcard bin/*)
+$(VENV)/.installed: $(PACKAGING)
 	$(PYTHON) -m venv $(VENV)
-	$(VENV)/bin/pip install --quiet --disable-pip-version-check --editable '.[all,dev]'
+	$(PIP_INSTALL) --editable '.[all,dev]'
+	touch $@ $(VENV)/.installed-for-demo
+
+# The demo needs taumpi and MPI, and none of the tools or the other extras.
+$(VENV)/.installed-for-demo: $(PACKAGING)
+	$(PYTHON) -m venv $(VENV)
+	$(PIP_INSTALL) --editable '.[mpich]'
 	touch $@
 
-demo: install
+demo: $(VENV)/.installed-for-demo
 	$(VENV)/bin/mpiexec -n $(RANKS) $(VENV)/bin/tau-run configs/planck-ee.toml
 
 test: install

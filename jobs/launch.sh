@@ -25,6 +25,15 @@ launch() {
 trap '' USR1  # by default it would kill the job
 source "$TAUMPI_JOBS/site.sh"
 set -e
-unset ${!SLURM_STEP@} ${!SLURM_PTY_@} PMI_{SIZE,RANK,FD,JOBID} PMIX_RANK  # of the shell from which sbatch was called
+unset ${!SLURM_STEP@} ${!SLURM_PTY_@} PMI_{SIZE,RANK,ID,FD,PORT,JOBID} PMIX_RANK  # of the shell from which sbatch was called
 export SLURM_KILL_BAD_EXIT=1  # if one rank dies, srun stops the others
-export OMP_NUM_THREADS="${SLURM_CPUS_PER_TASK:-1}" SRUN_CPUS_PER_TASK="${SLURM_CPUS_PER_TASK:-1}"
+export SLURM_EXPORT_ENV=ALL  # after sbatch --export=NONE, srun would not pass on what site.sh has set up
+export OMP_NUM_THREADS="${SLURM_CPUS_PER_TASK:-1}"
+
+# In SLURM 22.05 to 23.02, srun takes a task's CPUs from this variable and not from the job. mpirun uses srun to start
+# one daemon a node, and the variable would then confine all of that node's ranks to the CPUs of one.
+if [[ $TAUMPI_LAUNCHER =~ mpirun|mpiexec|orterun|prterun ]]; then
+    unset SRUN_CPUS_PER_TASK
+else
+    export SRUN_CPUS_PER_TASK="${SLURM_CPUS_PER_TASK:-1}"
+fi

@@ -4,8 +4,11 @@
 # module load openmpi
 # source "$HOME/taumpi/.venv/bin/activate"
 
+# To train on the CPU even in a job that holds GPUs:
+# export TAUMPI_DEVICE=cpu
+
 # submit.sh passes these to sbatch, and they override the templates. With plain sbatch, give them yourself.
-: "${TAUMPI_SBATCH:=}"      # as in "--account=cmb --partition=compute"
+: "${TAUMPI_SBATCH:=}"      # as in "--account=cmb --partition=compute --mem=64G"
 : "${TAUMPI_SBATCH_GPU:=}"  # added for train-gpu, as in "--partition=gpu"
 
 # It must match the MPI library that mpi4py loads: "srun --mpi=pmi2" for the MPICH wheel,

@@ -1,5 +1,6 @@
 """The one exception that stands for a user's mistake, and the warning that a τ cannot be trusted."""
 
+import errno
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -12,6 +13,14 @@ class UserError(ValueError):
 
 class TrustWarning(UserWarning):
     """A likelihood has failed a check."""
+
+
+def is_system_fault(error: BaseException) -> bool:
+    """Say whether the system has failed to read a file, as opposed to the file's contents being wrong.
+
+    Libraries report wrong contents as an OSError without a number. A wrong offset in a file makes an invalid seek.
+    """
+    return isinstance(error, OSError) and error.errno not in (None, errno.EINVAL, errno.EOVERFLOW, errno.EFBIG)
 
 
 @contextmanager

@@ -23,14 +23,14 @@ def _message(error: object) -> str:
 
 def guarded(work: Callable[[World], object], console: Output, *, mpi: bool = True) -> None:
     """Do `work` on every rank. Any failure stops them all: a user's mistake with status 2, a bug with 1."""
-    _, rank = launched() or (1, 0)
-    is_first = rank == 0
-    if not mpi and not is_first:
+    launch = launched()
+    if not mpi and launch.rank != 0:
         return
     try:
         world = World(console, mpi=mpi, aborts=True)
     except UserError as error:
-        if is_first:
+        # If the launcher gives no size, the first task cannot tell that MPI has missed the others. The second can.
+        if launch.rank == 0 or (launch.rank == 1 and launch.size is None):
             print(_message(error), file=sys.stderr)
         else:
             time.sleep(1)  # a launcher may kill the first task as soon as another fails

@@ -85,7 +85,11 @@ def node_memory(node_size: int = 1) -> float:
 
 
 def _gpus_are_hidden() -> bool:
-    return os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1")
+    """Say whether the user wants no GPU used. In a job that holds one, SLURM overwrites the variable of CUDA."""
+    device = os.environ.get("TAUMPI_DEVICE", "").lower() or "auto"
+    if device not in ("auto", "cpu"):
+        raise UserError(f"TAUMPI_DEVICE is {device!r}, and should be cpu or auto.")
+    return device == "cpu" or os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1")
 
 
 def gpus_given() -> str | None:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from taumpi.products.hdf5 import DamagedProduct, Tree, read_product, write_product
+from taumpi.products.hdf5 import DamagedProduct, Tree, is_stored, read_product, write_product
 from taumpi.products.stamps import Identity
 
 
@@ -17,13 +17,14 @@ class Checkpoints:
     folder: Path
     stamp: Tree
     identity: Identity
+    output: Path | None = None  # the run's folder, if this one is in it
 
     def _path(self, part: object) -> Path:
         return self.folder / f"{part}.h5"
 
     def find(self, part: object) -> Tree | None:
         """Return a part, or None if it is missing, damaged or stale."""
-        if not self._path(part).exists():
+        if not is_stored(self._path(part), self.output):
             return None
         try:
             tree = read_product(self._path(part))

@@ -12,20 +12,41 @@ from dataclasses import dataclass
 from functools import cache
 from itertools import pairwise
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from taumpi.engine.hosts import watch_hosts
 from taumpi.errors import UserError
 
-# (size, rank) as launchers export them. mpiexec comes first: inside a job it may start itself with srun.
+# The variables in which launchers give a task's rank and, if they do, the number of tasks.
+# mpiexec comes before srun: inside a job it may start itself with srun, whose variables then count the nodes.
 LAUNCHERS = (
-    ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"),
-    ("PMI_SIZE", "PMI_RANK"),
-    ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
+    ("OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"),
+    ("PMI_RANK", "PMI_SIZE"),
+    ("PMI_ID", None),  # Hydra's, when it talks to the tasks over a port
+    ("SLURM_PROCID", "SLURM_STEP_NUM_TASKS"),
+    ("PMIX_RANK", None),
+    ("PMI_RANK", None),
+    ("PALS_RANKID", None),
+    ("ALPS_APP_PE", None),
 )
-OTHER_LAUNCHERS = ("PMIX_RANK", "PMI_RANK", "PALS_RANKID", "ALPS_APP_PE")
-MPIEXEC = ("MPI_LOCALRANKID", "OMPI_COMM_WORLD_RANK", "PALS_RANKID", "ALPS_APP_PE")  # srun sets none of these
-THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+MPIEXEC = ("PMI_ID", "MPI_LOCALRANKID", "OMPI_COMM_WORLD_RANK", "PALS_RANKID", "ALPS_APP_PE")  # srun sets none of these
+THREAD_VARIABLES = (
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "BLIS_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",  # Apple's Accelerate
+)
+
+
+class Launch(NamedTuple):
+    """What a launcher has told this process."""
+
+    rank: int
+    size: int | None  # None if the launcher does not say
+
+
+ALONE = Launch(rank=0, size=1)
 
 
 @dataclass(frozen=True)
@@ -57,23 +78,21 @@ def _typed_at_a_prompt() -> bool:
     return is_shell and all(word.startswith(b"-") for word in options)  # it has no script and no command
 
 
-def launched() -> tuple[int, int] | None:
-    """Return (size, rank) according to the launcher, or None if none states them."""
+def launched() -> Launch:
+    """Return this process's place according to its launcher. Without one it is alone."""
     if _typed_at_a_prompt():
-        return 1, 0
-    for size, rank in LAUNCHERS:
-        if size in os.environ and rank in os.environ:
-            return int(os.environ[size]), int(os.environ[rank])
-    return None
+        return ALONE
+    for rank, size in LAUNCHERS:
+        if os.environ.get(rank, "").isdecimal() and (size is None or size in os.environ):
+            return Launch(int(os.environ[rank]), int(os.environ[size]) if size else None)
+    return ALONE
 
 
 @cache
 def connect() -> Connection | None:
     """Start MPI, unless this process is alone."""
     stated = launched()
-    has_other_launcher = any(name in os.environ for name in OTHER_LAUNCHERS)
-    has_other_ranks = stated[0] > 1 if stated else has_other_launcher
-    if not has_other_ranks:
+    if stated.size == 1:
         return None
     os.environ.setdefault("MPIR_CVAR_SUPPRESS_ABORT_MESSAGE", "1")
     try:
@@ -83,11 +102,11 @@ def connect() -> Connection | None:
             f"no MPI library could be loaded ({str(error).splitlines()[0]}).\n"
             "Load your site's MPI module, or install taumpi with its `mpich` extra."
         ) from None
-    if stated and MPI.COMM_WORLD.size != stated[0]:
+    if stated.size not in (None, MPI.COMM_WORLD.size) or stated.rank >= MPI.COMM_WORLD.size:
         name, version = MPI.get_vendor()
         raise UserError(
-            f"the launcher started {stated[0]} tasks, but {name} {'.'.join(map(str, version))} sees "
-            f"{MPI.COMM_WORLD.size}: the launcher does not match the MPI library. Nothing was written.\n"
+            f"the launcher started {stated.size or 'several'} tasks, but {name} {'.'.join(map(str, version))} sees "
+            f"{MPI.COMM_WORLD.size}: the launcher does not match the MPI library.\n"
             "Use the mpiexec that came with this library, or give srun the right --mpi= (srun --mpi=list)."
         )
     comm = MPI.COMM_WORLD.Dup()

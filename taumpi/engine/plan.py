@@ -143,6 +143,7 @@ class Plan:
             parents=(*recipe.parents, *recipe.reads),
             identity=identity,
             settings=recipe.settings,
+            output=self.main.output,
             owner=self.name,
             stand_ins=self._stand_ins,
         )

@@ -40,7 +40,7 @@ class Staleness:
         """Return what is wrong with a target, or None if nothing is. Unless `thorough`, the checksums go unread."""
         if target in self.sound:
             return None
-        if not target.path.exists():
+        if not target.exists():
             return Problem(Fault.MISSING, f"{target.path} has not been made.")
         try:
             mismatch = target.identity.mismatch(read_stamp(target.path))

@@ -7,7 +7,7 @@ from typing import Any
 
 from taumpi.engine.checkpoints import Checkpoints
 from taumpi.errors import UserError
-from taumpi.products.hdf5 import Tree, read_product, write_product
+from taumpi.products.hdf5 import Tree, is_stored, read_product, write_product
 from taumpi.products.kind import Product
 from taumpi.products.stamps import Identity
 from taumpi.tracing import ProductRead, note_read
@@ -61,6 +61,7 @@ class Target:
     parents: tuple["Target", ...] = field(compare=False, repr=False)  # the recipe's parents, and then its reads
     identity: Identity = field(compare=False, repr=False)
     settings: Mapping[str, Any] = field(default_factory=dict, compare=False, repr=False)
+    output: Path | None = field(default=None, compare=False, repr=False)  # the run's folder, in which it lies
     owner: str = ""  # the variant whose plan makes it, or "" for the main one
     stand_ins: Mapping["Target", Tree] = field(default_factory=dict, compare=False, repr=False)  # see Plan.standing_in
 
@@ -73,6 +74,10 @@ class Target:
     def stamp(self) -> Tree:
         """The attributes that every product has."""
         return {"stage": self.stage, "mock": self.mock} | self.identity.stamp
+
+    def exists(self) -> bool:
+        """Say whether its file has been written, by any rank. That file may be stale."""
+        return is_stored(self.path, self.output)
 
     def read(self, only: Collection[str] | None = None) -> Tree:
         """Return the stored product, or its attributes and the members in `only`. A stale one is refused.
@@ -95,7 +100,7 @@ class Target:
     @property
     def checkpoints(self) -> Checkpoints:
         """The finished parts of the work on this product."""
-        return Checkpoints(self.path.with_name(f".{self.path.name}.parts"), self.stamp, self.identity)
+        return Checkpoints(self.path.with_name(f".{self.path.name}.parts"), self.stamp, self.identity, self.output)
 
 
 def of_kind(product: Product, targets: Sequence[Target]) -> list[Target]:

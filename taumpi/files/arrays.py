@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from taumpi.arrays import Array
-from taumpi.errors import UserError
+from taumpi.errors import UserError, is_system_fault
 from taumpi.files import limits
 from taumpi.files.fits_files import Extension
 from taumpi.files.headers import Cards, Header, as_text, bare, cards_of
@@ -108,6 +108,8 @@ def _hdf5(path: File) -> Iterator[Any]:
             with h5py.File(file, "r") as root:
                 yield root
         except (OSError, KeyError, RuntimeError, TypeError) as error:
+            if is_system_fault(error):
+                raise
             raise UserError(f"{path} is truncated or is not valid HDF5 ({error}). Download it again.") from None
 
 

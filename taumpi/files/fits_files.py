@@ -10,7 +10,7 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
-from taumpi.errors import UserError
+from taumpi.errors import UserError, is_system_fault
 from taumpi.files import keywords, limits
 from taumpi.files.headers import Cards, Header, bare, cards_of
 from taumpi.files.in_memory import File, spelling
@@ -43,6 +43,8 @@ def _astropy(path: File) -> Iterator[Any]:
             AssertionError,
             fits.VerifyError,
         ) as error:
+            if isinstance(error, OSError) and is_system_fault(error):
+                raise UserError(f"{path} cannot be read: {error.strerror}.") from None
             raise UserError(f"{path} is truncated or is not valid FITS ({error}). Download it again.") from None
 
 

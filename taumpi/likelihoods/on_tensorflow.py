@@ -4,8 +4,8 @@ A whole epoch is one compiled call, so that the small matrices of a MADE are not
 """
 
 import os
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import cache
 from typing import Any
 
@@ -15,14 +15,13 @@ from taumpi.arrays import Array, Vector
 from taumpi.likelihoods.adam import AdamState, adam_step
 from taumpi.likelihoods.flow import Architecture
 
-os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "1")  # warnings stay, since one of them names missing GPU libraries
 os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "0")
 import tensorflow as tf
 
 
 def use_resources(threads: int, place: int) -> str:
     """Limit TensorFlow to this rank's threads and to the GPU that its `place` on the node picks. Name the device."""
-    tf.get_logger().setLevel("ERROR")
     gpus = tf.config.list_physical_devices("GPU")
     with suppress(RuntimeError):  # the caller's own program has started TensorFlow, whose settings then stand
         tf.config.threading.set_intra_op_parallelism_threads(threads)
@@ -32,6 +31,17 @@ def use_resources(threads: int, place: int) -> str:
             tf.config.set_visible_devices(gpu, "GPU")
             tf.config.experimental.set_memory_growth(gpu, True)
     return "GPU" if gpus else "CPU"
+
+
+@contextmanager
+def _full_precision() -> Iterator[None]:
+    """Turn off TF32, with which recent GPUs keep 10 bits of a float32's 23 in a product of matrices."""
+    was_enabled = tf.config.experimental.tensor_float_32_execution_enabled()
+    tf.config.experimental.enable_tensor_float_32_execution(False)
+    try:
+        yield
+    finally:
+        tf.config.experimental.enable_tensor_float_32_execution(was_enabled)
 
 
 def log_density(architecture: Architecture, weights: Any, samples: Any, *, dropout: float = 0, seed: Any = None) -> Any:
@@ -90,5 +100,6 @@ class Adam:
     def epoch(self, batches: Array, rate: float, averaging: float) -> tuple[float, Vector]:
         """Step through `batches` (batch, sample, variable). Return the mean loss, and the running mean of weights."""
         arguments = [tf.constant(value, tf.float32) for value in (batches, rate, averaging)]
-        self._steps, self._state, loss = self._epoch(self._steps, self._state, *arguments)
-        return float(loss), self._state.average.numpy()
+        with _full_precision():
+            self._steps, self._state, loss = self._epoch(self._steps, self._state, *arguments)
+            return float(loss), self._state.average.numpy()

@@ -17,9 +17,19 @@ import numpy as np
 
 from taumpi.arrays import Array
 from taumpi.errors import UserError
-from taumpi.products.hdf5 import DamagedProduct, checksum, creating, opened, read_product, read_stamp, stored_checksum
+from taumpi.products.file_systems import is_on_local_disk, seen_afresh
+from taumpi.products.hdf5 import (
+    DamagedProduct,
+    checksum,
+    creating,
+    is_stored,
+    opened,
+    read_product,
+    read_stamp,
+    stored_checksum,
+)
 from taumpi.products.stamps import Identity
-from taumpi.products.writing import is_on_local_disk, writing
+from taumpi.products.writing import writing
 
 FINISHED = 1 << 32  # set in each stored checksum, so that zero means unfinished
 
@@ -127,7 +137,8 @@ class BlockFile:
         # Other nodes must see each write, and an NFS client must not write back whole pages, which blocks share.
         synchronous = 0 if is_on_local_disk(self.path.parent) else os.O_DSYNC
         with writing(self.path):
-            descriptor = os.open(self.partial_name(self.path), os.O_WRONLY | synchronous)
+            partial = self.partial_name(self.path)
+            descriptor = seen_afresh(partial, lambda: os.open(partial, os.O_WRONLY | synchronous))
             try:
                 for offset, data in writes:
                     written = 0
@@ -167,7 +178,7 @@ def writing_behind() -> Iterator[Callable[[BlockFile, int, Mapping[str, Array]],
 def _salvage(path: Path, partial: Path, identity: Identity) -> list[int] | None:
     """Move a readable file of this identity to `partial`, and return the blocks that it lacks."""
     try:
-        if not path.exists() or identity.mismatch(read_stamp(path)):
+        if not is_stored(path) or identity.mismatch(read_stamp(path)):
             return None
         pending = unfinished_blocks(path)
     except DamagedProduct:

@@ -8,7 +8,7 @@ import json
 import os
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, partial
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -18,8 +18,9 @@ import numpy as np
 from zlib_ng.zlib_ng import crc32  # several times quicker than zlib's, and every command starts by checking its inputs
 
 from taumpi.arrays import Array
-from taumpi.errors import UserError
+from taumpi.errors import UserError, is_system_fault
 from taumpi.products import migrations
+from taumpi.products.file_systems import exists, seen_afresh
 from taumpi.products.writing import replacing
 from taumpi.version import __version__
 
@@ -97,7 +98,7 @@ def checksum(array: Array, start: int = 0) -> int:
 def stored_checksum(path: Path, spans: Iterable[tuple[int, int]]) -> int:
     """Return the checksum of some (offset, bytes) of a file. Read piece by piece, they add nothing to the memory."""
     value = 0
-    with open(path, "rb", buffering=0) as file:
+    with reading(path), seen_afresh(path, partial(open, path, "rb", buffering=0)) as file:
         for offset, size in spans:
             for start in range(0, size, PIECE):
                 value = crc32(os.pread(file.fileno(), min(PIECE, size - start), offset + start), value)
@@ -118,21 +119,38 @@ def _store(group: h5py.Group, tree: Mapping[str, Any]) -> None:
 
 
 @contextmanager
-def opened(path: Path) -> Iterator[h5py.File]:
-    """Yield a product, open for reading. A failure to read it becomes a UserError or a DamagedProduct."""
+def reading(path: Path) -> Iterator[None]:
+    """Report a failure to read a product. Only wrong contents are damage, for which it would be made again."""
     try:
-        # Through a Python file HDF5 takes no lock, and does not mind how the same process has opened the file already.
-        with open(path, "rb") as raw, h5py.File(raw, "r") as file:
-            version = file.attrs["format_version"]
-            if version > migrations.current_format():
-                raise UserError(f"{path} has format {version}, from a newer taumpi than this one. Upgrade taumpi.")
-            yield file
+        yield
     except UserError:
         raise
     except (FileNotFoundError, PermissionError, IsADirectoryError) as error:
         raise UserError(f"{path} cannot be read: {os.strerror(error.errno or 0)}.") from None
-    except (OSError, KeyError, RuntimeError, ValueError, TypeError, OverflowError):
+    except (OSError, KeyError, RuntimeError, ValueError, TypeError, OverflowError) as error:
+        if isinstance(error, OSError) and is_system_fault(error):
+            raise UserError(
+                f"{path} cannot be read: {os.strerror(error.errno or 0)}.\n"
+                "That is a fault of the system and not of the file, which is kept. Mend it or wait, and run again."
+            ) from None
         raise DamagedProduct(f"{path} is damaged: it is truncated, or is not a taumpi product.") from None
+
+
+def is_stored(path: Path, within: Path | None = None) -> bool:
+    """Say whether a product has been written, by any rank. `within` is a folder above it that is made beforehand."""
+    with reading(path):
+        return exists(path, within)
+
+
+@contextmanager
+def opened(path: Path) -> Iterator[h5py.File]:
+    """Yield a product, open for reading. A failure to read it becomes a UserError or a DamagedProduct."""
+    # Through a Python file HDF5 takes no lock, and does not mind how the same process has opened the file already.
+    with reading(path), seen_afresh(path, partial(open, path, "rb")) as raw, h5py.File(raw, "r") as file:
+        version = file.attrs["format_version"]
+        if version > migrations.current_format():
+            raise UserError(f"{path} has format {version}, from a newer taumpi than this one. Upgrade taumpi.")
+        yield file
 
 
 def read_stamp(path: Path) -> Tree:

@@ -4,23 +4,10 @@ import glob
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cache
 from pathlib import Path
 
-import psutil
-
 from taumpi.errors import UserError
-
-LOCAL_FILE_SYSTEMS = ("apfs", "btrfs", "ext3", "ext4", "overlay", "tmpfs", "xfs", "zfs")
-
-
-@cache
-def is_on_local_disk(folder: Path) -> bool:
-    """Say whether a folder is known to be on this machine's own disk, which one kernel caches for every rank."""
-    resolved = folder.resolve()
-    mounts = [mount for mount in psutil.disk_partitions(all=True) if resolved.is_relative_to(mount.mountpoint)]
-    mounts.sort(key=lambda mount: len(mount.mountpoint))
-    return bool(mounts) and mounts[-1].fstype in LOCAL_FILE_SYSTEMS
+from taumpi.products.file_systems import make_folder
 
 
 @contextmanager
@@ -39,7 +26,7 @@ def replacing(path: Path) -> Iterator[Path]:
     temporary = path.with_name(f".{path.name}.{os.getpid()}.tmp")
     with writing(path):
         try:
-            path.parent.mkdir(parents=True, exist_ok=True)
+            make_folder(path.parent)
             yield temporary
             with open(temporary, "rb") as file:
                 os.fsync(file.fileno())

@@ -101,7 +101,7 @@ class Verdicts:
 
     def on_sampled(self, likelihood: Target) -> Trust:
         """Return the trust in the likelihood that a chain has sampled. Its file may have been deleted since."""
-        return self.on(likelihood, read_stamp(likelihood.path) if likelihood.path.exists() else {})
+        return self.on(likelihood, read_stamp(likelihood.path) if likelihood.exists() else {})
 
     def _before_validation(self, pair: str, name: str, stamp: Tree | None) -> Trust:
         wider = self.narrowing.wider(pair, name)

@@ -81,7 +81,7 @@ class Selection:
         With `published`, a table counts as one that has been made.
         """
         targets = self.likelihood_targets()
-        unmade = self._world.on_root(lambda: [target for target in targets if not target.path.exists()])
+        unmade = self._world.on_root(lambda: [target for target in targets if not target.exists()])
         any_is_made = len(unmade) < len(targets) or (published and bool(self.tables))
         if not any_is_made:
             return

@@ -169,4 +169,23 @@ def test_a_job_that_holds_gpus_does_not_train_on_the_cpu(small, tmp_path):
     delfi = settings('likelihoods.d={method="delfi", samples=2000, networks=[{mades=1}]}')
     job = shell(folder, "sbatch", "--parsable", "--ntasks=1", "jobs/train-gpu.sbatch", *delfi).stdout.strip()
     finish(folder, [job], "FAILED")
-    assert "TensorFlow sees none" in logs(folder) and "`gpu` extra" in logs(folder), logs(folder)
+    assert "TensorFlow sees none" in logs(folder) and "TAUMPI_DEVICE=cpu" in logs(folder), logs(folder)
+    words = "sbatch", "--parsable", "--ntasks=1", "jobs/train-gpu.sbatch", *delfi
+    finish(folder, shell(folder, *words, env={"TAUMPI_DEVICE": "cpu"}).stdout.split())
+    assert (folder / "run/pairs/axb/delfi.h5").exists()
+
+
+def test_a_site_that_asks_for_memory_by_the_node_and_exports_nothing(small, tmp_path):
+    folder, product = copy_of(small, tmp_path / "a folder"), "run/pairs/axb/simlow.h5"
+    (folder / product).unlink()
+    run(folder, "tau-init")
+    with open(folder / "jobs/site.sh", "a") as site:
+        site.write(f"export PATH={BIN}:$PATH SLURM_CONF={os.environ['SLURM_CONF']} SET_IN_SITE=yes\n")
+        site.write("[[ $SLURM_JOB_ID ]] && TAUMPI_LAUNCHER+=' ./needs-site'\ntrue\n")
+    (folder / "needs-site").write_text('#!/bin/bash\n[[ $SET_IN_SITE ]] && exec "$@"\n')
+    (folder / "needs-site").chmod(0o755)
+    env = {"TAUMPI_SBATCH": "--ntasks=2 --mem=3G --export=NONE", "TAUMPI_STAGES": "simlow"}
+    jobs = submit(folder, "taumpi.toml", env=env)
+    finish(folder, jobs)
+    assert "MinMemoryNode=3G" in shell(folder, "scontrol", "show", "job", *jobs).stdout
+    assert (folder / product).exists()

@@ -1,9 +1,11 @@
 """The job templates' resources, against what the commands say that they need."""
 
 import re
+import subprocess
 import tomllib
 
 import numpy as np
+import pytest
 from support import ROOT
 
 import taumpi
@@ -12,6 +14,19 @@ import taumpi
 def gigabytes_a_task(command):
     asked = dict(re.findall(r"#SBATCH --([\w-]+)=(\d+)", (ROOT / f"jobs/{command}.sbatch").read_text()))
     return int(asked["cpus-per-task"]) * int(asked["mem-per-cpu"]) * 2**30 / 1e9
+
+
+@pytest.mark.parametrize(("launcher", "cpus"), [("srun --mpi=pmix", "4"), ("mpirun", ""), ("/opt/mpiexec.hydra", "")])
+def test_only_srun_is_told_the_cpus_of_a_task(launcher, cpus):
+    env = {"TAUMPI_JOBS": str(ROOT / "jobs"), "TAUMPI_LAUNCHER": launcher}
+    env |= {"SLURM_CPUS_PER_TASK": "4", "SRUN_CPUS_PER_TASK": "2"}
+    script = 'source "$TAUMPI_JOBS/launch.sh"; echo -n "$OMP_NUM_THREADS,$SRUN_CPUS_PER_TASK"'
+    assert subprocess.run(["bash", "-c", script], env=env, capture_output=True, text=True).stdout == f"4,{cpus}"
+
+
+def test_the_demo_installs_nothing_but_taumpi_and_mpi(tmp_path):
+    plan = subprocess.run(["make", "-n", "demo", f"VENV={tmp_path}"], cwd=ROOT, capture_output=True, text=True).stdout
+    assert re.findall(r"pip install .*'(.*)'", plan) == [".[mpich]"]
 
 
 def test_the_templates_have_the_memory_for_the_papers_analysis(tmp_path):

@@ -12,7 +12,9 @@ JOB, MIB = "slurm/uid_0/job_7", 2**20
 @pytest.fixture
 def job(monkeypatch):
     def given(**variables):
-        for name in [name for name in os.environ if name.startswith(("SLURM_", "CUDA_", "TAUMPI_MEMORY"))]:
+        for name in [
+            name for name in os.environ if name.startswith(("SLURM_", "CUDA_", "TAUMPI_MEMORY", "TAUMPI_DEVICE"))
+        ]:
             monkeypatch.delenv(name)
         for name, value in variables.items():
             monkeypatch.setenv(name, value)
@@ -63,6 +65,7 @@ def test_the_jobs_limit_is_found_above_the_tasks_own_cgroup(tmp_path, line, moun
         ({"SLURM_JOB_ID": "7", "CUDA_VISIBLE_DEVICES": "NoDevFiles", "SLURM_GPUS": "a100:0"}, False),
         ({"SLURM_GPUS_ON_NODE": "4", "CUDA_VISIBLE_DEVICES": "-1"}, False),
         ({"CUDA_VISIBLE_DEVICES": "0"}, False),
+        ({"SLURM_JOB_ID": "7", "CUDA_VISIBLE_DEVICES": "0", "TAUMPI_DEVICE": "cpu"}, False),
     ],
 )
 def test_which_jobs_hold_gpus(job, variables, holds):

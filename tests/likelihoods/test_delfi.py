@@ -51,6 +51,15 @@ def test_a_made_is_autoregressive():
     assert np.log(jacobian.diagonal()).sum() == pytest.approx(log_jacobian[0], abs=1e-5)
 
 
+def test_tensorflow_trains_without_tf32_and_leaves_the_callers_setting():
+    is_enabled = on_tensorflow.tf.config.experimental.tensor_float_32_execution_enabled
+    adam = on_tensorflow.Adam(Architecture(1, 1, 2), np.zeros(3, "f4"), 0, None)
+    adam._epoch = lambda steps, state, *_: (steps, state, is_enabled())
+    assert is_enabled()
+    enabled_in_the_epoch, _ = adam.epoch(np.zeros((1, 1, 2)), 0.1, 0.1)
+    assert not enabled_in_the_epoch and is_enabled()
+
+
 def test_a_flow_is_normalised_and_equal_in_tensorflow():
     flow, axis = random_flow(3, 2), np.linspace(-25, 25, 501)
     points = np.column_stack([np.stack(np.meshgrid(axis, axis), -1).reshape(-1, 2), np.full(501**2, -0.7)])

@@ -94,7 +94,7 @@ class SampleHistory(Stage):
 
     def targets(self) -> list[Target]:
         target = self.plan(HISTORY)
-        if not target.path.exists():  # a chain that has been made can be read without CLASS
+        if not target.exists():  # a chain that has been made can be read without CLASS
             require_class()
         return [target]
 

@@ -55,7 +55,7 @@ class Scan(View):
         """Say why a τ is unchecked, if its pair has been checked and that result cannot be used."""
         for pair in dict.fromkeys(target.key[0] for target in self.selection.likelihood_targets()):
             checks = self.plan(CHECKS, pair)
-            problem = self.staleness.problem(checks) if checks.path.exists() else None
+            problem = self.staleness.problem(checks) if checks.exists() else None
             if problem:
                 self.console.warn(f"{problem.message} {pair} is unchecked until you run tau-check.")
 

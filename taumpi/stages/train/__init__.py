@@ -165,7 +165,7 @@ class TrainDelfi(LikelihoodStage):
             raise UserError(
                 f"this job was given GPUs ({gpus}), and TensorFlow sees none.\n"
                 "Install the `gpu` extra in place of `delfi`: pip uninstall tensorflow-cpu, then pip install '.[gpu]'. "
-                "To train on the CPU, ask for no GPU, or set CUDA_VISIBLE_DEVICES=-1."
+                "To train on the CPU, ask for no GPU, or set TAUMPI_DEVICE=cpu."
             )
         self.console.log("train: on the CPU")
         return backpropagation.Adam
