@@ -35,9 +35,9 @@ from taumpi.products import kinds, layouts
 from taumpi.products.hdf5 import read_product
 from taumpi.products.kind import Product
 from taumpi.report.many_skies import failure_warnings
-from taumpi.report.posteriors import trust_warnings
 from taumpi.report.summaries import cost_table
 from taumpi.report.tables import Table
+from taumpi.report.tau_verdicts import trust_warnings
 from taumpi.stages.forecast import Forecast
 from taumpi.stages.history import SampleHistory
 from taumpi.stages.mcmc import SampleCosmology
@@ -101,7 +101,7 @@ class Analysis:
     def run(self, until: str | None = None, *, verbose: bool = False) -> Self:
         """Make all that is not up to date, as tau-run does, or stop after the stage `until`.
 
-        With `verbose` it prints what the command would. A notebook shows a progress bar either way.
+        With `verbose` it prints what `tau-run --verbose` would. A notebook shows a progress bar either way.
         """
         with self._building(verbose, replace(self._request, variants=True)) as builder:
             builder.run(until)
@@ -277,7 +277,7 @@ class Analysis:
         curves = context.stage(Scan).curves.of_all_made()
         for message in context.world.console.warnings:
             warnings.warn(message, stacklevel=3)
-        for message in trust_warnings(curves):
+        for message, _ in trust_warnings(curves):
             warnings.warn(message, TrustWarning, stacklevel=3)
         plan = context.plan
         return results.Posteriors(results.Posterior.of(curve, plan.mock, plan.name or None) for curve in curves)

@@ -18,8 +18,9 @@ from taumpi.inference.histories import Histories
 from taumpi.inference.many_skies import OnManySkies
 from taumpi.inference.scan import Curve, Shift
 from taumpi.report import calibration, contours, forecasts, histories, many_skies, summaries, variants
-from taumpi.report.posteriors import posterior_table
+from taumpi.report.checks import check_table
 from taumpi.report.tables import Table
+from taumpi.report.tau_tables import posterior_table
 
 
 class _Shown:
@@ -80,16 +81,22 @@ class Posterior(_Shown):
     r_mean: float | None = None  # these three, if the config has theory.r and the likelihood takes spectra
     r_std: float | None = None
     r_upper_95: float | None = None
+    limit: str | None = None  # what is shown in place of mean ± std, if the posterior lies against an end of the grid
 
     @classmethod
     def of(cls, curve: Curve, mock: bool, variant: str | None = None) -> "Posterior":
         """Return the posterior of a likelihood's curve."""
-        arrays = {"tau": curve.posterior.tau, "density": curve.posterior.density[0], "_curve": curve}
+        arrays = {
+            "tau": curve.posterior.tau,
+            "density": curve.posterior.density[0],
+            "_curve": curve,
+            "limit": curve.limit,
+        }
         fields: dict[str, Any] = curve.summary | curve.r_summary | curve.trust.fields | arrays
         return cls(curve.pair, curve.likelihood, curve.method, curve.spectra, mock=mock, variant=variant, **fields)
 
     def _content(self) -> tuple[str, Table]:
-        return f"τ = {self.mean:.4f} ± {self.std:.4f} ({self._curve.trust})", posterior_table([self._curve])
+        return f"{self._curve.equation} ({self._curve.trust})", posterior_table([self._curve])
 
     def plot(self, ax: Any = None, **style: Any) -> Any:
         """Draw the density, where it is not negligible."""
@@ -210,7 +217,7 @@ class Checks(_Shown, Sequence[Check]):
         return len(self._checks)
 
     def _content(self) -> tuple[str, Table]:
-        table = summaries.check_table([(self.pair, check) for check in self])
+        table = check_table([(self.pair, check) for check in self])
         return f"Checks of {self.pair}: {len(self.failed) or 'none'} failed", table
 
 

@@ -171,7 +171,7 @@ def mock(made_once, theory_file):
 @pytest.fixture
 def undrawn(monkeypatch):
     """Reports made in this process build their figures and do not render them, which is most of their time."""
-    monkeypatch.setattr(Page, "figure", lambda page, title, figure, name=None: page._heading(title, name, {}))
+    monkeypatch.setattr(Page, "figure", lambda page, title, figure, caption, name=None: page._heading(title, name, {}))
 
 
 @pytest.fixture

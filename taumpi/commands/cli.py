@@ -29,11 +29,12 @@ MOST_VARIATION = 20  # of the mock's indices, over their own
 _repeatable = partial(click.option, multiple=True)
 SHARED = [
     click.argument("config", default="taumpi.toml"),
-    click.option("--output", metavar="DIR", help="The folder of products, in place of the config's."),
-    _repeatable("--set", "overrides", metavar="KEY=VALUE", help="Override a config key. Repeatable."),
+    click.option("--output", metavar="DIR", help="The folder for the results, in place of the config's."),
+    _repeatable("--set", "overrides", metavar="KEY=VALUE", help="Override a key of the config. Repeatable."),
     _repeatable("--pair", "pairs", metavar="NAME", help="Only this pair of maps. Repeatable."),
     _repeatable("--likelihood", "likelihoods", metavar="NAME", help="Only this likelihood. Repeatable."),
     click.option("--variant", metavar="NAME", help="This variant alone, in place of the main analysis."),
+    click.option("-v", "--verbose", is_flag=True, help="Print all that goes into the log file."),
 ]
 FLAGS = {
     "json": click.option("--json", "as_json", is_flag=True, help="Print the results as JSON."),
@@ -64,7 +65,12 @@ def _analysis_class() -> type["AnalysisInCommand"]:
 
 
 def _analyse(
-    action: Callable[["AnalysisInCommand", World], object], options: dict[str, Any], *, mpi: bool = True
+    action: Callable[["AnalysisInCommand", World], object],
+    options: dict[str, Any],
+    *,
+    mpi: bool = True,
+    whole_run: bool = False,
+    keeps_a_log: bool = True,
 ) -> None:
     """Open the analysis that the options describe, and do `action` on it on every rank."""
     arguments = [options["config"]]
@@ -74,11 +80,17 @@ def _analyse(
         arguments += ["--set", override]
     if options["variant"]:
         arguments += ["--variant", options["variant"]]
-    output = Output(arguments, as_json=options.pop("as_json", False))
+    output = Output(
+        arguments, as_json=options.pop("as_json", False), verbose=options.pop("verbose"), whole_run=whole_run
+    )
     strict = options.pop("strict", False)
 
     def work(world: World) -> None:
-        action(_analysis_class().open(world, **options), world)
+        analysis = _analysis_class().open(world, **options)
+        output.names = analysis.names
+        if keeps_a_log:
+            output.log_file.keep_in(analysis.main_output)
+        action(analysis, world)
         if strict and any(world.gather(output.failed)):
             sys.exit(3)
 
@@ -121,7 +133,7 @@ def run(until: str | None, dry_run: bool, **options: Any) -> None:
         else:
             analysis.run(until)
 
-    _analyse(action, options)
+    _analyse(action, options, whole_run=not dry_run, keeps_a_log=not dry_run)
 
 
 def _globs_by_name(assignments: Sequence[str]) -> dict[str, str]:
@@ -148,21 +160,21 @@ def apply(maps: Sequence[str], check: bool, true_tau: float | None, true_r: floa
     def action(analysis: "AnalysisInCommand", world: World) -> None:
         analysis.show_skies(_globs_by_name(maps), check=check, true_tau=true_tau, true_r=true_r)
 
-    _analyse(action, options)
+    _analyse(action, options, keeps_a_log=False)
 
 
 @_command("export", *SHARED, FLAGS["strict"])
 @click.option("--to", "folder", type=Path, metavar="DIR", required=True, help="The folder to write.")
 def export(folder: Path, **options: Any) -> None:
     """Write one likelihood as a folder that needs only NumPy, for Cobaya, CosmoSIS, MontePython, candl and JAX."""
-    _analyse(lambda analysis, world: analysis.show_export(folder), options, mpi=False)
+    _analyse(lambda analysis, world: analysis.show_export(folder), options, mpi=False, keeps_a_log=False)
 
 
 @_command("mock")
 @click.argument("folder", type=Path, metavar="DIR")
 @click.option("--quick", is_flag=True, help="A small data set at Nside 8, for tests.")
 @click.option("--tau", default=0.06, show_default=True, help="The optical depth of the mock sky.")
-@click.option("--seed", default=2021, show_default=True)
+@click.option("--seed", default=2021, show_default=True, help="The seed of the mock's random numbers.")
 @click.option("--simulations", type=click.IntRange(60), help="Noise simulations a map.  [default: 500; 200 if quick]")
 @click.option("--ground", is_flag=True, help="A filtered survey of part of the sky, with a Planck-like map to cross.")
 @click.option("--bands", is_flag=True, help="A survey in eight bands, with foregrounds whose indices vary.")
@@ -218,6 +230,6 @@ def init(folder: Path) -> None:
             if is_new:
                 world.console.tell(str(copy))
             else:
-                world.console.log(f"kept {copy}, which exists")
+                world.console.inform(f"kept {copy}, which exists")
 
     guarded(work, Output(), mpi=False)

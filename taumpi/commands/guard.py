@@ -35,17 +35,25 @@ def guarded(work: Callable[[World], object], console: Output, *, mpi: bool = Tru
         else:
             time.sleep(1)  # a launcher may kill the first task as soon as another fails
         sys.exit(2)
+
+    def stop(message: str, status: int) -> None:
+        console.log_file.write(message)
+        world.abort(message, status)
+
     try:
         with using_threads(world.threads), console.alone_on_stdout():
-            work(world)
+            try:
+                work(world)
+            finally:
+                console.conclude()
     except UserError as error:
-        world.abort(_message(error), 2)
+        stop(_message(error), 2)
     except MemoryError:
-        world.abort(_message("out of memory. Use fewer ranks on a node; tau-run --dry-run estimates the need."), 2)
+        stop(_message("out of memory. Use fewer ranks on a node; tau-run --dry-run estimates the need."), 2)
     except KeyboardInterrupt:
-        world.abort("Interrupted. Run the same command to continue from the finished work.", 130)
+        stop("Interrupted. Run the same command to continue from the finished work.", 130)
     except BrokenPipeError:  # as in `tau-scan | head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), console.results.fileno())
         world.abort("", 141)
     except Exception:
-        world.abort(f"rank {world.rank} failed:\n{traceback.format_exc()}", 1)
+        stop(f"rank {world.rank} failed:\n{traceback.format_exc()}", 1)

@@ -26,6 +26,16 @@ class AnalysisInCommand(Analysis):
         analysis._request = replace(analysis._request, networks=networks, variants=variants)
         return analysis
 
+    @property
+    def main_output(self) -> Path:
+        """The folder of the main analysis, which holds those of the variants."""
+        return self._main_config.output
+
+    @property
+    def names(self) -> list[str]:
+        """The names that the config gives to its maps, pairs, likelihoods and so on."""
+        return self._main_config.names
+
     def show_skies(self, maps: Mapping[str, str], *, check: bool, true_tau: float | None, true_r: float | None) -> None:
         """Apply every selected likelihood to the skies of some globs, and print what they find. Collective."""
         with self._on_all_ranks(True, self._request) as context:
@@ -56,7 +66,7 @@ class AnalysisInCommand(Analysis):
         about = subject.about
         console.mock = about["mock"]
         if subject.trust.failures:
-            console.warn(subject.trust.warning("the exported likelihood"))
+            console.distrust(subject.trust.warning("the exported likelihood"), about["pair"], subject.trust.failures)
         text = (
             f"{about['pair']} {about['likelihood']} ({subject.trust}) is in {folder}. Its README.md says how to use it."
         )

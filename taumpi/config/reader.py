@@ -1,10 +1,9 @@
 """From a TOML file, a ready config's name or a dict, to a Config whose parts agree."""
 
-import difflib
 import re
 import reprlib
 import tomllib
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from os import PathLike
 from pathlib import Path
@@ -14,6 +13,7 @@ from pydantic import ValidationError
 
 from taumpi.config.agreement import problems, unknown
 from taumpi.config.from_python import as_toml
+from taumpi.config.hints import hint_for
 from taumpi.config.likelihoods import LikelihoodSettings
 from taumpi.config.overrides import override, parts_of
 from taumpi.config.ready import shipped
@@ -89,7 +89,7 @@ def _validated(section: type[S], tree: Any, context: dict[str, Any], key: str = 
     except ValidationError as error:
         # A mistyped key also shows as a missing one; the first says more.
         first = min(error.errors(), key=lambda each: each["type"] != "extra_forbidden")
-        raise UserError(_explain(first, key)) from None
+        raise UserError(_explain(first, key, context["methods"].values())) from None
 
 
 def _refuse_first(problems: Iterable[str]) -> None:
@@ -171,21 +171,15 @@ def _parsed(path: Path) -> dict[str, Any]:
     return tree
 
 
-def _all_keys(section: type[Section]) -> set[str]:
-    return set(section.model_fields).union(*map(_all_keys, section.__subclasses__()))
-
-
-def _suggestion(word: str, known: Collection[str]) -> str:
-    close = difflib.get_close_matches(word, [name for name in known if name != word], n=1)
-    return f" Did you mean {close[0]}?" if close else ""
-
-
-def _explain(error: Any, under: str) -> str:
+def _explain(error: Any, under: str, methods: Iterable[type[LikelihoodSettings]]) -> str:
     """Turn one of pydantic's errors into a message that names the key."""
     parts = [str(part) for part in (under, *error["loc"]) if part not in ("", "[key]")]
     key = ".".join(parts)
     if error["type"] == "extra_forbidden":
-        return f"{key} is not a known key.{_suggestion(parts[-1], _all_keys(Section))} See docs/config.md."
+        if under == "only":
+            return f"{key} is not a known key. This table takes {', '.join(Only.model_fields)}."
+        hint = hint_for([part for part in error["loc"] if isinstance(part, str)], methods)
+        return " ".join(filter(None, [f"{key} is not a known key.", hint, "See docs/config.md."]))
     if error["type"] == "missing":
         return f"{key} is required."
     if error["type"] == "method":

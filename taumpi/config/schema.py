@@ -59,6 +59,11 @@ class Config(DatasetConfig):
         """What the reader has left out, and why."""
         return self._notes
 
+    @property
+    def names(self) -> list[str]:
+        """The names of the maps, templates, channels, pairs, combinations and likelihoods."""
+        return [*self.maps, *self.templates, *self.channels, *self.all_pairs, *self.likelihoods]
+
     def multipoles(self, likelihood: LikelihoodSettings) -> range:
         """Return the multipoles that a likelihood uses."""
         return range(likelihood.lmin, (likelihood.lmax or likelihood.default_lmax(self.lmax)) + 1)

@@ -39,7 +39,7 @@ class Builder:
         with self._output_locked():
             for name, targets in targets_by_stage.items():
                 shown = [target for target in main_targets if target.stage == name]
-                self._run_stage(name, targets, shown, brief=True)
+                self._run_stage(name, targets, shown, brief=True, last=name == until)
 
     def run_alone(self, name: str) -> None:
         """Run one stage. What it needs from the others must be up to date, unless it makes that too."""
@@ -51,7 +51,7 @@ class Builder:
             return
         asked = [*stage.targets(), *work.variant_targets(self.plan, [name])]
         if not asked:
-            self.console.log(f"{name}: the config asks for nothing that this command makes")
+            self.console.inform(f"{name}: the config asks for nothing that this command makes")
             return
         needed = with_ancestors(asked, same_stage=not stage.makes_its_parents)
         with self._output_locked():
@@ -59,7 +59,7 @@ class Builder:
                 targets = [target for target in needed if target.stage == stage_name]
                 shown = stage.targets() if stage_name == name else []
                 if targets:
-                    self._run_stage(stage_name, targets, shown, brief=False)
+                    self._run_stage(stage_name, targets, shown, brief=False, last=stage_name == name)
 
     def _check_memory(self, name: str, cost: Cost) -> None:
         advice = self.plan.stages[name].to_save_memory
@@ -71,17 +71,20 @@ class Builder:
             self.world.on_root(lambda: stack.enter_context(locked(self.plan.main.output)))
             yield
 
-    def _run_stage(self, name: str, targets: list[Target], shown: list[Target], *, brief: bool) -> None:
+    def _run_stage(self, name: str, targets: list[Target], shown: list[Target], *, brief: bool, last: bool) -> None:
         stage = self.plan.stages[name]
         if isinstance(stage, View):
             self.world.on_root(stage.present)
             return
         self._bring_up_to_date(name, targets)
+        if name not in self._built_stages:
+            say = self.console.inform if last else self.console.log
+            say(f"{name}: up to date")
         for plan in (self.plan, *self.plan.variants):
             self.world.on_root(plan.stages[name].finish)
         if shown and self.world.is_root:
             summary = stage.summary(with_ancestors(shown, same_stage=True))
-            self.console.show(summary, brief=brief)
+            self.console.show(summary, brief=brief, last=last)
 
     def _bring_up_to_date(self, name: str, targets: list[Target]) -> None:
         start = time.monotonic()
@@ -99,8 +102,6 @@ class Builder:
             self._build(stale)
             self._built_stages.add(name)
             self.console.log(f"{name}: done in {time.monotonic() - start:.1f} s")
-        elif name not in self._built_stages:
-            self.console.log(f"{name}: up to date")
         self.world.on_root(lambda: self._tidy_up(targets))
 
     def _make_light_parents(self, parents: list[Target]) -> None:
@@ -112,11 +113,15 @@ class Builder:
                 self._bring_up_to_date(name, light)
 
     def _announce(self, name: str, problems: dict[Target, Problem], target_count: int) -> None:
+        if not all(target.light for target in problems):
+            self.console.inform(f"{self.plan.stages[name].doing or name.capitalize()} ...")
         ranks = f"{self.world.size} × {self.world.threads} threads"
         self.console.log(f"{name}: making {len(problems)} of {target_count} products on {ranks}")
-        for problem in problems.values():
-            if problem.fault is Fault.CORRECTED:
-                self.console.log(problem.message)
+        corrected = [problem for problem in problems.values() if problem.fault is Fault.CORRECTED]
+        if corrected:
+            self.console.inform("  What an earlier release made here has since been corrected, and is made again.")
+        for problem in corrected:
+            self.console.log(problem.message)
         for line in self.world.on_root(lambda: work.files_read(self.plan, list(problems))):
             self.console.log_once(f"reading {line}")
 

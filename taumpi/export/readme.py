@@ -47,8 +47,7 @@ def _description(about: Mapping[str, Any]) -> str:
     text = f"This is {_as_text(about['likelihood'])}, a likelihood of the CMB's {', '.join(about['spectra'])}{source}"
     text += f" from ℓ = {ell[0]} to {ell[-1]}{left_out}. Its method is {METHODS[about['method']]}."
     if about["tau"]:
-        tau = about["tau"]
-        text += f" With the settings below it gives τ = {tau['mean']:.4f} ± {tau['std']:.4f}."
+        text += f" With the settings below it gives {about['tau_in_words']}."
     if about["mock"]:
         text += "\n\n**It comes from MOCK data, and measures nothing.**"
     return text

@@ -104,6 +104,7 @@ def subject_of(context: Context, pair: str, name: str) -> Subject:
         "failures": trust.failures,
         "warnings": warnings,
         "tau": curve.summary if curve else None,
+        "tau_in_words": curve.equation if curve else None,
         "settings": _settings(context, pair, name),
         "taumpi_version": __version__,
     }

@@ -75,7 +75,7 @@ def _finish(world: World, folder: Path, configs: dict[str, str], truth: dict[str
     for name, config in configs.items():
         write_whole(folder / name, config)
     world.console.tell(f"Wrote MOCK data with τ = {truth['tau']:g} to {folder}.")
-    world.console.log(f"Analyse it with: tau-run {folder / 'taumpi.toml'}{options}")
+    world.console.inform(f"Analyse it with: tau-run {folder / 'taumpi.toml'}{options}")
 
 
 def write_ground_mock(world: World, folder: Path, quick: bool, tau: float, seed: int) -> None:

@@ -1,5 +1,6 @@
 """Tables of validation products, which come by (pair, likelihood)."""
 
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import asdict, astuple
 from itertools import combinations
@@ -101,7 +102,7 @@ def _table_of_tau(trees: Trees) -> Table:
         for place, row in enumerate(calibrations(tree)):
             tau_in, *found = astuple(row)
             rows.append([*key, tau_in, *_true_r(tree, place).values(), *found, *_bias(tree, place).values()])
-    return Table(KEY | truths | RECOVERY | {"skies": ""} | BIAS, rows)
+    return Table(KEY | truths | RECOVERY | {"skies": ""} | BIAS, rows, errors={"bias": "±"})
 
 
 def _table_of_r(trees: Trees) -> Table:
@@ -110,7 +111,7 @@ def _table_of_r(trees: Trees) -> Table:
         if "r" in tree:
             for place, tau_in in enumerate(tree["tau_in"].tolist()):
                 rows.append([*key, tau_in, *_true_r(tree, place).values(), *_recovery_of_r(tree, place).values()])
-    return Table(KEY | OF_R, rows)
+    return Table(KEY | OF_R, rows, errors={"bias": "±"})
 
 
 def _table_of_peaks(trees: Trees) -> Table:
@@ -133,6 +134,13 @@ def _table_of_verdicts(trees: Trees) -> Table:
         judged = verdict(tree)
         rows.append([*key, noise, judged.effective_skies, tree["prior_rank"].mean(), distance, str(judged)])
     return Table(KEY | VERDICTS, rows)
+
+
+def tally(trees: Trees) -> str:
+    """Return a sentence that counts the likelihoods of each verdict."""
+    counts = Counter(verdict(tree).word for tree in trees.values())
+    listed = ", ".join(f"{count} {word}" for word, count in counts.items())
+    return f"Likelihoods: {listed}. The report and tau-validate give their bias and coverage."
 
 
 def tables(trees: Trees) -> dict[str, tuple[str, Table]]:

@@ -41,10 +41,7 @@ def tau_and_r(curves: Sequence[Curve], *, mock: bool) -> Figure:
     figure, axes = panels(len(groups), columns=2, size=(5.4, 4), mock=mock)
     for axis, (title, group) in zip(axes, groups.items(), strict=True):
         for curve in group:
-            mean, std, limit = curve.r_summary.values()
-            r = f"r = {mean:.3g} ± {std:.2g}" if mean > 3 * std else f"r < {limit:.2g}"
-            tau = f"τ = {curve.summary['mean']:.4f} ± {curve.summary['std']:.4f}"
-            draw(axis, curve, label=f"{curve.likelihood}: {tau}, {r} ({curve.trust.word})")
+            draw(axis, curve, label=f"{curve.likelihood}: {curve.equation}, {curve.equation_of_r} ({curve.trust.word})")
         highest_r = max(_span(curve, of_r=True)[1] for curve in group)
         axis.set(title=title, xlabel="τ", ylabel="r", ylim=(0, 1.2 * highest_r))
         legend(axis, loc="upper right", fontsize=7)

@@ -1,6 +1,7 @@
 """Figures of the maps, the spectra, and the fits behind the likelihoods."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,8 @@ from taumpi.report.figure import Figure, legend, panels
 from taumpi.sky.harmonics import grid, nside_of
 from taumpi.sky.observation import Observation
 from taumpi.spectra.theory import TheoryGrid
+
+NEIGHBOUR_STEP = 0.02  # in τ, between the model of a spectrum and those that are drawn for comparison
 
 
 def draw_map(axis: Any, values: Vector, title: str, **colours: Any) -> Any:
@@ -54,6 +57,18 @@ def views(by_map: Mapping[str, Observation], lmax: int, *, mock: bool) -> Figure
     return figure
 
 
+def maps(name: str, stokes: Mapping[str, tuple[Vector, Mask]], *, mock: bool) -> Figure:
+    """Show each Stokes parameter of a map, on its mask and less its mean."""
+    figure, axes = panels(len(stokes), columns=len(stokes), size=(3.4, 2.4), mock=mock)
+    for axis, (label, (values, mask)) in zip(axes, stokes.items(), strict=True):
+        rms = values[mask].std()
+        limit = 2.5 * rms or 1
+        shown = np.where(mask, values - values[mask].mean(), np.nan)
+        image = draw_map(axis, shown, f"{name} {label}: rms {rms:.3g} µK", cmap="RdBu_r", vmin=-limit, vmax=limit)
+        figure.colorbar(image, ax=axis, orientation="horizontal", shrink=0.6, label="µK")
+    return figure
+
+
 def cleaning(name: str, stokes: Mapping[str, tuple[Vector, Vector, Mask]], *, mock: bool) -> Figure:
     """Show each Stokes parameter before and after cleaning, on its mask and less its mean.
 
@@ -78,8 +93,27 @@ def cleaning(name: str, stokes: Mapping[str, tuple[Vector, Vector, Mask]], *, mo
     return figure
 
 
-def spectra(by_pair: Mapping[str, Mapping[str, Any]], theory: TheoryGrid, *, mock: bool) -> Figure:
-    """Show one pair's spectra over three theories, or several pairs' side by side over the fiducial."""
+@dataclass(frozen=True)
+class DrawnModel:
+    """The theory that is drawn over measured spectra: one τ of a grid, and the legend's words for it."""
+
+    theory: TheoryGrid
+    tau: float
+    label: str
+
+    def of_pair(self, pair: str) -> "DrawnModel":
+        """Return the same, labelled as that of one pair among several."""
+        return replace(self, label=f"{pair}: {self.label}")
+
+    def dl(self, name: str, ell: Vector, step: float = 0) -> Vector:
+        """Return a spectrum as D_ℓ, at a `step` in τ from the model's."""
+        if len(self.theory.tau) < 2:
+            return self.theory.fiducial[name][ell] * dl_factor(ell)
+        return self.theory.interpolate(self.tau + step)[name][ell] * dl_factor(ell)
+
+
+def spectra(by_pair: Mapping[str, Mapping[str, Any]], model: DrawnModel, *, mock: bool) -> Figure:
+    """Show the spectra of one pair, or of several side by side, under a model."""
     trees = list(by_pair.values())
     is_one_pair = len(by_pair) == 1
     ell = trees[0]["ell"]
@@ -96,16 +130,18 @@ def spectra(by_pair: Mapping[str, Mapping[str, Any]], theory: TheoryGrid, *, moc
             colour = "k" if is_one_pair or is_combination else f"C{place}"
             points = axis.errorbar(ell + offsets[place], values, errors, fmt="o", ms=2.5, lw=0.9, color=colour)[0]
             points.set_label("_nolegend" if is_one_pair else pair)
+        axis.plot(ell, model.dl(name, ell), lw=1.4, color="C3" if is_one_pair else "0.5", label=model.label)
         if is_one_pair:
-            _draw_theories(axis, theory, name, ell, steps=(-0.02, 0, 0.02))
+            _draw_neighbours(axis, model, name, ell)
             _shade_gaps(axis, ell[np.isnan(trees[0][f"{name}_sigma"])])
-        else:
-            _draw_theories(axis, theory, name, ell, steps=(0,), color="0.6")
         axis.axhline(0, color="0.8", lw=0.6, zorder=0)
         axis.set(title=f"{pair} {name}" if is_one_pair else name, xlabel="ℓ", ylabel="ℓ(ℓ+1)Cℓ/2π (µK²)")
         axis.locator_params(axis="x", integer=True)
     if is_one_pair:
-        legend(axes[0], ncols=3)
+        of_ee = axes[names.index("EE") if "EE" in names else 0]
+        low, high = of_ee.get_ylim()
+        of_ee.set_ylim(low, high + 0.3 * (high - low))  # room for the legend
+        legend(of_ee, loc="upper left", fontsize=7)
     else:
         legend(axes[0], loc="upper left", bbox_to_anchor=(1, 1))
     return figure
@@ -120,12 +156,12 @@ def _shade_gaps(axis: Any, gaps: Vector) -> None:
         axis.text(gaps[0], 0.97, "filtered out", transform=axis.get_xaxis_transform(), **style)
 
 
-def _draw_theories(axis: Any, theory: TheoryGrid, name: str, ell: Vector, steps: Sequence[float], **style: Any) -> None:
-    """Draw a spectrum at these steps in τ from the fiducial, as far as they lie within the grid."""
-    for step in steps:
-        tau = theory.fiducial_tau + step
-        if theory.tau[0] < tau < theory.tau[-1]:
-            axis.plot(ell, theory.interpolate(tau)[name][ell] * dl_factor(ell), lw=1.2, label=f"τ = {tau:.3g}", **style)
+def _draw_neighbours(axis: Any, model: DrawnModel, name: str, ell: Vector) -> None:
+    """Draw a spectrum at a lower and a higher τ than the model's, as far as those lie within the grid."""
+    for step, style in ((-NEIGHBOUR_STEP, ":"), (NEIGHBOUR_STEP, "--")):
+        tau = model.tau + step
+        if model.theory.tau[0] <= tau <= model.theory.tau[-1]:
+            axis.plot(ell, model.dl(name, ell, step), style, lw=0.9, color="0.45", label=f"τ = {tau:.3f}")
 
 
 def difference(label: str, spectrum: DifferenceSpectrum, *, mock: bool) -> Figure:

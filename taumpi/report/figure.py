@@ -8,6 +8,7 @@ import numpy as np
 
 Figure: TypeAlias = Any  # Matplotlib's, which is slow to import and so is loaded only to draw
 
+MOST_LABELS = 12  # in a legend
 # Names from the config must never be read as mathematics.
 STYLE: Any = {
     "text.parse_math": False,
@@ -51,6 +52,10 @@ def mark_mock(figure: Figure) -> None:
 
 
 def legend(axis: Any, **options: Any) -> None:
-    """Label every line that was given a label. Matplotlib alone would drop a name that starts with _."""
+    """Name the lines that were given a label, as far as there is room. Matplotlib would drop a name like _a."""
     lines = [line for line in axis.get_lines() if not line.get_label().startswith(("_child", "_nolegend"))]
+    if len(lines) > MOST_LABELS:
+        options["title"] = f"{len(lines) - MOST_LABELS} more are not named"
+        options["title_fontsize"] = 7
+        lines = [*lines[: MOST_LABELS - 1], lines[-1]]  # the last may be a model
     axis.legend(lines, [" " + line.get_label() for line in lines], **{"fontsize": 8, **options})

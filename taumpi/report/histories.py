@@ -8,9 +8,10 @@ import numpy as np
 from taumpi.arrays import Vector
 from taumpi.inference.checks.verdicts import Check, Trust
 from taumpi.inference.histories import Histories
+from taumpi.report import captions
+from taumpi.report.checks import show_checks
 from taumpi.report.figure import Figure, legend, panels
 from taumpi.report.page import Page
-from taumpi.report.summaries import check_table
 from taumpi.report.tables import Table
 
 PRIORS = "How much the prior matters"
@@ -30,7 +31,7 @@ def table(histories: Histories, trust: Trust) -> Table:
         numbers = [values[key] for key in ("mean", "std", "lower", "upper", "upper_95")]
         rows.append([name, *numbers, str(trust) if name == "tau" else ""])
     columns = dict.fromkeys(("mean", "width", "68% from", "to", "95% below"), ".4f")
-    return Table({"parameter": ""} | columns | {"trust": ""}, rows)
+    return Table({"parameter": ""} | columns | {"trust": ""}, rows, errors={"mean": "width"})
 
 
 def _prior_labels(histories: Histories) -> tuple[str, str]:
@@ -53,7 +54,8 @@ def prior_table(histories: Histories) -> Table:
     from_tau = histories.early_from_tau
     label = f"{chosen}, with τ(15, 30) {FROM_TAU}"
     rows.append([label, "", "", from_tau.mean(), from_tau.std(), np.quantile(from_tau, 0.95)])
-    return Table({"prior": ""} | dict.fromkeys(("τ", "±", "τ(15, 30)", "its width", "95% below"), ".4f"), rows)
+    columns = {"prior": ""} | dict.fromkeys(("τ", "±", "τ(15, 30)", "its width", "95% below"), ".4f")
+    return Table(columns, rows, errors={"τ": "±", "τ(15, 30)": "its width"})
 
 
 def draw_band(axis: Any, histories: Histories, **style: Any) -> None:
@@ -96,8 +98,14 @@ def figure(histories: Histories, *, mock: bool) -> Figure:
 def illustrate(page: Page, histories: Histories, trust: Trust, checks: Sequence[Check], variant: str) -> None:
     """Put the figure and the tables on the page."""
     prefix = f"{variant}: " if variant else ""
-    page.figure(f"{prefix}x_e(z), τ and τ(15, 30)", figure(histories, mock=page.mock), name=f"history {variant}")
-    page.table(prefix + title(histories), table(histories, trust), name=f"history {variant}")
-    page.table(prefix + PRIORS, prior_table(histories), name=f"history priors {variant}")
-    rows = [("history", check) for check in checks if check.verdict != "not_applicable"]
-    page.table(f"{prefix}Checks at the best history", check_table(rows), name=f"history checks {variant}")
+    drawn = figure(histories, mock=page.mock)
+    page.figure(f"{prefix}x_e(z), τ and τ(15, 30)", drawn, captions.HISTORY, name=f"history {variant}")
+    page.table(prefix + title(histories), table(histories, trust), captions.HISTORY_TABLE, name=f"history {variant}")
+    page.table(prefix + PRIORS, prior_table(histories), captions.HISTORY_PRIORS, name=f"history priors {variant}")
+    rows = [("history", check) for check in checks]
+    show_checks(page, f"{prefix}Checks at the best history", rows, name=f"history checks {variant}")
+    if not variant:
+        tau = histories.summary()["tau"]
+        page.further_results.append(
+            f"With the history of reionization left free, τ = {tau['mean']:.4f} ± {tau['std']:.4f} ({trust})."
+        )

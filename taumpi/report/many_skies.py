@@ -26,6 +26,8 @@ def table_of_skies(results: Sequence[OnManySkies]) -> Table:
     for result in results:
         for number, sky in enumerate(result.skies):
             numbers = ["" if sky.entry[key] is None else sky.entry[key] for key in keys]
+            if "grid_edge" in sky.trust.failures:
+                numbers = [""] * len(keys)  # they would be the grid's, and not the sky's
             rows.append([result.pair, result.likelihood, number, *numbers, str(sky.trust)])
     return Table(KEY | {"sky": ""} | columns | {"trust": ""}, rows)
 

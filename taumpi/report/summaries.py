@@ -1,6 +1,5 @@
-"""Tables of the maps, their noise, their spectra, their checks, a chain and a run's cost."""
+"""Tables of the maps, their noise, their spectra, a chain and a run's cost."""
 
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -8,12 +7,10 @@ import numpy as np
 
 from taumpi.arrays import dl_factor
 from taumpi.inference.chain import Chain
-from taumpi.inference.checks.verdicts import Check, Trust
+from taumpi.inference.checks.verdicts import Trust
 from taumpi.products.layouts import noise_in
 from taumpi.report.tables import Table
 from taumpi.sky.observation import Observation
-
-SMALLEST_PTE = 1e-9  # that is shown; beyond it the tails are guesses
 
 
 def cleaning_table(trees: Mapping[str, Any], holds_cmb: Mapping[str, str]) -> Table:
@@ -28,7 +25,7 @@ def cleaning_table(trees: Mapping[str, Any], holds_cmb: Mapping[str, str]) -> Ta
                 if coefficient or error:
                     rows.append([name, field, template, coefficient, error or "fixed", holds_cmb[template]])
     columns = {"map": "", "field": "", "template": "", "coefficient": ".5f", "error": ".5f", "holds the CMB": ""}
-    return Table(columns, rows)
+    return Table(columns, rows, errors={"coefficient": "error"})
 
 
 def kept_table(by_map: Mapping[str, Observation], lmax: int) -> Table:
@@ -49,10 +46,11 @@ def noise_table(trees: Mapping[str, Any]) -> Table:
         rms = np.sqrt(noise_in(tree).diagonal().mean())
         source = tree.get("fitted", "from maps" if "partner" in tree else "given")
         chi2 = tree.get("held_out_chi2", [])
-        held_out = [len(chi2), np.mean(chi2), np.std(chi2)] if len(chi2) else [0, "", ""]
-        rows.append([name, rms, source, tree["alpha"], tree["beta"], *held_out])
+        held_out = [len(chi2), np.mean(chi2), np.std(chi2)] if len(chi2) else ["", "", ""]
+        amplitudes = [tree["alpha"], tree["beta"]] if "fitted" in tree else ["", ""]
+        rows.append([name, rms, source, *amplitudes, *held_out])
     columns = {"map": "", "rms (µK)": ".3f", "simulations": "", "α": ".4g", "β": ".4g"}
-    return Table(columns | {"held out": "", "χ²/dof": ".3f", "scatter": ".3f"}, rows)
+    return Table(columns | {"held out": "", "χ²/dof": ".3f", "scatter": ".3f"}, rows).without_empty_columns()
 
 
 def spectra_title(pair: str) -> str:
@@ -72,7 +70,8 @@ def spectra_table(tree: Mapping[str, Any]) -> Table:
         if f"{name}_sigma_table" in tree:
             columns[f"ratio {name}"] = ".2f"
             values.append(values[-2] / values[-1])
-    return Table(columns, [list(row) for row in zip(*values, strict=True)])
+    errors = {name: f"σ {name}" for name in tree["spectra"] if f"σ {name}" in columns}
+    return Table(columns, [list(row) for row in zip(*values, strict=True)], errors)
 
 
 def share_title(combination: str) -> str:
@@ -88,28 +87,6 @@ def share_table(tree: Mapping[str, Any]) -> Table:
     rows = [[pair, error, share] for pair, error, share in zip(tree["pairs"], errors["pairs"], shares, strict=True)]
     rows += [["their weighted sum", errors["combined"], ""], ["every pair's EE kept", errors["all_statistics"], ""]]
     return Table({"from": "", "σ(τ)": ".6f", "share": ".2f"}, rows)
-
-
-def _pte_cell(pte: float | None) -> float | str:
-    if pte is None:
-        return ""
-    return pte if pte > SMALLEST_PTE else f"< {SMALLEST_PTE:g}"
-
-
-def check_table(checks: Sequence[tuple[str, Check]], *, messages: bool = True) -> Table:
-    """Return a row for each check, which comes with its pair."""
-    columns = {"pair": "", "check": "", "verdict": "", "PTE": ".2g"}
-    if messages:
-        columns["finding"] = ""
-    counts = Counter((pair, check.name, check.lmin) for pair, check in checks)
-    rows = []
-    for pair, check in checks:
-        is_repeated_by_kind = counts[pair, check.name, check.lmin] > 1 and bool(check.kinds)
-        name = f"{check.name} ({', '.join(check.kinds)})" if is_repeated_by_kind else check.name
-        verdict = "FAILED" if check.failed else check.verdict.replace("_", " ")
-        row = [pair, name, verdict, _pte_cell(check.pte)]
-        rows.append([*row, check.message] if messages else row)
-    return Table(columns, rows)
 
 
 def stated_limits(chain: Chain) -> dict[str, str]:
@@ -135,7 +112,7 @@ def parameter_table(chain: Chain, trust: Trust) -> Table:
         if limits:
             row.append(limits.get(name, ""))
         rows.append([*row, str(trust) if name == "tau" else ""])
-    return Table(columns | {"trust": ""}, rows)
+    return Table(columns | {"trust": ""}, rows, errors={"mean": "width"})
 
 
 def _with_error(mean: float, std: float) -> str:
@@ -152,6 +129,15 @@ def stated_results(chain: Chain) -> dict[str, str]:
     """Return each parameter's value with its error, or else its limit."""
     values = {name: _with_error(entry["mean"], entry["std"]) for name, entry in chain.summary().items()}
     return values | stated_limits(chain)
+
+
+def chain_sentence(chain: Chain, trust: Trust) -> str:
+    """Return the sentence that gives a chain's τ, and any limit that it sets."""
+    results = stated_results(chain)
+    limits = stated_limits(chain)
+    stated = [f"{name} {results[name]}" for name in limits if name != "tau"]
+    tau = f"τ {results['tau']}" if "tau" in limits else f"τ = {results['tau']}"
+    return f"With other cosmological parameters free, a chain gives {', and '.join([tau, *stated])} ({trust})."
 
 
 def chains_table(chains: Mapping[str, Chain], trusts: Sequence[Trust]) -> Table:

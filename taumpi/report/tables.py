@@ -4,30 +4,10 @@ import csv
 import html
 import io
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
-LATEX = {char: "\\" + char for char in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "[": "{[}",
-    "*": "{*}",
-    "τ": r"$\tau$",
-    "ℓ": r"$\ell$",
-    "σ": r"$\sigma$",
-    "χ": r"$\chi$",
-    "α": r"$\alpha$",
-    "β": r"$\beta$",
-    "µ": r"$\mu$",
-    "²": "$^2$",
-    "±": r"$\pm$",
-    "×": r"$\times$",
-    "−": "$-$",
-}
+from taumpi.report.latex import LONGEST_LABEL, tabular
 
 
 @dataclass(frozen=True, repr=False)
@@ -36,6 +16,7 @@ class Table:
 
     columns: dict[str, str]  # each heading, and the format of its numbers
     rows: list[list[Any]]
+    errors: dict[str, str] = field(default_factory=dict)  # the heading of a column's errors, by its own
 
     def _cells(self) -> list[list[str]]:
         """Return the headings, and then each row, as text."""
@@ -59,6 +40,9 @@ class Table:
     def html(self) -> str:
         """Return the table as an HTML element."""
         classes = [' class="number"' if is_numeric else "" for is_numeric in self._is_numeric()]
+        for place in range(len(classes)):
+            if any(len(str(row[place])) > LONGEST_LABEL for row in self.rows):
+                classes[place] = ' class="prose"'
 
         def line(row: list[str], tag: str) -> str:
             cells = [f"<{tag}{kind}>{html.escape(cell)}</{tag}>" for kind, cell in zip(classes, row, strict=True)]
@@ -79,15 +63,21 @@ class Table:
         return text.getvalue()
 
     def latex(self) -> str:
-        """Return the table as a LaTeX tabular."""
-        head, *body = (_latex_row(row) for row in self._cells())
-        layout = "".join("r" if is_numeric else "l" for is_numeric in self._is_numeric())
-        lines = [rf"\begin{{tabular}}{{{layout}}}", r"\hline", head, r"\hline", *body, r"\hline", r"\end{tabular}"]
-        return "\n".join(lines) + "\n"
+        """Return the table as a LaTeX tabular, in which a value and its error share a cell."""
+        headings, *rows = self._cells()
+        is_number = [[not isinstance(value, str) for value in row] for row in self.rows]
+        error_places = {headings.index(value): headings.index(error) for value, error in self.errors.items()}
+        return tabular(headings, rows, is_number, error_places)
+
+    def without_empty_columns(self) -> "Table":
+        """Return the table without the columns that no row fills."""
+        kept = [place for place in range(len(self.columns)) if any(row[place] != "" for row in self.rows)]
+        columns = list(self.columns.items())
+        return Table(dict(columns[place] for place in kept), [[row[place] for place in kept] for row in self.rows])
 
     def labelled_mock(self) -> "Table":
         """Return the table with a last column that says "mock"."""
-        return Table(self.columns | {"data": ""}, [[*row, "mock"] for row in self.rows])
+        return Table(self.columns | {"data": ""}, [[*row, "mock"] for row in self.rows], self.errors)
 
 
 def _formatted(value: Any, style: str) -> str:
@@ -101,8 +91,3 @@ def _csv_cell(value: Any) -> str:
     if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")):
         return "'" + value
     return _formatted(value, ".8g")
-
-
-def _latex_row(cells: list[str]) -> str:
-    escapes = str.maketrans(LATEX)
-    return " & ".join(cell.translate(escapes) for cell in cells) + r" \\"

@@ -43,10 +43,24 @@ def table(shifts: Sequence[Shift]) -> Table:
     for group in _groups(shifts):
         for row in group:
             curve = row.curve
-            tau = curve.summary["mean"], curve.summary["std"]
+            tau = (curve.limit, "") if curve.limit else (curve.summary["mean"], curve.summary["std"])
             moved = ["" if value is None else value for value in (row.shift, row.scatter, _in_scatters(row))]
             rows.append([curve.pair, curve.likelihood, row.variant, *tau, *moved, str(curve.trust)])
-    return Table(COLUMNS, rows)
+    return Table(COLUMNS, rows, errors={"mean τ": "width"})
+
+
+def sentence(shifts: Sequence[Shift]) -> str:
+    """Return a sentence on the variant that moves τ the most for its expected scatter, or nothing if none moves it."""
+    changed = [row for row in shifts if row.changed]
+    moved = [row for row in changed if row.shift is not None]
+    if not moved:
+        return ""
+    largest = max(moved, key=lambda row: (abs(_in_scatters(row) or 0), abs(row.shift or 0)))
+    ratio = _in_scatters(largest)
+    against_scatter = f", which is {abs(ratio):.1f} times its expected scatter" if ratio is not None else ""
+    text = f"Of the variants, {largest.variant} moves τ the most: by {largest.shift:+.4f}{against_scatter}."
+    failed = {row.variant for row in changed if row.curve.trust.failures}
+    return text + (f" Variants that have failed a check: {len(failed)}." if failed else "")
 
 
 def _colour(curve: Curve) -> str:

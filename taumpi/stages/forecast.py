@@ -15,7 +15,8 @@ from taumpi.inference.checks.verdicts import MAX_WIDTH_ERROR
 from taumpi.likelihoods.joint_pixel import without_maps
 from taumpi.products.hdf5 import Tree
 from taumpi.products.kinds import ESTIMATOR, FINE_THEORY, FORECAST
-from taumpi.report.forecasts import HEADINGS, TITLE, forecast_table
+from taumpi.report import captions
+from taumpi.report.forecasts import HEADINGS, TITLE, forecast_sentence, forecast_table
 from taumpi.report.page import Page
 from taumpi.workflow.context import Context
 from taumpi.workflow.stage import Available, Stage
@@ -26,6 +27,7 @@ METHODS = ("momento", "pixel")
 class Forecast(Stage):
     """Makes a Fisher forecast for each pair's momento and pixel likelihoods, at the fiducial."""
 
+    doing = "Forecasting the errors"
     needs_pairs = True
     needs_data = False
     makes_its_parents = True
@@ -157,21 +159,30 @@ class Forecast(Stage):
                 entries += [stage._entry(target) for target in targets if target.owner != MAIN]
         return entries
 
-    def summary(self, targets: list[Target]) -> Summary:
+    def _warnings_of_shared_noise(self) -> list[str]:
+        warnings = []
         for pair in self.selection.described_pairs:
             shared = self.context.sources.shared(pair) if pair in self.config.pairs else []
             if shared:
                 names = ", ".join(band.label for band, _ in shared)
-                self.console.warn(f"the forecast leaves out the noise that the maps of {pair} share through {names}.")
+                warnings.append(f"the forecast leaves out the noise that the maps of {pair} share through {names}.")
+        return warnings
+
+    def summary(self, targets: list[Target]) -> Summary:
+        for warning in self._warnings_of_shared_noise():
+            self.console.warn(warning)
         entries = self.entries()
         title = f"{TITLE}, each marginalised over the other" if self.config.theory.r else TITLE
         text = {title: forecast_table(entries).text()}
         if not self.context.request.variants:
             entries = [entry for entry in entries if entry["variant"] == (self.plan.name or None)]
-        return Summary(text, brief=text, data=entries)
+        return Summary(text, brief=text, result=text, data=entries)
 
     def illustrate(self, page: Page, available: Available) -> None:
         folder = (self.config.output / FORECAST.path).parents[1]
         if folder.exists() or self.wanted():
             page.section("Forecast")
-            page.table(TITLE, forecast_table(self.entries(available)), name="forecast")
+            page.notices += self._warnings_of_shared_noise()
+            page.table(TITLE, forecast_table(self.entries(available)), captions.FORECAST, name="forecast")
+            if self.wanted():
+                page.result = forecast_sentence(self.entries(available))

@@ -64,6 +64,7 @@ class MomentoSettings(LikelihoodSettings):
 class BuildMomento(LikelihoodStage):
     """Builds each kind of momento, one likelihood to a rank."""
 
+    doing = "Building the momento likelihood"
     method = "momento"
     Settings = MomentoSettings
     layouts = LAYOUTS

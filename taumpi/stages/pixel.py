@@ -58,6 +58,7 @@ class PixelSettings(LikelihoodSettings):
 class BuildPixel(LikelihoodStage):
     """Builds the pixel likelihoods, one to a rank."""
 
+    doing = "Building the pixel likelihood"
     method = "pixel"
     Settings = PixelSettings
     layouts: ClassVar = {"pixel": PIXEL, "joint pixel": JOINT_PIXEL}

@@ -17,6 +17,7 @@ from taumpi.products.exports import export_table, table_files
 from taumpi.products.hdf5 import Tree
 from taumpi.products.kinds import SIMULATIONS, SPECTRA, THEORY
 from taumpi.products.layouts import CUBIC, SIMLOW
+from taumpi.report import captions
 from taumpi.report.diagnostics import simlow_fits
 from taumpi.report.page import Page
 from taumpi.report.tables import Table
@@ -47,6 +48,7 @@ class SimLowSettings(LikelihoodSettings):
 class FitSimLow(LikelihoodStage):
     """Fits the density of each multipole of EE. The ranks share the multipoles."""
 
+    doing = "Fitting the SimLow likelihood"
     method = "simlow"
     Settings = SimLowSettings
     layouts: ClassVar = {"simlow": SIMLOW}
@@ -147,4 +149,4 @@ class FitSimLow(LikelihoodStage):
                 fit = SIMLOW.unpack(target.read())
                 data = self.observed(target)["EE"]
                 figure = simlow_fits(pair, fit, self._simulated(target), data, self.stored.theory, mock=page.mock)
-                page.figure(f"SimLow fits: {pair} {name}", figure)
+                page.figure(f"SimLow fits: {pair} {name}", figure, captions.SIMLOW)

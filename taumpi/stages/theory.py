@@ -27,6 +27,7 @@ REDSHIFTS_PER_TASK = 50
 class ComputeTheory(Stage):
     """Makes the theory grids. A *call* to CAMB is a τ, and whether its spectra are lensed."""
 
+    doing = "Computing the theory for each τ, with CAMB"
     needs_data = False
 
     def __init__(self, context: Context) -> None:

@@ -42,7 +42,7 @@ class Sampler:
 
     def log(self, message: str) -> None:
         """Log a message under the stage's name."""
-        self.world.console.log(f"{self.name}: {message}")
+        self.world.console.inform(f"  {self.name}: {message}")
 
     def call_theory(self, code: str, label: str, function: Callable[[Vector], Tree], points: Matrix) -> list[Tree]:
         """Call `function` at each point, unless an earlier run has. `code` names it in the log: CAMB or CLASS."""

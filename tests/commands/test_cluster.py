@@ -172,7 +172,7 @@ def test_a_job_that_holds_gpus_does_not_train_on_the_cpu(small, tmp_path):
     assert "TensorFlow sees none" in logs(folder) and "TAUMPI_DEVICE=cpu" in logs(folder), logs(folder)
     words = "sbatch", "--parsable", "--ntasks=1", "jobs/train-gpu.sbatch", *delfi
     finish(folder, shell(folder, *words, env={"TAUMPI_DEVICE": "cpu"}).stdout.split())
-    assert (folder / "run/pairs/axb/delfi.h5").exists()
+    assert (folder / "run/pairs/axb/d.h5").exists()
 
 
 def test_a_site_that_asks_for_memory_by_the_node_and_exports_nothing(small, tmp_path):

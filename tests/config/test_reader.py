@@ -7,8 +7,32 @@ from support import ROOT, run
 
 import taumpi
 from taumpi.assembly import methods
-from taumpi.config.reader import _all_keys, read_config
+from taumpi.config.reader import read_config
 from taumpi.config.section import Section
+
+
+def _all_keys(section):
+    return set(section.model_fields).union(*map(_all_keys, section.__subclasses__()))
+
+
+@pytest.mark.parametrize(
+    ("tree", "hint"),
+    [
+        ({"nside": 8}, "nside is not a known key. It belongs in [sky]."),
+        ({"sky": {"lmin": 3}}, "It belongs in [likelihoods.NAME]."),
+        ({"sky": {"seed": 3}}, "It belongs in the top of the file"),
+        ({"sky": {"nsid": 8}}, "Did you mean nside, in [sky]?"),
+        ({"theory": {"realizations": 8}}, "Did you mean realisations, which belongs in [simulations]?"),
+        ({"maps": {"100": {"white_uk_arcmin": 8}}}, "It belongs in [maps.NAME.noise]"),
+        ({"maps": {"a": {"unit": "K"}}}, "It belongs in [maps.NAME.file]"),
+        ({"likelihoods": {"a": {"method": "simlow", "anchored": True}}}, "another method of [likelihoods.NAME]"),
+        ({"likelihoods": {"a": {"method": "delfi", "networks": [{"mades": 1, "unis": 2}]}}}, "Did you mean units"),
+        ({"simulations": {"zzz": 1}}, "This table takes block, draws"),
+    ],
+)
+def test_the_hint_for_an_unknown_key_names_its_table(tree, hint):
+    with pytest.raises(taumpi.UserError, match=re.escape(hint)):
+        read_config(tree, methods())
 
 
 def test_the_manual_names_every_key():

@@ -1,10 +1,10 @@
 """Test each pair's maps, noise model, spectra and set-up against what the likelihoods assume."""
 
 import textwrap
-from collections.abc import Collection
+from collections import Counter
 
 from taumpi.dataset.coverage import lacks_a_region
-from taumpi.engine.console import Summary
+from taumpi.engine.console import Failure, Summary
 from taumpi.engine.costs import Cost
 from taumpi.engine.plan import makes
 from taumpi.engine.targets import Recipe, Target, with_ancestors
@@ -12,9 +12,9 @@ from taumpi.errors import UserError, error_prefix
 from taumpi.inference.checks.verdicts import Check
 from taumpi.products.kinds import CHECKS, DEGRADED, ESTIMATOR, FINE_THEORY, SPECTRA
 from taumpi.products.layouts import DIFFERENCE_SPECTRUM
-from taumpi.report import diagnostics
+from taumpi.report import captions, diagnostics
+from taumpi.report.checks import check_table, show_checks
 from taumpi.report.page import Page
-from taumpi.report.summaries import check_table
 from taumpi.stages.check.checker import Checker
 from taumpi.stages.check.scopes import scopes_of
 from taumpi.tracing import untraced
@@ -25,8 +25,17 @@ WRAP_WIDTH = 116  # of the text in a terminal
 INDENT = "    "
 
 
-def _checks_as_text(checks: list[tuple[str, Check]], explained: Collection[str]) -> dict[str, str]:
-    """Return a table of (pair, check), with the message under each check whose verdict is to be `explained`."""
+def _tally(checks: list[tuple[str, Check]]) -> str:
+    """Return a sentence that counts the checks of each verdict."""
+    counts = Counter(check.verdict for _, check in checks)
+    return (
+        f"{counts['passed']} passed, {counts['failed']} failed, and {counts['not_applicable']} do not apply. "
+        "tau-check lists them all."
+    )
+
+
+def _checks_as_text(checks: list[tuple[str, Check]]) -> dict[str, str]:
+    """Return a table of (pair, check), with each check's message under it."""
     heading, *rows = check_table(checks, messages=False).text().splitlines()
     lines = [heading]
     skipped = []
@@ -35,8 +44,7 @@ def _checks_as_text(checks: list[tuple[str, Check]], explained: Collection[str])
             skipped.append(check.name)
             continue
         lines.append(row)
-        if check.verdict in explained:
-            lines += textwrap.wrap(check.message, WRAP_WIDTH, initial_indent=INDENT, subsequent_indent=INDENT)
+        lines += textwrap.wrap(check.message, WRAP_WIDTH, initial_indent=INDENT, subsequent_indent=INDENT)
     if skipped:
         lines += textwrap.wrap(f"Not applicable: {', '.join(dict.fromkeys(skipped))}.", WRAP_WIDTH)
     return {"Checks": "\n".join(lines)}
@@ -45,6 +53,7 @@ def _checks_as_text(checks: list[tuple[str, Check]], explained: Collection[str])
 class CheckPairs(Stage):
     """Runs the suite of checks on each pair, and then on each combination."""
 
+    doing = "Checking the data"
     needs_pairs = True
 
     def __init__(self, context: Context) -> None:
@@ -135,25 +144,30 @@ class CheckPairs(Stage):
             {"pair": pair, "check": check.name, "verdict": check.verdict, "pte": check.pte, "message": check.message}
             for pair, check in checks
         ]
+        for pair, check in checks:
+            if check.failed:
+                self.console.log(f"check: {pair} failed {check.name}. {check.message}")
         return Summary(
-            text=_checks_as_text(checks, explained=("failed", "passed")),
-            brief=_checks_as_text(checks, explained=("failed",)),
+            text=_checks_as_text(checks),
+            brief={"Checks": _tally(checks)},
+            failures=[Failure(check.name, pair, check.message) for pair, check in checks if check.failed],
             data=data,
             failed=any(check.failed for _, check in checks),
         )
 
     def illustrate(self, page: Page, available: Available) -> None:
         page.section("Checks")
-        failures = []
         for target in available(self.targets()):
             (pair,) = target.key
             checks = self._with_pair(target)
-            failures += [f"{pair}, {check.name}: {check.message}" for _, check in checks if check.failed]
-            page.table(f"Checks of {pair}", check_table(checks), name=f"checks {pair}")
+            for _, check in checks:
+                if check.failed:
+                    page.add_failure(check.name, pair, check.message)
+            show_checks(page, f"Checks of {pair}", checks, name=f"checks {pair}")
             tree = target.read()
             if "difference_spectrum" in tree:
                 spectrum = DIFFERENCE_SPECTRUM.unpack(tree["difference_spectrum"])
                 figure = diagnostics.difference(" − ".join(self.config.maps_of(pair)), spectrum, mock=page.mock)
-                page.figure(f"Difference map of {pair}", figure, name=f"difference {pair}")
-        if failures:  # the verdict on the posteriors, if there are any, comes later and takes its place
-            page.verdict("failed", "These data have failed a check.", failures)
+                page.figure(f"Difference map of {pair}", figure, captions.DIFFERENCE, name=f"difference {pair}")
+        if page.failures:  # the verdict on the posteriors, if there are any, comes later and takes its place
+            page.verdict("failed", "FAILED: these data have failed a check.")

@@ -13,6 +13,7 @@ from taumpi.products.hdf5 import Tree
 from taumpi.products.kind import Product
 from taumpi.products.kinds import COMPARISON, ESTIMATOR, FINE_THEORY, LIKELIHOOD, SPECTRA, THEORY
 from taumpi.products.layouts import REPLICAS
+from taumpi.report import captions
 from taumpi.report.page import Page
 from taumpi.report.tables import Table
 from taumpi.stages.compare.common_skies import CommonSkies
@@ -65,6 +66,7 @@ def _json_entry(comparison: Comparison) -> Tree:
 class Compare(Stage):
     """Sends the same simulated skies through every pair and likelihood."""
 
+    doing = "Comparing the values of τ"
     needs_pairs = True
 
     def __init__(self, context: Context) -> None:
@@ -179,4 +181,5 @@ class Compare(Stage):
 
     def illustrate(self, page: Page, available: Available) -> None:
         page.section("Checks")
-        page.table(TITLE, _table(self._comparisons_among(available(self.targets()))), name="differences")
+        table = _table(self._comparisons_among(available(self.targets())))
+        page.table(TITLE, table, captions.DIFFERENCES_IN_TAU, name="differences")

@@ -45,6 +45,7 @@ EVALUATIONS_PER_SAMPLE = 65  # of the likelihood, for each effective sample
 class SampleHistory(Stage):
     """Makes the calls to CLASS, and then the chain of histories."""
 
+    doing = "Sampling the history of reionization"
     needs_data = False  # a published table will do
 
     def __init__(self, context: Context) -> None:
@@ -187,7 +188,7 @@ class SampleHistory(Stage):
         if self.config.theory.r:
             self.console.warn(f"{label}tau-history holds r at theory.fiducial_r.")
         if trust.failures:
-            self.console.warn(label + trust.warning("this history"))
+            self.console.distrust(label + trust.warning("this history"), f"{label}the history", trust.failures)
         return result, trust
 
     def summary(self, targets: list[Target]) -> Summary:
@@ -200,7 +201,7 @@ class SampleHistory(Stage):
             text[title] = histories.table(of_variant, its_trust).text()
         data: dict[str, Any] = result.summary()
         data["tau"] |= trust.fields
-        return Summary(text, brief=text, data=data, failed=bool(trust.failures))
+        return Summary(text, brief=text, result=text, data=data, failed=bool(trust.failures))
 
     def _has_history(self) -> bool:
         """Say whether there is a stored history that the config can still describe."""

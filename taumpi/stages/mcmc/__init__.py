@@ -16,8 +16,9 @@ from taumpi.inference.parameters import check_free
 from taumpi.products import layouts
 from taumpi.products.exports import getdist_files
 from taumpi.products.kinds import CHAIN
+from taumpi.report import captions
 from taumpi.report.page import Page
-from taumpi.report.summaries import chains_table, parameter_table
+from taumpi.report.summaries import chain_sentence, chains_table, parameter_table
 from taumpi.report.triangle import freed_in, tau_against, triangle
 from taumpi.report.variants import MAIN_LABEL
 from taumpi.stages.mcmc.data import cobaya_quietened, data_digest
@@ -31,6 +32,7 @@ EVERY_CHAIN = "Parameters of every chain"
 class SampleCosmology(Stage):
     """Makes the chain that [mcmc] describes."""
 
+    doing = "Sampling the cosmological parameters"
     needs_data = False  # a published table will do
 
     def __init__(self, context: Context) -> None:
@@ -135,7 +137,7 @@ class SampleCosmology(Stage):
             )
         self._warn_of_what_is_ignored()
         if trust.failures:
-            self.console.warn(label + trust.warning("this chain"))
+            self.console.distrust(label + trust.warning("this chain"), f"{label}the chain", trust.failures)
         return chain
 
     def summary(self, targets: list[Target]) -> Summary:
@@ -151,7 +153,7 @@ class SampleCosmology(Stage):
         for name, entry in data.items():
             entry["limit"] = limits.get(name)
         data["tau"] |= trust.fields
-        return Summary(text, brief=text, data=data, failed=bool(trust.failures))
+        return Summary(text, brief=text, result=text, data=data, failed=bool(trust.failures))
 
     def illustrate(self, page: Page, available: Available) -> None:
         page.section("Cosmology")
@@ -160,12 +162,16 @@ class SampleCosmology(Stage):
         for target in available(self._all_chains()):
             chain = layouts.CHAIN.unpack(target.read())
             trust = self.trust(target)
-            page.table(f"Parameters of {target.owner}" if target.owner else "Parameters", parameter_table(chain, trust))
+            title = f"Parameters of {target.owner}" if target.owner else "Parameters"
+            page.table(title, parameter_table(chain, trust), captions.PARAMETERS)
             chains[target.owner or MAIN_LABEL] = chain
             trusts.append(trust)
         if len(chains) > 1:
-            page.table(EVERY_CHAIN, chains_table(chains, trusts))
+            page.table(EVERY_CHAIN, chains_table(chains, trusts), captions.EVERY_CHAIN)
         if chains:
-            page.figure("Triangle plot", triangle(chains, mock=page.mock))
+            page.figure("Triangle plot", triangle(chains, mock=page.mock), captions.TRIANGLE)
         for name in freed_in(chains.values()):
-            page.figure(f"τ against {name}", tau_against(name, chains, mock=page.mock), name=f"tau-against-{name}")
+            figure = tau_against(name, chains, mock=page.mock)
+            page.figure(f"τ against {name}", figure, captions.TAU_AGAINST, name=f"tau-against-{name}")
+        if chains:
+            page.further_results.append(chain_sentence(next(iter(chains.values())), trusts[0]))

@@ -40,7 +40,9 @@ def problem_of(config: Config, world: World, chain: Target) -> Problem:
     if max(problem.spectra.values()) < HIGH_ELL:
         prior = settings.amplitude_prior or AmplitudePrior()
         stated = f"10⁹ A_s e^(−2τ) = {prior.mean} ± {prior.std}"
-        world.console.log(f"mcmc: no high-ℓ data, so of ΛCDM's parameters τ and A_s vary, under the prior {stated}")
+        world.console.inform(
+            f"  mcmc: no high-ℓ data, so of ΛCDM's parameters τ and A_s vary, under the prior {stated}"
+        )
         return replace(problem, amplitude_prior=(prior.mean, prior.std))
     if settings.amplitude_prior:
         raise UserError("mcmc.amplitude_prior stands in for high-ℓ data, and mcmc.cobaya has some. Remove one of them.")

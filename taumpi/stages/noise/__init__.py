@@ -17,6 +17,7 @@ from taumpi.engine.plan import makes
 from taumpi.engine.targets import Recipe, SidePart, Target, of_kind
 from taumpi.products.hdf5 import Tree
 from taumpi.products.kinds import BAND_NOISE, MAP, NOISE, SEEN_BAND_NOISE, SIMULATED
+from taumpi.report import captions
 from taumpi.report.page import Page
 from taumpi.report.summaries import noise_table
 from taumpi.stages.noise.fitting import SimulationFit, require_enough_simulations
@@ -29,6 +30,7 @@ from taumpi.workflow.stage import Available, Stage
 class FitNoise(Stage):
     """Makes each map's noise: given, measured from the maps, or fitted to simulations."""
 
+    doing = "Modelling the noise"
     needs_data = False
 
     def __init__(self, context: Context) -> None:
@@ -179,4 +181,4 @@ class FitNoise(Stage):
     def illustrate(self, page: Page, available: Available) -> None:
         page.section("Maps and noise")
         trees = {target.key[0]: target.read() for target in available(self._targets_of_maps())}
-        page.table("Noise", noise_table(trees))
+        page.table("Noise", noise_table(trees), captions.NOISE)

@@ -48,6 +48,7 @@ def _input_pixels(path: File, spec: MapFormat) -> int:
 class Prepare(Stage):
     """Brings the user's files to the analysis resolution. A key's `kind` is a section, or "SECTION/MAP"."""
 
+    doing = "Preparing the maps"
     needs_data = False  # it also degrades noise simulations
 
     def __init__(self, context: Context) -> None:
@@ -298,14 +299,20 @@ class Prepare(Stage):
         for target in self.world.share(of_kind(MAP, stale), "cleaning"):
             target.write(self.clean(target))
 
-    def summary(self, targets: list[Target]) -> Summary:
+    def _warnings_of_shared_templates(self) -> list[str]:
+        warnings = []
         for pair in self.selection.plain_pairs:
             shared = [band.label for band, _ in self.sources.shared(pair)]
             if shared:
-                self.console.warn(
+                warnings.append(
                     f"both maps of {pair} are cleaned with {', '.join(shared)}. Sharing a template correlates their "
-                    "noise unless it has none: use different half missions. tau-check says whether it matters."
+                    "noise unless it has none: use independent halves. The checks say whether it matters."
                 )
+        return warnings
+
+    def summary(self, targets: list[Target]) -> Summary:
+        for warning in self._warnings_of_shared_templates():
+            self.console.warn(warning)
         for target in of_kind(DEGRADED, targets):
             tree = target.read()
             unset_count = max(tree[field]["unset_count"] for field in FIELD_NAMES if field in tree)
@@ -317,5 +324,6 @@ class Prepare(Stage):
 
     def illustrate(self, page: Page, available: Available) -> None:
         page.section("Maps and noise")
+        page.notices += self._warnings_of_shared_templates()
         show_views(page, self.context, available)
         show_cleaning(page, self.context, available)

@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from taumpi.config.maps import Template
 from taumpi.config.schema import Config
 from taumpi.dataset.sky import FIELD_NAMES, STOKES, AnalysisSky
@@ -9,13 +11,18 @@ from taumpi.engine.targets import Target, of_kind
 from taumpi.products.hdf5 import Tree
 from taumpi.products.kind import Product
 from taumpi.products.kinds import MAP, SEPARATION
-from taumpi.report import diagnostics, separation
+from taumpi.report import captions, diagnostics, separation
 from taumpi.report.page import Page
 from taumpi.report.separation import foreground_table, weights_table
 from taumpi.report.summaries import cleaning_table, kept_table
 from taumpi.report.tables import Table
 from taumpi.workflow.context import Context
 from taumpi.workflow.stage import Available
+
+COEFFICIENTS = "Cleaning coefficients"
+WEIGHTS = "Weights of the channels"
+FOREGROUNDS = "Foregrounds that the weights remove"
+CAPTIONS = {COEFFICIENTS: captions.COEFFICIENTS, WEIGHTS: captions.WEIGHTS_TABLE, FOREGROUNDS: captions.INDICES}
 
 
 def _has_own_views(context: Context) -> bool:
@@ -35,8 +42,9 @@ def show_views(page: Page, context: Context, available: Available) -> None:
     if views:
         lmax = context.config.lmax
         figure = diagnostics.views(views, lmax, mock=page.mock)
-        page.figure("Each map's mask, and how much of each multipole it keeps", figure, name="views")
-        page.table("The share of each multipole's power that a map keeps", kept_table(views, lmax), name="kept")
+        page.figure("Each map's mask, and how much of each multipole it keeps", figure, captions.VIEWS, name="views")
+        title = "The share of each multipole's power that a map keeps"
+        page.table(title, kept_table(views, lmax), captions.KEPT, name="kept")
 
 
 def _read_by_map(product: Product, targets: Sequence[Target]) -> dict[str, Tree]:
@@ -54,27 +62,40 @@ def cleaning_tables(config: Config, targets: Sequence[Target]) -> dict[str, Tabl
     holds_cmb = {name: _what_is_said_of_cmb(template) for name, template in config.templates.items()}
     separations = _read_by_map(SEPARATION, targets)
     return {
-        "Cleaning coefficients": cleaning_table(_read_by_map(MAP, targets), holds_cmb),
-        "Weights of the channels": weights_table(separations),
-        "Foregrounds that the weights remove": foreground_table(separations),
+        COEFFICIENTS: cleaning_table(_read_by_map(MAP, targets), holds_cmb),
+        WEIGHTS: weights_table(separations),
+        FOREGROUNDS: foreground_table(separations),
     }
 
 
 def _show_map(page: Page, sky: AnalysisSky, name: str, tree: Tree) -> None:
+    """Show the Stokes parameters that have been cleaned before and after that, and any others as they are."""
     before_and_after = {}
+    not_cleaned = {}
     for field in sky.fields:
         field_name = FIELD_NAMES[field]
-        if field_name in tree:
-            for stokes, before in zip(STOKES[field], tree[field_name]["uncleaned"], strict=True):
-                before_and_after[stokes] = before, tree[stokes], sky.mask(field_name)
+        if field_name not in tree:
+            continue
+        mask = sky.mask(field_name)
+        is_cleaned = bool(sky.map.channels) or np.any(tree[field_name]["coefficients"])
+        for stokes, before in zip(STOKES[field], tree[field_name]["uncleaned"], strict=True):
+            if is_cleaned:
+                before_and_after[stokes] = before, tree[stokes], mask
+            else:
+                not_cleaned[stokes] = tree[stokes], mask
     if before_and_after:
         title = f"Map {name} before and after cleaning"
         if sky.map.channels:
             title = f"The deepest channel of map {name}, and the cleaned map"
-        page.figure(title, diagnostics.cleaning(name, before_and_after, mock=page.mock), name=f"map {name}")
+        figure = diagnostics.cleaning(name, before_and_after, mock=page.mock)
+        page.figure(title, figure, captions.CLEANING, name=f"map {name}")
+    if not_cleaned:
+        page.figure(f"Map {name}", diagnostics.maps(name, not_cleaned, mock=page.mock), captions.MAP)
     if tree.get("foregrounds"):
         figure = separation.foregrounds(tree["foregrounds"], sky.mask("polarisation"), mock=page.mock)
-        page.figure(f"The foregrounds separated from map {name}", figure, name=f"foregrounds {name}")
+        page.figure(
+            f"The foregrounds separated from map {name}", figure, captions.FOREGROUNDS, name=f"foregrounds {name}"
+        )
 
 
 def show_cleaning(page: Page, context: Context, available: Available) -> None:
@@ -90,13 +111,13 @@ def show_cleaning(page: Page, context: Context, available: Available) -> None:
     if any(tree["templates"] for tree in trees.values()):
         uses.append("cleaning")
     if uses and context.config.maps:
-        page.figure("Masks", diagnostics.masks({use: sky.mask(use) for use in uses}, mock=page.mock))
+        figure = diagnostics.masks({use: sky.mask(use) for use in uses}, mock=page.mock)
+        page.figure("Masks", figure, captions.MASKS if trees else captions.ASSUMED_MASKS)
     separations = _read_by_map(SEPARATION, targets)
     if separations:
-        page.figure(
-            "The weights, and what they remove", separation.weights(separations, mock=page.mock), name="weights"
-        )
+        figure = separation.weights(separations, mock=page.mock)
+        page.figure("The weights, and what they remove", figure, captions.WEIGHTS, name="weights")
     for title, table in cleaning_tables(context.config, targets).items():
-        page.table(title, table)
+        page.table(title, table, CAPTIONS[title])
     for name, tree in trees.items():
         _show_map(page, sky.of(name), name, tree)

@@ -7,10 +7,10 @@ from taumpi.inference.scan import Curve
 from taumpi.products.hdf5 import Tree, write_product
 from taumpi.products.kinds import CHECKS
 from taumpi.products.writing import replacing
-from taumpi.report import contours, posteriors, variants
+from taumpi.report import captions, contours, posteriors, tau_tables, tau_verdicts, variants
 from taumpi.report.figure import styled
 from taumpi.report.page import Page
-from taumpi.stages.scan.curves import CurveReader
+from taumpi.stages.scan.curves import PUBLISHED, CurveReader
 from taumpi.stages.scan.shifts import ShiftReader
 from taumpi.workflow.context import Context
 from taumpi.workflow.stage import Available, View
@@ -33,23 +33,36 @@ class Scan(View):
 
     def present(self) -> None:
         curves = self.curves.of_all_made()
-        for warning in [*posteriors.edge_warnings(curves), *posteriors.trust_warnings(curves)]:
+        for warning in tau_verdicts.edge_warnings(curves):
             self.console.warn(warning)
+        for warning, curve in tau_verdicts.trust_warnings(curves):
+            self.console.distrust(warning, curve.pair, curve.trust.failures)
         self._warn_of_unusable_checks()
         parameters = "τ and r, each marginalised over the other" if self.config.theory.r else "τ"
         title = f"Posteriors of {parameters}, with a flat prior over the grid"
-        text = {title: posteriors.posterior_table(curves).text()}
+        text = {title: tau_tables.posterior_table(curves).text()}
+        result = [tau_tables.short_table(curves).text(), *tau_verdicts.legend(curves, self._why_unchecked(curves))]
         data = [curve.entry | {"variant": self.plan.name or None} for curve in curves]
         if self.request.variants:
             shifts = self.shifts.relative_to(curves)
             table = variants.table(shifts)
             if table.rows:
                 text[variants.TITLE] = table.text()
+                result.append(variants.sentence(shifts))
             data += [shift.entry for shift in shifts]
             for note in self.shifts.notes_on_idle_variants(shifts):
                 self.console.log(f"scan: {note}")
-        self.console.show(Summary(text, data=data, failed=any(curve.trust.failures for curve in curves)))
+        failed = any(curve.trust.failures for curve in curves)
+        headline = {"The optical depth τ, as the mean ± width of its posterior": "\n".join(result)}
+        self.console.show(Summary(text, result=headline, data=data, failed=failed))
         self._write(curves)
+
+    def _why_unchecked(self, curves: list[Curve]) -> str:
+        """Return the reason why the maps behind some of these curves have not been checked."""
+        pairs = {curve.pair for curve in curves if curve.trust.word == "unchecked"}
+        if all(pair == PUBLISHED or self.config.is_measured(pair) for pair in pairs):
+            return "there were no maps to check"
+        return "tau-check has not checked the maps"
 
     def _warn_of_unusable_checks(self) -> None:
         """Say why a τ is unchecked, if its pair has been checked and that result cannot be used."""
@@ -94,20 +107,27 @@ class Scan(View):
         curves += self.curves.published_if(available)
         if not curves:
             return
-        if targets or not page.banner:
-            page.verdict(*posteriors.headline(curves))
-        page.figure("Posteriors by pair", posteriors.posteriors_by_pair(curves, mock=page.mock))
+        if targets or not page.failures:
+            page.verdict(*tau_verdicts.headline(curves, self._why_unchecked(curves)))
+        for curve in curves:
+            for check, message in curve.trust.failures.items():
+                page.add_failure(check, curve.pair, message)
+        page.result = tau_verdicts.result_sentences(curves, self.config.combinations)
+        page.figure("Posteriors by pair", posteriors.posteriors_by_pair(curves, mock=page.mock), captions.POSTERIORS)
         if len({target.key[0] for target in targets}) > 1:
-            page.figure("Posteriors by likelihood", posteriors.posteriors_by_likelihood(curves, mock=page.mock))
+            figure = posteriors.posteriors_by_likelihood(curves, mock=page.mock)
+            page.figure("Posteriors by likelihood", figure, captions.POSTERIORS_BY_LIKELIHOOD)
         if any(curve.surface for curve in curves):
-            page.figure("τ and r: 68% and 95% contours", contours.tau_and_r(curves, mock=page.mock), name="τ and r")
+            figure = contours.tau_and_r(curves, mock=page.mock)
+            page.figure("τ and r: 68% and 95% contours", figure, captions.TAU_AND_R, name="τ and r")
         in_mean = [name for name, pair in self.config.pairs.items() if pair.in_mean]
-        page.table("τ by pair and likelihood", posteriors.pair_table(curves, in_mean))
-        page.table("Posteriors", posteriors.posterior_table(curves))
+        page.table("τ by pair and likelihood", tau_tables.pair_table(curves, in_mean), captions.BY_PAIR)
+        page.table("Posteriors", tau_tables.posterior_table(curves), captions.POSTERIOR_TABLE)
         shifts = self.shifts.relative_to(curves, available)
         if any(shift.changed for shift in shifts):
             page.section("Variants")
-            page.table(variants.TITLE, variants.table(shifts), name="variants")
-            page.figure("Variants", variants.forest(shifts, mock=page.mock), name="variants")
+            page.table(variants.TITLE, variants.table(shifts), captions.VARIANTS, name="variants")
+            page.figure("Variants", variants.forest(shifts, mock=page.mock), captions.FOREST, name="variants")
+            page.further_results.append(variants.sentence(shifts))
         page.notices += self.shifts.notes_on_idle_variants(shifts)
-        page.notices += posteriors.edge_warnings(curves)
+        page.notices += tau_verdicts.edge_warnings(curves)

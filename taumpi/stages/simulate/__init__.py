@@ -22,6 +22,7 @@ from taumpi.workflow.stage import Stage
 class Simulate(Stage):
     """Draws spectra directly from the weighted modes, with no map, a block at a time."""
 
+    doing = "Simulating spectra for each τ"
     needs_pairs = True
 
     def __init__(self, context: Context) -> None:

@@ -17,13 +17,14 @@ from taumpi.inference.checks.verdicts import span
 from taumpi.products import layouts
 from taumpi.products.hdf5 import Tree
 from taumpi.products.kinds import ESTIMATOR, SPECTRA, THEORY
-from taumpi.report import diagnostics
+from taumpi.report import captions, diagnostics
 from taumpi.report.page import Page
 from taumpi.report.summaries import share_table, share_title, spectra_table, spectra_title
 from taumpi.spectra.estimator import Estimator
 from taumpi.spectra.simulation import build_simulator
 from taumpi.spectra.terms import E_OF_A, slot_of
 from taumpi.stages.spectra.assumed_cmb import assumed_cmb_warnings
+from taumpi.stages.spectra.best_fit import model_to_draw
 from taumpi.stages.spectra.combining import Combiner
 from taumpi.stages.spectra.measured import compare_with_table
 from taumpi.stages.spectra.weights import PairEstimators
@@ -47,6 +48,7 @@ def _bb_chi2(tree: Tree, estimator: Estimator) -> Tree:
 class MeasureSpectra(Stage):
     """Makes the estimator and the spectra of each pair, and then of each combination."""
 
+    doing = "Estimating the spectra and their errors"
     needs_pairs = True
 
     def __init__(self, context: Context) -> None:
@@ -223,11 +225,18 @@ class MeasureSpectra(Stage):
         if not available([self.plan(THEORY)]):
             return
         trees = {target.key[0]: target.read() for target in available(self.targets())}
+        models = {pair: model_to_draw(self.context, pair, available) for pair in trees}
         if len(trees) > 1:
-            page.figure("Spectra of all the pairs", diagnostics.spectra(trees, self.stored.theory, mock=page.mock))
+            last_pair = list(trees)[-1]  # a combination, if there is one
+            figure = diagnostics.spectra(trees, models[last_pair].of_pair(last_pair), mock=page.mock)
+            page.figure("Spectra of all the pairs", figure, captions.SPECTRA_OF_ALL)
         for pair, tree in trees.items():
-            figure = diagnostics.spectra({pair: tree}, self.stored.theory, mock=page.mock)
-            page.figure(f"Spectra of {pair}", figure, name=f"spectra {pair}")
-            page.table(f"Spectra of {pair}, as Dℓ in µK²", spectra_table(tree), name=f"spectra {pair}")
+            maps = self.stored.map_targets(pair)
+            if pair in self.config.pairs and available(maps) == maps:
+                page.notices += assumed_cmb_warnings(self.context.sources, pair, tree, self.stored.theory)
+            figure = diagnostics.spectra({pair: tree}, models[pair], mock=page.mock)
+            page.figure(f"Spectra of {pair}", figure, captions.SPECTRA, name=f"spectra {pair}")
+            title = f"Spectra of {pair}, as Dℓ in µK²"
+            page.table(title, spectra_table(tree), captions.SPECTRA_TABLE, name=f"spectra {pair}")
             if "tau_error" in tree:
-                page.table(share_title(pair), share_table(tree), name=f"shares {pair}")
+                page.table(share_title(pair), share_table(tree), captions.SHARES, name=f"shares {pair}")

@@ -23,7 +23,7 @@ from taumpi.likelihoods.marginals import Marginals, fit_marginals, standardise
 from taumpi.products.hdf5 import Tree
 from taumpi.products.kinds import SIMULATIONS, SPECTRA
 from taumpi.products.layouts import COMPRESSION, DELFI, MARGINALS, NETWORK
-from taumpi.report import diagnostics
+from taumpi.report import captions, diagnostics
 from taumpi.report.page import Page
 from taumpi.report.tables import Table
 from taumpi.spectra.sharing import Sharing
@@ -43,6 +43,7 @@ def _stored_networks(target: Target) -> list[Network]:
 class TrainDelfi(LikelihoodStage):
     """Trains each network of each stack on one rank, and then stacks them."""
 
+    doing = "Training the DELFI likelihood"
     method = "delfi"
     Settings = DelfiSettings
     layouts: ClassVar = {"delfi": DELFI}
@@ -244,4 +245,6 @@ class TrainDelfi(LikelihoodStage):
             of_pair = [target for target in available(self.targets()) if target.key[0] == pair]
             if of_pair:
                 networks = {target.key[1]: _stored_networks(target) for target in of_pair}
-                page.figure(f"DELFI training: {pair}", diagnostics.training(networks, mock=page.mock))
+                page.figure(
+                    f"DELFI training: {pair}", diagnostics.training(networks, mock=page.mock), captions.TRAINING
+                )

@@ -18,7 +18,7 @@ from taumpi.inference.checks.verdicts import Trust
 from taumpi.inference.validation import summarise
 from taumpi.products.hdf5 import Tree
 from taumpi.products.kinds import ESTIMATOR, FINE_THEORY, LIKELIHOOD, THEORY, VALIDATION
-from taumpi.report import calibration, simulated
+from taumpi.report import calibration, captions, simulated
 from taumpi.report.page import Page
 from taumpi.stages.validate.skies import BLOCK_SIZE, Truth, ValidationSkies, held_out_by_map, paired
 from taumpi.workflow.context import Context
@@ -31,6 +31,8 @@ USUAL_R = (0.0, 0.05)
 
 class Validate(Stage):
     """Scans each likelihood on blocks of skies: first at each fixed truth, and last from the prior."""
+
+    doing = "Testing the likelihoods on simulated skies"
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
@@ -178,20 +180,24 @@ class Validate(Stage):
         for target in targets:
             failures = self.verdicts.failed_validation(target.key)
             if failures:
-                self.console.warn(Trust(failures=failures).warning(" ".join(target.key)))
+                self.console.distrust(Trust(failures=failures).warning(" ".join(target.key)), target.key[0], failures)
         table_of_verdicts = list(text.values())[-1]
-        return Summary(text, brief=text, data=calibration.entries(trees), aside=table_of_verdicts)
+        result = {"Validation on simulated skies": calibration.tally(trees)}
+        return Summary(text, brief=text, result=result, data=calibration.entries(trees), aside=table_of_verdicts)
 
     def illustrate(self, page: Page, available: Available) -> None:
         page.section("Validation")
         trees = {target.key: target.read() for target in available(self._validations())}
         for name, (title, table) in calibration.tables(trees).items():
-            page.table(title, table, name=name)
+            page.table(title, table, captions.VALIDATION[name], name=name)
         for pair in dict.fromkeys(pair for pair, _ in trees):
             of_pair = {name: tree for (its_pair, name), tree in trees.items() if its_pair == pair}
-            page.figure(f"Validation of {pair}", simulated.ranks(of_pair, mock=page.mock), name=f"validation {pair}")
+            figure = simulated.ranks(of_pair, mock=page.mock)
+            page.figure(f"Validation of {pair}", figure, captions.RANKS, name=f"validation {pair}")
             with_curves = {name: tree for name, tree in of_pair.items() if "log_likelihood" in tree}
             if with_curves:
-                page.figure(f"Posteriors on simulated skies: {pair}", simulated.curves(with_curves, mock=page.mock))
+                figure = simulated.curves(with_curves, mock=page.mock)
+                page.figure(f"Posteriors on simulated skies: {pair}", figure, captions.SIMULATED_POSTERIORS)
             if len(of_pair) > 1:
-                page.figure(f"Peaks, method against method: {pair}", simulated.peaks(of_pair, mock=page.mock))
+                figure = simulated.peaks(of_pair, mock=page.mock)
+                page.figure(f"Peaks, method against method: {pair}", figure, captions.PEAKS)

@@ -12,14 +12,17 @@ from taumpi.engine.targets import Target
 from taumpi.errors import UserError
 from taumpi.products.hdf5 import read_stamp, versions
 from taumpi.products.writing import write_whole
+from taumpi.report import captions
 from taumpi.report.figure import styled
 from taumpi.report.page import Page
 from taumpi.report.tables import Table
+from taumpi.stages.report.introduction import introduction
+from taumpi.stages.report.settings import show_settings
 from taumpi.workflow.context import Context
 from taumpi.workflow.stage import View
 
 MANIFEST = ".files.json"  # what the last report wrote, so that only those files are ever removed
-SUFFIXES = (".pdf", ".csv", ".tex")  # of those files
+SUFFIXES = (".pdf", ".csv", ".tex", ".json")  # of those files
 SECTIONS = (
     "τ",
     "Variants",
@@ -62,7 +65,7 @@ class Report(View):
         title = self.config.title or self.request.name
         if self.plan.name:
             title += f", variant {self.plan.name}"
-        page = Page(title, self.plan.mock, SECTIONS)
+        page = Page(title, self.plan.mock, SECTIONS, self.config.names)
         versions_used: set[tuple[str, str]] = set()
 
         def available(targets: Sequence[Target]) -> list[Target]:
@@ -75,20 +78,17 @@ class Report(View):
             sound = [target for target in targets if target not in problems]
             for target in sound:
                 stamp = read_stamp(target.path)
-                page.notices += stamp.get("warnings", [])
+                page.notices += [target.owner_prefix + warning for warning in stamp.get("warnings", [])]
                 versions_used.update(json.loads(stamp["versions"]).items())
             return sound
 
         for stage in self.plan.stages.values():
             stage.illustrate(page, available)
-        page.section("Warnings")
-        page.list_notices()
+        page.introduction = introduction(self.config, self.selection)
         page.section("Settings and versions")
+        show_settings(page, self.config, self.selection)
         rows = [[package, version] for package, version in sorted(versions_used or versions().items())]
-        page.table("Versions", Table({"package": "", "version": ""}, rows))
-        settings = self.config.model_dump(exclude_none=True, warnings=False)
-        text = json.dumps(settings, indent=1, default=str, ensure_ascii=False)
-        page.verbatim("Every setting, defaults included", text)
+        page.table("Versions", Table({"package": "", "version": ""}, rows), captions.VERSIONS)
         return page
 
     def present(self) -> None:
