@@ -5,7 +5,7 @@ PACKAGING := pyproject.toml setup.py $(wildcard bin/*)
 PIP_INSTALL = $(VENV)/bin/pip install --quiet --disable-pip-version-check
 export PATH := $(abspath $(VENV))/bin:$(PATH)
 
-.PHONY: install demo test test-cluster test-every-key lint bench
+.PHONY: install demo docs test test-cluster test-every-key lint bench
 
 install: $(VENV)/.installed
 
@@ -22,6 +22,10 @@ $(VENV)/.installed-for-demo: $(PACKAGING)
 
 demo: $(VENV)/.installed-for-demo
 	$(VENV)/bin/mpiexec -n $(RANKS) $(VENV)/bin/tau-run configs/planck-ee.toml
+
+docs: install
+	$(VENV)/bin/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs --doctree-dir build/doctrees . build/manual
+	@echo "The manual is build/manual/index.html"
 
 test: install
 	OMP_NUM_THREADS=1 $(VENV)/bin/pytest --numprocesses 2 --dist worksteal

@@ -24,7 +24,7 @@ maps.143.noise.spectrum = {{ path = "{ROOT}/configs/planck-100x143-ee.txt", colu
 pairs.100x143 = {{ maps = ["100", "143"], measured = "{ROOT}/configs/planck-100x143-ee.txt" }}
 """
 
-INDEPENDENT = "--set=simulations.draws=independent"  # the paper's way, and that of the releases
+INDEPENDENT = "--set=simulations.draws=independent"  # the paper's way
 
 # A child's peak memory starts at its parent's, so a small process stands between the two.
 METER = """

@@ -8,7 +8,7 @@ import time
 
 RATIOS = "Work", "Ours", "Baseline", "Ratio"
 TABLES = {
-    "Whole runs": (RATIOS, ["demo", "mock", "new_analysis", "many_bands", "apply", "filtered"]),
+    "Whole runs": (RATIOS, ["new_analysis", "many_bands", "apply", "filtered"]),
     "Simulation": (RATIOS, ["shared_draws", "simulate", "scaling", "combination"]),
     "Other steps": (RATIOS, ["momento", "training", "theory", "degrade", "noise", "peer", "history", "mcmc"]),
     "Costs, and the dry run": (("Analysis", "Stage", "Seconds", "Estimated", "GB", "Estimated"), ["costs"]),

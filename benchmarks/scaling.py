@@ -56,7 +56,7 @@ def timed_steps(analysis):
 
 def model():
     """The mock's seven pairs. Each step waits for the slowest rank, and a rank's first task also maps its inputs."""
-    config = WORK / "released mock/taumpi.toml"
+    config = WORK / "whole mock/taumpi.toml"
     if not config.exists():
         child("tau-mock", config.parent, ranks=2)
         config.write_text(config.read_text().partition("[variants.")[0])

@@ -1,4 +1,4 @@
-"""The largest inputs that are read. Each limit is applied before the memory is taken; docs/own-maps.md lists them."""
+"""The largest inputs that are read. Each limit is applied before the memory is taken; docs/files.md lists them."""
 
 from taumpi.errors import UserError
 
