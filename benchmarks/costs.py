@@ -20,7 +20,9 @@ SHORTEST = 2.0  # seconds. A shorter stage is listed only if its memory was unde
 
 def measured(config, words):
     """Return each stage's seconds and resident GB, mapped files included, and the kernel's peak for the whole run."""
-    job = psutil.Popen([BIN / "tau-run", config, *words], stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True)
+    job = psutil.Popen(
+        [BIN / "tau-run", config, "--verbose", *words], stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True
+    )
     seconds, peaks, now, log = {}, Counter(), [None], ""
 
     def watch():

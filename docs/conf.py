@@ -1,4 +1,4 @@
-"""The settings with which Sphinx builds the manual. Its source is the whole project, so that links to the README work."""
+"""The settings with which Sphinx builds the manual. Its source is the whole project, with the README."""
 
 import re
 from pathlib import Path
@@ -51,7 +51,9 @@ def _as_plain_text(app: Sphinx, what: str, name: str, member: Any, options: Any,
     """Keep the signs of a docstring's equations, such as | and *, from being read as markup."""
     for number, line in enumerate(lines):
         outside_and_inside_code = line.split("`")
-        outside_and_inside_code[::2] = [re.sub(r"([|*]|_\b|--)", r"\\\1", text) for text in outside_and_inside_code[::2]]
+        outside_and_inside_code[::2] = [
+            re.sub(r"([|*]|_\b|--)", r"\\\1", text) for text in outside_and_inside_code[::2]
+        ]
         lines[number] = "`".join(outside_and_inside_code).lstrip()
 
 

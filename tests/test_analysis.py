@@ -45,7 +45,7 @@ def test_arrays_share_the_commands_products_and_give_their_numbers(small, theory
     assert ours.log_likelihood(cls := {"ee": theory.spectra["EE"][3]}) == loaded.log_likelihood(cls) < -1
     analysis.run(until="check", verbose=True)
     shown = capfd.readouterr()
-    assert "bb_null" in shown.out and "check: up to date" in shown.err and "up to date" in str(analysis.estimate())
+    assert "0 failed" in shown.out and "check: up to date" in shown.err and "up to date" in str(analysis.estimate())
 
 
 def test_results_display_and_plot_with_their_verdict_and_keep_names_as_text(small, tmp_path):

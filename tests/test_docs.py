@@ -1,6 +1,7 @@
 """The manual's Python examples. tests/test_wheel.py runs the README's."""
 
 import json
+import re
 import shutil
 
 import numpy as np
@@ -10,6 +11,9 @@ from support import ROOT, copy_of, python_examples, run
 
 import taumpi
 from taumpi import stages
+from taumpi.commands import cli
+from taumpi.inference.checks.remedies import REMEDIES
+from taumpi.inference.checks.suite import SUITE
 
 AS_FILES = """
 mock = true
@@ -21,6 +25,69 @@ maps.B = { file = { path = "b.npy", pixel_window = false }, noise.white_uk_arcmi
 pairs.AxB.maps = ["A", "B"]
 likelihoods.momento_ee.method = "momento"
 """
+
+
+# The words that a reader who knows the physics cannot guess, with their headings in the glossary.
+JARGON = {
+    "momento": "momento",
+    "SimLow": "simlow",
+    "DELFI": "delfi",
+    "[Aa]nchored": "anchored",
+    "held-out": "held-out",
+    "[Pp]roducts?": "product",
+    "widths?": "width",
+    "PTEs?": "pte",
+    "[Vv]erdicts?": "verdict",
+    "pairs?": "pair",
+    "[Vv]ariants?": "variant",
+    "fiducial": "fiducial",
+    "stale": "stale",
+    "surrogate": "surrogate",
+    "prepared": "prepared",
+    "band limit": "band-limit",
+    "templates?": "template",
+    "[Tt]he paper": "the-paper",
+    "ranks?": "rank",
+    "pixel likelihood": "pixel-likelihood",
+}
+OTHER_SENSES = (
+    r"(triangular|plain|that|their|few|pairwise|sum of) products?|product and sums|matrix product|stale NFS|any width"
+    r"|width over which|pairs of quantiles|(SLURM|mean|job) templates?|numbers in pairs"
+)
+PAGES = [page for page in sorted(ROOT.glob("docs/*.md")) if page.name not in ("glossary.md", "index.md", "api.md")]
+
+
+def prose_of(page):
+    """Return a page with spaces in place of its code, its headings and its links to anywhere but the glossary."""
+    not_prose = r"```.*?```|`[^`]*`|^#[^\n]*|\$\$.*?\$\$|\[[^\]]*\]\((?!glossary)[^)]*\)|\]\([^)]*\)"
+    text = re.sub(not_prose, lambda found: " " * len(found[0]), page.read_text(), flags=re.DOTALL | re.MULTILINE)
+    return re.sub(OTHER_SENSES, lambda found: " " * len(found[0]), text.replace("\n", " "))
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_term_is_defined_or_linked_where_a_page_first_uses_it(page):
+    prose = prose_of(page)
+    for pattern in JARGON:
+        first = re.search(rf"(?<![\w-])(?:{pattern})(?![\w-])", prose)
+        assert not first or prose[first.start() - 1] in '[*"', f"{first[0]}: {prose[first.start() - 40 :][:80]}"
+
+
+def test_the_reference_has_every_command_option_public_name_and_check():
+    commands = (ROOT / "docs/commands.md").read_text()
+    for launcher in ROOT.glob("bin/tau-*"):
+        assert f"`{launcher.name}" in commands
+        for parameter in getattr(cli, launcher.name[4:]).params:
+            assert not parameter.opts[-1].startswith("--") or f"`{parameter.opts[-1]}" in commands, parameter.opts
+    api = (ROOT / "docs/api.md").read_text()
+    assert all(f"taumpi.{name}" in api for name in taumpi.__all__)
+    table_of_checks = (ROOT / "docs/checks.md").read_text().partition("## What is checked")[2]
+    first_cells = "".join(re.findall(r"^\| (`.*?) \|", table_of_checks.partition("\n## ")[0], re.MULTILINE))
+    assert {check.name for check in SUITE} <= set(re.findall(r"`(\w+)`", first_cells)) == set(REMEDIES)
+
+
+def test_the_changelog_and_the_citation_have_this_version():
+    assert f"\n## {taumpi.__version__}\n" in (ROOT / "CHANGELOG.md").read_text()
+    assert f"\nversion: {taumpi.__version__}\n" in (ROOT / "CITATION.cff").read_text()
 
 
 def test_no_page_has_an_example_that_is_not_run():

@@ -21,7 +21,7 @@ def failure_lines(failures: Sequence[Failure]) -> list[str]:
     """Return an entry for each check that has failed: with its first message if all those fit, or else its remedy."""
     by_check: dict[str, dict[str, str]] = {}
     for failure in failures:
-        by_check.setdefault(failure.check, {}).setdefault(failure.subject, failure.message)
+        by_check.setdefault(failure.name, {}).setdefault(failure.subject, failure.message)
     if not by_check:
         return []
     in_full = []

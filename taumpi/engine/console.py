@@ -12,9 +12,9 @@ LOG_INTERVAL = 20.0  # seconds between lines of progress: a job's log needs few
 
 @dataclass(frozen=True)
 class Failure:
-    """One check that something has failed."""
+    """One of the checks that something has failed."""
 
-    check: str
+    name: str
     subject: str  # such as a pair
     message: str
 
@@ -65,7 +65,7 @@ class Console:
 
     def distrust(self, message: str, subject: str, failed_checks: Mapping[str, str]) -> None:
         """Warn that a `subject` has failed some checks, whose messages are given by name."""
-        self.warn(message, [Failure(check, subject, finding) for check, finding in failed_checks.items()])
+        self.warn(message, [Failure(name, subject, finding) for name, finding in failed_checks.items()])
 
     def show(self, summary: Summary, *, brief: bool = False, last: bool = False) -> None:
         """Give a stage's results: in `brief` within a whole run, of which it may be the `last` stage."""

@@ -16,7 +16,7 @@ class Stage:
     Besides these methods, a stage has a recipe for each kind of product: a method that is marked with `makes`.
     """
 
-    doing = ""  # what the user is told while it works, as in "Measuring the spectra"
+    doing = ""  # what the user is told while it works, as in "Counting the words"
     to_save_memory = "Ask for less"  # the advice when one rank alone needs too much
     makes_its_parents = False  # even when it is run alone
 

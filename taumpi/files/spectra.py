@@ -172,7 +172,8 @@ def _refuse_if_it_may_be_the_signal(table: SpectrumTable, column: int) -> None:
     """Refuse to take the column EE as noise if another could be the noise, as in a forecast's table."""
     for other in table.data_columns:
         is_spectrum_or_error = OTHER_SPECTRUM.fullmatch(table.names[other]) or error_of(table.labels[other]) is not None
-        if not is_spectrum_or_error and table.names[other] != "unused":
+        is_passed_over_by_the_user = table.spec.columns and table.names[other] not in NOISE_NAMES
+        if not is_spectrum_or_error and not is_passed_over_by_the_user:
             label = table.labels[other]
             problem = f"has the columns {table.labels[column]} and {label}, and either could be the noise"
             raise table.reading.ask(problem, f'column = "{label}"')

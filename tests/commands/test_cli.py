@@ -49,7 +49,8 @@ def test_a_failed_check_is_shown_wherever_tau_is(undrawn, small, tmp_path):
     np.testing.assert_equal(datasets(folder / product), before)
     result = run(folder, "tau-run")
     page = (folder / "run/report/index.html").read_text()
-    assert re.search(r"momento +EE .* FAILED: difference", result.stdout) and "Do not trust" in result.stderr
+    assert re.search(r"momento .* FAILED", result.stdout) and "Do not trust" in result.stderr
+    assert re.search(r"momento +EE .* FAILED: difference", run(folder, "tau-scan").stdout)
     assert page.index("are the same map") < page.index("<nav>") and "Difference map of axb" in page
     assert "FAILED" in (folder / "run/report/tau-by-pair-and-likelihood.csv").read_text()
     assert "FAILED" in next(folder.glob("run/pairs/axb/simlow.cobaya/**/prob_table.txt")).read_text()[:200]

@@ -45,6 +45,10 @@ def logs(folder):
     return "".join(path.read_text() for path in sorted(folder.glob("tau-*.log")))
 
 
+def ran_on_two_ranks(folder):
+    return "on 2 × 1 threads" in (folder / "run/taumpi.log").read_text()
+
+
 def submit(folder, *words, env=None):
     run(folder, "tau-init")
     return [
@@ -65,7 +69,7 @@ def test_the_mock_runs_as_one_job_and_as_a_chain(mock, tmp_path):
         for made in ("maps", "noise", "pairs") if name == "chain" else ("pairs",):
             shutil.rmtree(folder / "run" / made)
         finish(folder, submit(folder, *options, "taumpi.toml", *ANALYSIS))
-        assert "on 2 × 1 threads" in logs(folder) and (folder / "run/report/index.html").exists()
+        assert ran_on_two_ranks(folder) and (folder / "run/report/index.html").exists()
         results.append(json.loads(run(folder, "tau-scan", "--json", *ANALYSIS).stdout))
     assert results[0] == results[1] and len(results[0]) == 2
 
@@ -93,7 +97,7 @@ def test_open_mpi_gives_the_same_simulations(small, tmp_path):
     (folder / product).unlink()
     env = OPEN_MPI | {"TAUMPI_LAUNCHER": "mpirun.openmpi --oversubscribe --bind-to none", "TAUMPI_STAGES": "simulate"}
     finish(folder, submit(folder, "taumpi.toml", env=env))
-    assert "on 2 × 1 threads" in logs(folder)
+    assert ran_on_two_ranks(folder)
     assert_same_product(small / product, folder / product)
     env = OPEN_MPI | {"MPI4PY_LIBMPI": str(BIN.parent / "lib/libmpi.so.12")}  # Open MPI's launcher, MPICH's library
     mixed = shell(
@@ -124,7 +128,7 @@ def test_an_interactive_shell_of_four_tasks_runs_serial_commands_and_submits(sma
     run(folder, "tau-init")
     typed = (
         "tau-momento > serial 2>&1; echo $? >> serial\n"
-        "srun --overlap --ntasks=2 tau-simulate --set simulations.block=300 > parallel 2>&1 < /dev/null\n"
+        "srun --overlap --ntasks=2 tau-simulate --verbose --set simulations.block=300 > parallel 2>&1 < /dev/null\n"
         "jobs/submit.sh taumpi.toml --set simulations.block=300 > submitted 2> errors < /dev/null; exit\n"
     )
     keyboard, terminal = pty.openpty()
@@ -143,12 +147,13 @@ def test_an_interactive_shell_of_four_tasks_runs_serial_commands_and_submits(sma
     submitted = (folder / "submitted").read_text().split()
     assert submitted[:1] == ["simlow"], (folder / "errors").read_text()
     finish(folder, submitted[1:])
-    assert "on 2 × 1 threads" in logs(folder)
+    assert "Fitting the SimLow" in logs(folder)
+    assert "simlow: making 1 of 1 products on 2 × 1 threads" in (folder / "run/taumpi.log").read_text()
 
 
 @pytest.mark.parametrize("stage", ["simulate", "report"])
 def test_a_job_that_is_warned_and_not_requeued_finishes_and_succeeds(small, tmp_path, stage):
-    folder, mark = copy_of(small, tmp_path), {"simulate": "making", "report": "simlow"}[stage]
+    folder, mark = copy_of(small, tmp_path), {"simulate": "Simulating", "report": "simlow"}[stage]
     run(folder, "tau-init")
     more = (
         settings("simulations={realisations=4000, draws='independent'}")

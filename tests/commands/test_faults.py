@@ -15,7 +15,7 @@ SIMULATIONS = "run/pairs/axb/simulations.h5"
 def test_ranks_do_not_change_the_simulations(small, tmp_path, ranks):
     folder = copy_of(small, tmp_path)
     (folder / SIMULATIONS).unlink()
-    assert f"on {ranks} × 1 threads" in run(folder, "tau-simulate", ranks=ranks).stderr
+    assert f"on {ranks} × 1 threads" in run(folder, "tau-simulate", "--verbose", ranks=ranks).stderr
     assert_same_product(small / SIMULATIONS, folder / SIMULATIONS)
 
 
@@ -90,7 +90,7 @@ def test_one_writer_at_a_time_and_no_lock_after_death(small, tmp_path):
         text=True,
     )
     try:
-        assert "making" in first.stderr.readline()
+        assert "Simulating" in first.stderr.readline()
         assert f"process {first.pid}" in refused(folder, "tau-momento")
     finally:
         first.kill()

@@ -66,9 +66,10 @@ def test_real_configs_run_on_stand_ins(mock, mock_tau, tmp_path, name):
         "momento_ee",
         "--until",
         "scan",
+        "--verbose",
         *settings("sky.nside=8", "theory.tau.step=0.005", "variants={}"),
     ).stdout
-    planned = run(tmp_path, "tau-run", "configs/c.toml", *PAIR, "--dry-run", *settings("sky.nside=8"))
+    planned = run(tmp_path, "tau-run", "configs/c.toml", *PAIR, "--dry-run", "--verbose", *settings("sky.nside=8"))
     assert "left out" not in planned.stderr
     mean, width = map(float, re.search(r"momento_ee +EE +(\S+) +(\S+)", output).groups())
     assert "[MOCK data]" in output

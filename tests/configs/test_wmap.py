@@ -1,22 +1,39 @@
 """WMAP's real maps, from the files to τ. `make test-cluster` runs this, because it is slow; it needs no SLURM."""
 
 import json
+import re
+import subprocess
 
 import h5py
 import pytest
-from support import ROOT, run, settings
+from support import ENV, ROOT, run, settings
 
 pytestmark = pytest.mark.cluster
 
 
-CONFIG = ROOT / "configs/wmap.toml"
+def follow_the_walk_through(data, folder):
+    """Run the page's commands in one shell. What it shows as their output must be there, but for rounding."""
+    page = (ROOT / "docs/wmap.md").read_text().replace("/where/the/files/are", str(data))
+    script = "".join(re.findall(r"^```sh\n(.*?)^```", page, re.DOTALL | re.MULTILINE))
+    streams = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
+    done = subprocess.run(["bash", "-e", "-c", script], cwd=folder, env=ENV, timeout=900, **streams)
+    assert done.returncode == 0, done.stdout
+    shown = "".join(re.findall(r"^```text\n(.*?)^```", page, re.DOTALL | re.MULTILINE)).splitlines()
+    assert len(shown) > 5
+    for line in shown:
+        words = re.split(r"(\d+\.\d+)", line)
+        found = re.search(r"(\d+\.\d+)".join(map(re.escape, words[::2])), done.stdout)
+        assert found, f"{line}\n{done.stdout}"
+        assert list(map(float, found.groups())) == pytest.approx(list(map(float, words[1::2])), rel=0.02)
 
 
-def test_the_ready_config_is_trusted_and_white_noise_with_plain_cleaning_is_not(data, tmp_path):
+def test_the_walk_through_ends_in_trust_and_white_noise_with_plain_cleaning_does_not(data, tmp_path):
+    follow_the_walk_through(data, tmp_path)
+
     def analyse(*overrides):
-        words, env = (CONFIG, "--output", "run", *settings(*overrides)), {"TAUMPI_TEST_DATA": str(data)}
+        words, env = ("wmap", *settings(*overrides)), {"TAUMPI_TEST_DATA": str(data)}
         run(tmp_path, "tau-run", *words, "--until", "scan", env=env)
-        with h5py.File(tmp_path / "run/maps/W.h5") as file:
+        with h5py.File(tmp_path / "runs/wmap/maps/W.h5") as file:
             synchrotron = file["polarisation/coefficients"][1]
         return json.loads(run(tmp_path, "tau-scan", *words, "--json", env=env).stdout)[0], synchrotron
 

@@ -34,7 +34,7 @@ def test_only_what_is_wanted_and_out_of_date_is_made(folder, capsys):
     assert len(rebuilt(folder)) == 3 and capsys.readouterr() == ("", "")
     builder(folder, World(Terminal())).run()
     shown = capsys.readouterr()
-    assert shown.out == "total 3\n\n" and "warning: it is a toy\nmeasure: up to date\n" in shown.err
+    assert shown.out == "total 3\n\n" and "warning: it is a toy\nsplit: up to date\nmeasure: up to date\n" in shown.err
 
 
 def test_each_fault_has_its_type_whatever_the_path_says(tmp_path):

@@ -96,7 +96,7 @@ def test_two_hosts_make_the_same_products_as_one(hosts, small, tmp_path):
     assert sorted((folder / "log").read_text().split()) == ["north", "north", "south"]
     for made in ("maps", "noise", "pairs"):
         shutil.rmtree(folder / "run" / made)
-    assert hosts.start(folder, "tau-run", "--until", "scan").wait(300) == 0, (folder / "log").read_text()
+    assert hosts.start(folder, "tau-run", "--verbose", "--until", "scan").wait(300) == 0, (folder / "log").read_text()
     products = [path.relative_to(small) for path in small.glob("run/**/*.h5")]
     assert len(products) > 8 and "on 3 × 1 threads" in (folder / "log").read_text()
     for product in products:

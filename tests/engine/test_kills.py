@@ -16,6 +16,7 @@ pytestmark = pytest.mark.cluster
 
 WORDS = (
     "tau-run",
+    "--verbose",
     "--pair",
     "100x143",
     "--until",

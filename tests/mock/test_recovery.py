@@ -33,7 +33,7 @@ def test_recovers_what_was_put_in(mock, theory, tmp_path):
     folder = copy_of(mock, tmp_path)
     truth = json.loads((folder / "truth.json").read_text())
     result = run(folder, "tau-run", *PAIR, "--likelihood", "momento_joint", "--likelihood", "pixel", ranks=2)
-    assert "[MOCK data] Posteriors" in result.stdout and "MOCK" in (folder / "run/report/index.html").read_text()
+    assert "[MOCK data] The optical" in result.stdout and "MOCK" in (folder / "run/report/index.html").read_text()
     own = tau_of_the_mocks_cmb(folder, theory)
     for row in json.loads(run(folder, "tau-scan", "--json").stdout):
         # Cosmic variance is common to both, so they differ by the noise's part of the width alone.

@@ -60,8 +60,8 @@ def test_a_likelihood_gives_its_stored_value(path):
 
 def test_only_spoilt_products_are_made_again_and_each_is_called_corrected(folder):
     before = times_of(folder / "run")
-    log = run(folder, "tau-run", "--until", "validate").stderr
-    log += run(folder, "tau-forecast").stderr
+    log = run(folder, "tau-run", "--until", "validate", "--verbose").stderr
+    log += run(folder, "tau-forecast", "--verbose").stderr
     assert "mcmc: up to date" in run(folder, "tau-mcmc").stderr
     after = times_of(folder / "run")
 
@@ -99,4 +99,4 @@ def test_simulations_that_may_be_of_another_folder_are_tried_against_the_files(f
     for path in folder.glob("in/noise_*"):
         np.save(path, 3 * np.load(path))
         os.utime(path, (0, 0))
-    assert f"run/maps/simulations/maps/b.h5 {CORRECTED}" in run(folder, "tau-prepare").stderr
+    assert f"run/maps/simulations/maps/b.h5 {CORRECTED}" in run(folder, "tau-prepare", "--verbose").stderr

@@ -32,7 +32,7 @@ def test_an_unconverged_chain_resumes_and_gives_the_scans_tau(small, tmp_path):
     )
     assert "has not converged" in refused(folder, "tau-mcmc", *common, *settings("mcmc.max_steps=100"))
     finished = {path: path.stat().st_mtime_ns for path in folder.glob("run/mcmc/.*/chain*.h5")}
-    result = run(folder, "tau-mcmc", "--json", *common, ranks=2)
+    result = run(folder, "tau-mcmc", "--json", "--verbose", *common, ranks=2)
     assert finished and "resuming the chain" in result.stderr and "rms error in χ²" in result.stderr
     found, (scanned, _) = json.loads(result.stdout), json.loads(run(folder, "tau-scan", "--json").stdout)
     assert abs(found["tau"]["mean"] - scanned["mean"]) < 0.16 * scanned["std"]

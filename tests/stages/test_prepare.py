@@ -31,7 +31,7 @@ def test_the_log_and_a_dry_run_say_what_is_taken(small, tmp_path):
         "ordering nested (ORDERING); frame galactic (assumed); convention iau (POLCONV)"
     )
     assert lines[2] == "n.txt: columns noise = Cl; form C_ℓ (label); unit µK² (assumed)"
-    log = run(folder, "tau-run", "--until", "spectra", *changes).stderr
+    log = run(folder, "tau-run", "--until", "spectra", "--verbose", *changes).stderr
     assert [log.count(line) for line in lines] == [1, 0, 1]  # b.npy is not read again
     assert "frequency" in refused(folder, "tau-run", "--dry-run", *settings("maps.a.file.unit=uK_RJ"))
 

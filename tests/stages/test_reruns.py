@@ -68,6 +68,7 @@ def contents(path):
 def assert_holds_all_of(rerun, clean):
     """The rerun may also hold products that are not asked for any more."""
     files = [path for path in clean.rglob("[!.]*") if path.is_file() and path.relative_to(clean).parts[0] != "in"]
+    files = [path for path in files if path.name != "taumpi.log"]
     assert files
     for path in files:
         expected, found = contents(path), contents(rerun / path.relative_to(clean))

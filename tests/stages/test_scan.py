@@ -95,7 +95,11 @@ def test_a_posterior_at_the_edge_is_flagged(small, tmp_path):
     for name in "ab":
         np.save(folder / f"{name}.npy", np.load(folder / f"{name}.npy") * [[1], [5], [5]])
     result = run(folder, "tau-run", "--until", "scan", "--likelihood", "momento", "--strict", status=3)
-    assert "edge of the τ grid" in result.stderr and re.search("FAILED: .*grid_edge", result.stdout)
+    assert "grid_edge" in result.stderr and re.search("momento +at the grid's edge +FAILED", result.stdout)
+    assert re.search(
+        "momento +EE +at the grid's edge +FAILED: .*grid_edge",
+        run(folder, "tau-scan", "--likelihood", "momento").stdout,
+    )
 
 
 def test_quadratic_momento_fails_where_simulated_skies_show_its_bias(lab, theory):

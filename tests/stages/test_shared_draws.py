@@ -52,7 +52,7 @@ def test_they_have_the_exact_mean_and_covariance_at_each_tau(small, tmp_path, mo
 
 def test_other_ranks_continue_alike_and_either_way_is_not_taken_for_the_other(small, tmp_path, monkeypatch):
     folder = copy_of(small, tmp_path)
-    assert "making 1" in run(folder, "tau-simulate", *settings("simulations.draws=independent")).stderr
+    assert "Simulating" in run(folder, "tau-simulate", *settings("simulations.draws=independent")).stderr
     assert "groups" not in read_stamp(folder / PRODUCT)
     write, allowed = BlockFile.write_many, iter(range(5))
 

@@ -27,7 +27,7 @@ def test_a_failed_validation_fails_the_verdict_wherever_tau_is(small, tmp_path):
     words = settings("likelihoods.net={method='delfi', networks=[{mades=1, units=2}], training.epochs=1}")
     words += settings("likelihoods.net.standardise=global", "validation={tau=[0.06], skies=300}")
     result = run(folder, "tau-run", "--until", "validate", "--strict", *words, status=3)
-    assert "validation: tau-validate found it miscalibrated" in result.stderr
+    assert "validation failed for axb. tau-validate found it miscalibrated" in result.stderr
     rows = {row["likelihood"]: row for row in json.loads(run(folder, "tau-scan", "--json", *words).stdout)}
     assert "validation" in rows["net"]["failed_checks"] and rows["momento"]["trust"] == "passed"
     with pytest.warns(taumpi.TrustWarning, match="miscalibrated"):

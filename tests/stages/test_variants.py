@@ -68,7 +68,7 @@ def test_a_variant_makes_only_what_it_changes(varied, small):
     assert "noise/a.h5" in own["noisier"] and "noise/b.h5" not in own["noisier"]
     assert "pairs/axb/estimator.h5" in own["mask"] - own["mask, $again$"]
     assert not (varied / "run/variants/nothing").exists()
-    assert "making" not in run(varied, "tau-run", "--until", "compare").stderr
+    assert "making" not in run(varied, "tau-run", "--until", "compare", "--verbose").stderr
 
 
 def test_a_variant_is_the_analysis_with_its_keys_set(varied, small, tmp_path):
@@ -162,7 +162,12 @@ def test_a_variant_that_cannot_run_may_be_left_out(small, tmp_path):
         '[variants.x]\nonly.if_present = true\nmaps.a.file = "gone.npy"\n[variants.y]\nlikelihoods.momento.lmax = 5\n'
     )
     stderr = run(
-        with_variants(small, tmp_path, text), "tau-run", "--until", "momento", *settings("likelihoods.momento.lmin=6")
+        with_variants(small, tmp_path, text),
+        "tau-run",
+        "-v",
+        "--until",
+        "momento",
+        *settings("likelihoods.momento.lmin=6"),
     ).stderr
     assert re.search("left out. variants.x.maps.a.file: .*gone.npy", stderr) and "variants.y is left out" in stderr
 

@@ -1,6 +1,7 @@
 """What the failure of each check means, and what to do about it, in few enough words to list them all at once.
 
-A check's own message has the figures, and advice that fits the case. The checks of the noise stand first, since a fault in those can fail the later ones too.
+A check's own message has the figures, and advice that fits the case. The checks of the noise stand first, since a fault
+in those can fail the later ones too.
 """
 
 from collections.abc import Iterable

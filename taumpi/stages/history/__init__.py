@@ -180,9 +180,9 @@ class SampleHistory(Stage):
         result = layouts.HISTORIES.unpack(tree)
         trust = self.assessment.trust(target)
         label = target.owner_prefix
-        self.console.log(
-            f"history: {label}{result.chain.effective_samples:.0f} effective samples, from {tree['class_calls']} CLASS "
-            f"calls. The surrogate's rms error in χ² is {tree['chi2_rms']:.3f}, against CLASS at "
+        self.console.inform(
+            f"  history: {label}{result.chain.effective_samples:.0f} effective samples, from {tree['class_calls']} "
+            f"CLASS calls. The surrogate's rms error in χ² is {tree['chi2_rms']:.3f}, against CLASS at "
             f"{len(tree['chi2_error'])} posterior samples. GetDist opens {target.path.with_suffix('')}"
         )
         if self.config.theory.r:

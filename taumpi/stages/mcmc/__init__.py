@@ -126,8 +126,8 @@ class SampleCosmology(Stage):
         tree = target.read()
         chain = layouts.CHAIN.unpack(tree)
         label = target.owner_prefix
-        self.console.log(
-            f"mcmc: {label}{chain.effective_samples:.0f} effective samples from {len(chain.values)} steps of "
+        self.console.inform(
+            f"  mcmc: {label}{chain.effective_samples:.0f} effective samples from {len(chain.values)} steps of "
             f"{chain.values.shape[1]} walkers. GetDist opens {target.path.with_suffix('')}"
         )
         if "chi2_error" in tree:

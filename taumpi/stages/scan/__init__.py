@@ -51,7 +51,7 @@ class Scan(View):
                 result.append(variants.sentence(shifts))
             data += [shift.entry for shift in shifts]
             for note in self.shifts.notes_on_idle_variants(shifts):
-                self.console.log(f"scan: {note}")
+                self.console.inform(note)
         failed = any(curve.trust.failures for curve in curves)
         headline = {"The optical depth τ, as the mean ± width of its posterior": "\n".join(result)}
         self.console.show(Summary(text, result=headline, data=data, failed=failed))

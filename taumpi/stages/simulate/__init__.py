@@ -91,7 +91,7 @@ class Simulate(Stage):
         to_go = sum(len(file.pending) for file in files)
         block_count = sum(len(file.edges) - 1 for file in files)
         if to_go < block_count:
-            self.console.log(f"simulate: continuing, with {to_go} of {block_count} blocks to go")
+            self.console.inform(f"  simulate: continuing, with {to_go} of {block_count} blocks to go")
         self._draws.fill({target: file for target, file in zip(stale, files, strict=True) if file.pending})
         self.world.barrier()
         self.world.map(BlockFile.finish, files, "finishing")
