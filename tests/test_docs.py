@@ -51,8 +51,8 @@ JARGON = {
     "pixel likelihood": "pixel-likelihood",
 }
 OTHER_SENSES = (
-    r"(triangular|plain|that|their|few|pairwise|sum of) products?|product and sums|matrix product|stale NFS|any width"
-    r"|width over which|pairs of quantiles|(SLURM|mean|job) templates?|numbers in pairs"
+    r"(triangular|plain|that|their|few|pairwise|sum of) products?|product and sums|product over|matrix product"
+    r"|stale NFS|any width|width over which|pairs of quantiles|(SLURM|mean|job) templates?|numbers in pairs"
 )
 PAGES = [page for page in sorted(ROOT.glob("docs/*.md")) if page.name not in ("glossary.md", "index.md", "api.md")]
 

@@ -37,7 +37,7 @@ def guarded(work: Callable[[World], object], console: Output, *, mpi: bool = Tru
         sys.exit(2)
 
     def stop(message: str, status: int) -> None:
-        console.log_file.write(message)
+        console.record(message)
         world.abort(message, status)
 
     try:

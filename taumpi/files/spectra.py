@@ -205,10 +205,10 @@ def _noise_column(table: SpectrumTable) -> int | None:
 def read_noise_spectrum(spec: TableFile, lmax: int, reading: Reading | None = None) -> Vector:
     """Return N_ℓ in µK² from ℓ = 0. Beyond the table's last multipole it stays at its last value."""
     tables = _tables(spec, reading)
-    of_e = [table for table in tables if table.subjects == ["EE"]]
-    source = _only_source(of_e, _noise_column, lmax, "the noise") or _only_source(
-        tables, _noise_column, lmax, "the noise"
-    )
+    named_for_e = [table for table in tables if table.subjects == ["EE"]]
+    source = _only_source(named_for_e, _noise_column, lmax, "the noise")
+    if source is None:
+        source = _only_source(tables, _noise_column, lmax, "the noise")
     if source is None:
         raise tables[0].no_column(spec.column or "the noise of E", "EE")
     table, column = source

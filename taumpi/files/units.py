@@ -94,13 +94,13 @@ class Mention(NamedTuple):
 
 
 def mentions_in(text: str) -> list[Mention]:
-    """Return the units in some text. A lone K counts only in brackets or after "in", not as a band."""
+    """Return the units in some text. A lone K counts only in brackets or after "in": not in "K band" or "2.7 K"."""
     mentions = []
     for match in MENTION.finditer(text):
         unit = parse_unit(match[0])
         stands_alone = match[0].strip("() ") == text.strip("() ")
         is_introduced = stands_alone or BEFORE_A_UNIT.search(text[: match.start()][-20:]) is not None
-        is_lone = match[0].upper() == "K" and not is_introduced
+        is_lone = match[0].upper().lstrip("0123456789. ") == "K" and not is_introduced
         is_band = re.match(r"[- ]band", text[match.end() :][:5])
         if unit and not is_lone and not is_band:
             mentions.append(Mention(unit, match.span(), bool(match["scale"]) and not is_introduced))
@@ -121,9 +121,11 @@ def units_in(text: str) -> list[Unit]:
 
 def _with_square_brackets(label: str) -> str:
     """In a column's label, round brackets give a unit as square ones do."""
-    return re.sub(
-        r"\(([^()]*)\)(?![\^*²])", lambda match: f"[{match[1]}]" if mentions_in(match[1]) else match[0], label
-    )
+
+    def squared_off(brackets: re.Match[str]) -> str:
+        return f"[{brackets[1]}]" if mentions_in(brackets[1]) else brackets[0]
+
+    return re.sub(r"\(([^()]*)\)(?![\^*²])", squared_off, label)
 
 
 def units_of_label(label: str) -> list[Unit]:

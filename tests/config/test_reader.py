@@ -1,6 +1,8 @@
 """The config's reader and its manual."""
 
+import inspect
 import re
+from pathlib import Path
 
 import pytest
 from support import ROOT, run
@@ -12,7 +14,9 @@ from taumpi.config.section import Section
 
 
 def _all_keys(section):
-    return set(section.model_fields).union(*map(_all_keys, section.__subclasses__()))
+    """Another test adds a method from a module outside the package."""
+    inner = [each for each in section.__subclasses__() if Path(inspect.getfile(each)).is_relative_to(ROOT / "taumpi")]
+    return set(section.model_fields).union(*map(_all_keys, inner))
 
 
 @pytest.mark.parametrize(

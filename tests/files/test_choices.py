@@ -130,6 +130,11 @@ def test_the_signal_is_not_taken_for_the_noise_beside_it(tmp_path, label):
     np.testing.assert_allclose(noise(path, **advised(refusal.value)), NOISE)
 
 
+def test_a_column_that_the_config_names_ee_is_the_noise(tmp_path):
+    path = saved(tmp_path, "C_l", ELL, NOISE, EE)
+    np.testing.assert_allclose(noise(path, columns=["ell", "EE", "other"]), NOISE)
+
+
 def test_noise_does_not_take_the_form_of_the_signal_beside_it(tmp_path):
     with pytest.raises(UserError, match="form ="):
         noise(saved(tmp_path, "ell Dl_EE Nl", ELL, EE * FACTOR, NOISE), column="Nl")

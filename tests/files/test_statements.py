@@ -140,6 +140,7 @@ def text_map(folder, remark, maps=IQU, **keys):
         "Pixel ordering: nested",
         "ORDERING= 'NESTED  ' / Pixel ordering scheme, either RING or NESTED",
         "date: 2020-01-01; ordering: NESTED scheme",
+        "ordering = NESTED\nwith dust at 19.6 K, and noise of 5 uK a pixel",
         "ordering = NESTED\nconverted from ordering = RING",
     ],
 )

@@ -75,28 +75,34 @@ class SampleCosmology(Stage):
         is_extended = bool(self.config.mcmc and self.config.mcmc.free)
         return Cost(tasks=32, seconds=1000 if is_extended else 700, memory=6e8, disk=5e7)
 
-    def _warn_of_what_is_ignored(self) -> None:
-        """Warn of each parameter that a user would expect the chain to follow, and that it does not."""
+    def _warnings_of_what_is_ignored(self) -> list[str]:
+        """Return a warning for each parameter that a user would expect the chain to follow, and that it does not."""
         mcmc = self.config.mcmc
         if mcmc is None:
-            return
+            return []
+        warnings = []
         if self.config.theory.r and "r" not in mcmc.free:
-            self.console.warn(
+            warnings.append(
                 f"this chain does not sample r: it ignores theory.r, and holds r at theory.fiducial_r = "
                 f"{self.config.theory.fiducial_r:g}. To sample r, set mcmc.free.r = {{ min = 0, max = 0.5 }}."
             )
         if mcmc.free and mcmc.likelihood and not self.config.likelihoods[mcmc.likelihood].takes_spectra:
-            self.console.warn(
+            warnings.append(
                 f"{mcmc.likelihood} is DELFI, which has learnt τ alone at one cosmology, and does not respond to "
                 f"{', '.join(mcmc.free)}. Use momento or SimLow if the largest scales depend on those."
             )
+        return warnings
+
+    def _warn_of_what_is_ignored(self) -> None:
+        for warning in self._warnings_of_what_is_ignored():
+            self.console.warn(warning)
 
     def build(self, stale: list[Target]) -> None:
         from taumpi.stages.mcmc.problem import problem_of  # these import Cobaya
         from taumpi.stages.mcmc.sampling import CosmologySampling
 
         with untraced():
-            self._warn_of_what_is_ignored()  # before the long work, as well as beside its result
+            self._warn_of_what_is_ignored()  # so that it is said even if the long work is stopped
         (target,) = stale
         with cobaya_quietened():
             problem = problem_of(self.config, self.world, target)
@@ -174,4 +180,5 @@ class SampleCosmology(Stage):
             figure = tau_against(name, chains, mock=page.mock)
             page.figure(f"τ against {name}", figure, captions.TAU_AGAINST, name=f"tau-against-{name}")
         if chains:
+            page.notices += self._warnings_of_what_is_ignored()
             page.further_results.append(chain_sentence(next(iter(chains.values())), trusts[0]))

@@ -130,4 +130,4 @@ class Scan(View):
             page.figure("Variants", variants.forest(shifts, mock=page.mock), captions.FOREST, name="variants")
             page.further_results.append(variants.sentence(shifts))
         page.notices += self.shifts.notes_on_idle_variants(shifts)
-        page.notices += tau_verdicts.edge_warnings(curves)
+        page.notices += [*self.curves.warnings, *tau_verdicts.edge_warnings(curves)]

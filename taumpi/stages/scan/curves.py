@@ -55,6 +55,7 @@ class CurveReader:
         self.verdicts = context.verdicts
         self.staleness = context.staleness
         self.console = context.world.console
+        self.warnings: list[str] = []
         self._curves: dict[Target, list[Curve]] = {}
 
     def _evaluated(self, likelihood: Likelihood) -> _Points:
@@ -62,7 +63,8 @@ class CurveReader:
         fine = self.plan(FINE_THEORY)
         if fine != self.plan(THEORY) and self.staleness.problem(fine):
             remedy = self.console.how_to_run(fine.stage)
-            self.console.warn(f"theory.tau.step is coarse, and τ may be off. Make a finer grid with {remedy}.")
+            self.warnings.append(f"theory.tau.step is coarse, and τ may be off. Make a finer grid with {remedy}.")
+            self.console.warn(self.warnings[-1])
             theory = self.stored.theory
         else:
             theory = self.stored.fine_theory
