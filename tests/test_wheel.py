@@ -38,3 +38,9 @@ def test_the_readmes_example_runs_from_the_wheel_in_an_empty_folder(source, tmp_
     result = run(tmp_path, "python", "-B", "-c", script, env=env)
     assert "τ = 0.056" in result.stdout and "unchecked" in result.stdout and not result.stderr
     assert (tmp_path / "runs/planck-ee/report/index.html").exists() and sorted(site.glob("**/*")) == installed
+
+
+def test_a_checkout_that_hides_the_installed_copy_finds_its_own_configs(source):
+    script = "from taumpi.config.ready import shipped; print(shipped('configs')['planck-ee.toml'])"
+    found = run(source, "python", "-B", "-c", script).stdout.strip()
+    assert Path(found) == source.resolve() / "configs/planck-ee.toml"

@@ -1,15 +1,25 @@
 """The configs and job templates that come with taumpi."""
 
 from collections.abc import Iterator
-from importlib import resources
 from pathlib import Path
 
 from taumpi.products.writing import writing
 
+PACKAGE = Path(__file__).resolve().parents[1]
+
+
+def _folder(kind: str) -> Path:
+    """Return the folder "configs" or "jobs": inside an installed package, or beside the package in a checkout.
+
+    Python that is started in a checkout imports taumpi from there, even if another copy is installed.
+    """
+    installed = PACKAGE / kind
+    return installed if installed.is_dir() else PACKAGE.parent / kind
+
 
 def shipped(kind: str) -> dict[str, Path]:
     """Return the files of "configs" or "jobs" by name."""
-    files = sorted(Path(str(file)) for file in resources.files(f"taumpi.{kind}").iterdir())
+    files = sorted(_folder(kind).iterdir())
     return {file.name: file for file in files if file.is_file() and file.name != "__init__.py"}
 
 
