@@ -4,9 +4,11 @@ import re
 from pathlib import Path
 from typing import Any
 
-from docutils.nodes import Node
+from docutils.nodes import Element, Node, SkipNode, math_block
+from latex2mathml.converter import convert as to_mathml
 from sphinx.application import Sphinx
 from sphinx.util.docutils import SphinxDirective
+from sphinx.writers.html5 import HTML5Translator
 
 from taumpi import __version__
 
@@ -17,6 +19,7 @@ html_title = f"taumpi {release}"
 html_theme = "furo"
 html_show_copyright = False
 html_extra_path = ["site"]
+html_math_renderer = "mathml"
 
 extensions = ["myst_parser", "sphinx.ext.autodoc"]
 root_doc = "docs/index"
@@ -57,6 +60,14 @@ def _as_plain_text(app: Sphinx, what: str, name: str, member: Any, options: Any,
         lines[number] = "`".join(outside_and_inside_code).lstrip()
 
 
+def _write_mathml(page: HTML5Translator, equation: Element) -> None:
+    """Write an equation as MathML, which a browser draws with no script, so that the manual can be read offline."""
+    display = "block" if isinstance(equation, math_block) else "inline"
+    page.body.append(to_mathml(equation.astext().strip(), display=display))
+    raise SkipNode
+
+
 def setup(app: Sphinx) -> None:
+    app.add_html_math_renderer("mathml", (_write_mathml, None), (_write_mathml, None))
     app.add_directive("public-numerics", PublicNumerics)
     app.connect("autodoc-process-docstring", _as_plain_text)
