@@ -33,7 +33,11 @@ th, td { white-space: nowrap } .number { text-align: right } td.prose { white-sp
 .verdict.failed { border-color: #cf222e; background: #ffebe9 }
 summary { cursor: pointer; font-size: .85rem } details li { font-size: .85rem }
 dl { display: grid; grid-template-columns: max-content auto; gap: .2rem 1rem } dt { font-weight: 600 } dd { margin: 0 }
-@media (max-width: 40rem) { dl { display: block } dd { margin-bottom: .5rem } img.wide { max-width: 44rem } }
+@media (max-width: 40rem) {
+  dl { display: block } dd { margin-bottom: .5rem } img.wide { max-width: 44rem }
+  tr:has(.prose) { display: flex; flex-wrap: wrap; border-bottom: 1px solid #e5e8eb }
+  tr:has(.prose) > * { border: 0; font-weight: 600 } tr > td.prose { flex-basis: 100%; min-width: 0; font-weight: 400 }
+}
 """
 MOCK_NOTICE = '<p class="notice">Everything on this page comes from mock data. None of it is a measurement.</p>'
 LONG = 25  # rows, beyond which a table starts folded
