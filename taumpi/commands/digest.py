@@ -4,17 +4,12 @@ import math
 from collections.abc import Collection, Sequence
 
 from taumpi.engine.console import Failure
+from taumpi.errors import first_few
 from taumpi.inference.checks.remedies import causes_first, remedy_for
 from taumpi.report.warning_kinds import one_of_each_kind
 
 WIDTH = 100  # of a usual terminal
 MOST_LINES = 18  # for the failures' own messages. Beyond that, each gets its remedy alone
-MOST_NAMED = 3  # of the pairs that have failed one check
-
-
-def _listed(names: Sequence[str]) -> str:
-    named = ", ".join(names[:MOST_NAMED])
-    return named if len(names) <= MOST_NAMED else f"{named} and {len(names) - MOST_NAMED} more"
 
 
 def failure_lines(failures: Sequence[Failure]) -> list[str]:
@@ -30,7 +25,7 @@ def failure_lines(failures: Sequence[Failure]) -> list[str]:
         messages = by_check[check]
         first_subject, first_message = next(iter(messages.items()))
         example = f"For {first_subject}: " if len(messages) > 1 else ""
-        in_full.append(f"- {check} failed for {_listed(list(messages))}. {example}{first_message}")
+        in_full.append(f"- {check} failed for {first_few(list(messages))}. {example}{first_message}")
         where = first_subject if len(messages) == 1 else f"{len(messages)} pairs"
         in_brief.append(f"- {check} ({where}): {remedy_for(check)}")
     heading = "Do not trust a τ that has failed a check."

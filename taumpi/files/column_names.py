@@ -26,6 +26,11 @@ def role_of(name: str) -> str | None:
     return None
 
 
+def is_by_number(name: str) -> bool:
+    """Say whether the config picks a column by its number, as "no. 2" does."""
+    return name.lower().startswith("no. ")
+
+
 def is_nameless(name: str) -> bool:
     """Say whether a name is empty, or one that a library has made up, such as COL1."""
     return NAMELESS.fullmatch(bare(name)) is not None

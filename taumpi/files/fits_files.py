@@ -43,7 +43,7 @@ def _astropy(path: File) -> Iterator[Any]:
             AssertionError,
             fits.VerifyError,
         ) as error:
-            if isinstance(error, OSError) and is_system_fault(error):
+            if is_system_fault(error):
                 raise UserError(f"{path} cannot be read: {error.strerror}.") from None
             raise UserError(f"{path} is truncated or is not valid FITS ({error}). Download it again.") from None
 

@@ -10,7 +10,7 @@ from taumpi.errors import UserError
 from taumpi.files import keywords, limits
 from taumpi.files.array_maps import MapArray, open_raw_map
 from taumpi.files.arrays import only_dataset, open_hdf5, open_image, open_npy, open_text
-from taumpi.files.column_names import role_of
+from taumpi.files.column_names import is_by_number, role_of
 from taumpi.files.fits_files import Extension, ask_for_extension, extensions, refuse_extension_unless_fits
 from taumpi.files.fits_maps import MapTable, nside_for
 from taumpi.files.headers import Header, Reading
@@ -80,10 +80,9 @@ class PixelFile:
 
         `names` are those by which the config has asked for the columns, under this `key`.
         """
-        if names and all(name.lower().startswith("no. ") for name in names):
-            pool = [column for column in (*self.columns, *self.at_other_nsides) if column not in self.main_columns]
-        else:
-            pool = [*self.columns, *self.at_other_nsides]
+        pool = [*self.columns, *self.at_other_nsides]
+        if names and all(is_by_number(name) for name in names):
+            pool = [column for column in pool if column not in self.main_columns]
         for column in chosen:
             rivals = [other for other in pool if other not in chosen and _are_rivals(column, other, bool(names))]
             in_other_parts = [rival for rival in rivals if rival.part is not column.part]

@@ -9,7 +9,7 @@ from taumpi.arrays import Array, Mask
 from taumpi.config.files import MapFormat
 from taumpi.errors import UserError
 from taumpi.files import keywords
-from taumpi.files.column_names import is_nameless, role_of
+from taumpi.files.column_names import is_by_number, is_nameless, role_of
 from taumpi.files.in_memory import File
 from taumpi.files.map_files import Column, PixelFile, open_pixels
 from taumpi.files.pixels import read_pixels, settle_storage
@@ -57,7 +57,7 @@ def _columns_by_role(file: PixelFile, spec: MapFormat, roles: tuple[str, ...]) -
     by_count = ROLES_BY_COUNT[roles]
     usual_roles = by_count.get(len(main_columns), ())
     if spec.columns:
-        if any(column.name for column in main_columns) or spec.columns[0].lower().startswith("no. "):
+        if any(column.name for column in main_columns) or is_by_number(spec.columns[0]):
             return dict(zip(by_count.get(len(spec.columns), ()), file.named(spec.columns), strict=False))
         stated_roles = [str(role_of(name)) for name in spec.columns]
         if sorted(stated_roles) == sorted(usual_roles):  # the key names the columns of a plain array

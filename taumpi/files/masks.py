@@ -9,6 +9,7 @@ from taumpi.arrays import Mask, Vector
 from taumpi.config.files import MaskSpec
 from taumpi.errors import UserError
 from taumpi.files import keywords
+from taumpi.files.column_names import is_by_number
 from taumpi.files.map_files import Column, open_pixels
 from taumpi.files.pixels import read_pixels, settle_storage
 from taumpi.sky.degrade import rotation_to_galactic, sample_weights
@@ -30,7 +31,7 @@ class MaskReader:
         of_this_field = self.file.by_role(["Q", "U"] if polarised else ["T"])
         self._must_agree = False
         has_names = any(column.name for column in main_columns)
-        if spec.column and (has_names or spec.column.lower().startswith("no. ")):
+        if spec.column and (has_names or is_by_number(spec.column)):
             self.columns = self.file.named([spec.column])
         elif not any(main_columns[0].part.names):
             self.columns = main_columns[-2:] if polarised else main_columns[:1]

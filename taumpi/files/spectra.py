@@ -14,7 +14,7 @@ from taumpi.files.headers import Reading
 from taumpi.files.labels import SPECTRUM, error_of, is_one_sided
 from taumpi.files.spectrum_columns import NoMultipoles
 from taumpi.files.spectrum_tables import SpectrumTable
-from taumpi.files.tables import read_tables
+from taumpi.files.tables import read_tables, read_those_that_fit
 
 NOISE_NAMES = ("noise", "noise_ee", "ee_noise", "nl_ee", "n_l_ee", "nlee", "n_ee")
 OTHER_SPECTRUM = re.compile(r"[tebpd]x?[tebpd]|(phi){1,2}|[te]phi")  # a name that cannot be that of a noise
@@ -29,17 +29,8 @@ FIELD_WORDS = {
 
 def _tables(spec: TableFile, reading: Reading | None) -> list[SpectrumTable]:
     """Return a file's tables. An extension that is no table of spectra is passed over, if there is another."""
-    reading = reading or Reading(spec.path)
-    tables = []
-    faults = []
-    for table in read_tables(spec.path, spec.extension):
-        try:
-            tables.append(SpectrumTable(table, spec, reading))
-        except NoMultipoles as fault:
-            faults.append(fault)
-    if not tables:
-        raise faults[0]
-    return tables
+    as_spectra = partial(SpectrumTable, spec=spec, reading=reading or Reading(spec.path))
+    return read_those_that_fit(as_spectra, read_tables(spec.path, spec.extension), NoMultipoles)
 
 
 def _only_source(

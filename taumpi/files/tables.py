@@ -1,6 +1,7 @@
 """Tables of numbers, from text, .npy or FITS."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import numpy as np
 
@@ -12,6 +13,9 @@ from taumpi.files.in_memory import File
 from taumpi.files.keywords import MISSING
 from taumpi.files.text import file_kind
 from taumpi.files.text_tables import Table, read_text_table
+
+Part = TypeVar("Part")
+Read = TypeVar("Read")
 
 
 class NotATable(UserError):
@@ -45,14 +49,14 @@ def _from_fits(extension: Extension) -> Table:
     return Table(np.column_stack(columns), names, header, units, extension.key)
 
 
-def _fits_tables(parts: list[Extension]) -> list[Table]:
-    """Return those extensions that are tables of numbers. If none is, the first one's fault is the error."""
+def read_those_that_fit(read: Callable[[Part], Read], parts: Sequence[Part], misfit: type[UserError]) -> list[Read]:
+    """Read a file's parts, passing over any that is a `misfit`. If all are, the first one's fault is the error."""
     tables = []
     faults = []
     for part in parts:
         try:
-            tables.append(_from_fits(part))
-        except NotATable as fault:
+            tables.append(read(part))
+        except misfit as fault:
             faults.append(fault)
     if not tables:
         raise faults[0]
@@ -68,7 +72,7 @@ def read_tables(path: File, wanted: Sequence[str | int] | None = None) -> list[T
         if parts[0].header.get("ORDERING") and parts[0].header.get("PIXTYPE").upper() == "HEALPIX":
             raise UserError(f"{path} is a HEALPix map, where a table is expected.")
         limits.check_size(path, sum(part.size for part in parts), limits.TABLE_BYTES, "a table")
-        return _fits_tables(parts)
+        return read_those_that_fit(_from_fits, parts, NotATable)
     if kind == "hdf5":
         raise UserError(f"{path} is HDF5. A table must be text, .npy or FITS.")
     if kind == "npy":

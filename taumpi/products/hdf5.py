@@ -128,7 +128,7 @@ def reading(path: Path) -> Iterator[None]:
     except (FileNotFoundError, PermissionError, IsADirectoryError) as error:
         raise UserError(f"{path} cannot be read: {os.strerror(error.errno or 0)}.") from None
     except (OSError, KeyError, RuntimeError, ValueError, TypeError, OverflowError) as error:
-        if isinstance(error, OSError) and is_system_fault(error):
+        if is_system_fault(error):
             raise UserError(
                 f"{path} cannot be read: {os.strerror(error.errno or 0)}.\n"
                 "That is a fault of the system and not of the file, which is kept. Mend it or wait, and run again."

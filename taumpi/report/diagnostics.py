@@ -57,14 +57,18 @@ def views(by_map: Mapping[str, Observation], lmax: int, *, mock: bool) -> Figure
     return figure
 
 
+def _draw_fluctuations(axis: Any, values: Vector, mask: Mask, title: str, scale: float) -> Any:
+    """Draw a map on its mask and less its mean, in colours that suit an rms of `scale`."""
+    limit = 2.5 * scale or 1
+    shown = np.where(mask, values - values[mask].mean(), np.nan)
+    return draw_map(axis, shown, f"{title}: rms {values[mask].std():.3g} µK", cmap="RdBu_r", vmin=-limit, vmax=limit)
+
+
 def maps(name: str, stokes: Mapping[str, tuple[Vector, Mask]], *, mock: bool) -> Figure:
     """Show each Stokes parameter of a map, on its mask and less its mean."""
     figure, axes = panels(len(stokes), columns=len(stokes), size=(3.4, 2.4), mock=mock)
     for axis, (label, (values, mask)) in zip(axes, stokes.items(), strict=True):
-        rms = values[mask].std()
-        limit = 2.5 * rms or 1
-        shown = np.where(mask, values - values[mask].mean(), np.nan)
-        image = draw_map(axis, shown, f"{name} {label}: rms {rms:.3g} µK", cmap="RdBu_r", vmin=-limit, vmax=limit)
+        image = _draw_fluctuations(axis, values, mask, f"{name} {label}", values[mask].std())
         figure.colorbar(image, ax=axis, orientation="horizontal", shrink=0.6, label="µK")
     return figure
 
@@ -79,15 +83,8 @@ def cleaning(name: str, stokes: Mapping[str, tuple[Vector, Vector, Mask]], *, mo
         column = axes[place :: len(stokes)]
         share_a_scale = after[mask].std() > before[mask].std() / 4
         for axis, values, stage in zip(column, (before, after), ("before", "after"), strict=True):
-            limit = 2.5 * (before if share_a_scale else values)[mask].std() or 1
-            image = draw_map(
-                axis,
-                np.where(mask, values - values[mask].mean(), np.nan),
-                f"{name} {label} {stage}: rms {values[mask].std():.3g} µK",
-                cmap="RdBu_r",
-                vmin=-limit,
-                vmax=limit,
-            )
+            scale = (before if share_a_scale else values)[mask].std()
+            image = _draw_fluctuations(axis, values, mask, f"{name} {label} {stage}", scale)
             if not share_a_scale or stage == "after":
                 figure.colorbar(image, ax=axis, orientation="horizontal", shrink=0.6, label="µK")
     return figure

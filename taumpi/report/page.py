@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from html import escape
 from urllib.parse import quote
 
+from taumpi.errors import first_few
 from taumpi.inference.checks.remedies import causes_first, remedy_for
 from taumpi.report.figure import Figure
 from taumpi.report.latex import with_caption
@@ -145,9 +146,9 @@ class Page:
         markup = ""
         for check in causes_first(self.failures):
             messages = self.failures[check]
-            (subject, message), *others = messages.items()
+            message, *others = messages.values()
             remedy = escape(remedy_for(check).replace("`", ""))
-            where = f"{subject} and {len(others)} more" if others else subject
+            where = first_few(list(messages), most=1)
             markup += f"<p><strong>{escape(check)}</strong> failed for {escape(where)}. {remedy}</p>"
             if len(self.failures) == 1 and not others:
                 markup += f"<p>{escape(message)}</p>"

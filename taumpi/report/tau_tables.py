@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from taumpi.inference.scan import Curve
+from taumpi.inference.scan import CUT_OFF, Curve
 from taumpi.report.tables import Table
 from taumpi.report.tau_verdicts import worst_verdict_mark
 
@@ -72,7 +72,7 @@ def _range_of_means(curves: Sequence[Curve]) -> str:
         span = f"{min(means):.4f} to {max(means):.4f}," if len(means) > 1 else f"{means[0]:.4f}"
         parts.append(f"{span} ± {width:.4f}")
     if len(measured) < len(curves):
-        parts.append(f"{len(curves) - len(measured)} at the grid's edge")
+        parts.append(f"{len(curves) - len(measured)} {CUT_OFF}")
     return "; ".join(parts)
 
 

@@ -183,6 +183,7 @@ class Forecast(Stage):
         if folder.exists() or self.wanted():
             page.section("Forecast")
             page.notices += self._warnings_of_shared_noise()
-            page.table(TITLE, forecast_table(self.entries(available)), captions.FORECAST, name="forecast")
+            entries = self.entries(available)
+            page.table(TITLE, forecast_table(entries), captions.FORECAST, name="forecast")
             if self.wanted():
-                page.result = forecast_sentence(self.entries(available))
+                page.result = forecast_sentence(entries)

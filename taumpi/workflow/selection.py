@@ -8,10 +8,8 @@ from taumpi.config.schema import Config
 from taumpi.engine.plan import Plan
 from taumpi.engine.ranks import World
 from taumpi.engine.targets import Target
-from taumpi.errors import UserError
+from taumpi.errors import UserError, first_few
 from taumpi.products.kinds import LIKELIHOOD
-
-MOST_NAMED = 3  # of the likelihoods that are left out, in a warning
 
 
 @dataclass(frozen=True)
@@ -88,7 +86,4 @@ class Selection:
         self._left_out = unmade
         for stage in dict.fromkeys(target.stage for target in unmade):
             names = [" ".join(target.key) for target in unmade if target.stage == stage]
-            listed = ", ".join(names[:MOST_NAMED])
-            if len(names) > MOST_NAMED:
-                listed += f" and {len(names) - MOST_NAMED} more"
-            self._world.console.warn(f"left out, as tau-{stage} has not made them: {listed}.")
+            self._world.console.warn(f"left out, as tau-{stage} has not made them: {first_few(names)}.")
